@@ -1,0 +1,1 @@
+"""The model-based truth. It measures a run, and never shapes an update."""

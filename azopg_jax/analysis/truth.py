@@ -1,0 +1,105 @@
+"""The cost, its gradient and the optimum of a linear problem, from A and B."""
+
+import math
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from jaxtyping import Float
+from scipy.linalg import lapack
+
+from azopg_jax.problems.lqr import LQR
+from azopg_jax.problems.matrices import Matrix, as_matrix
+
+Gain = Float[np.ndarray, "m n"]
+
+
+class Optimum(NamedTuple):
+    gain: Gain
+    cost: float
+
+
+def lyapunov(M: Matrix, W: Matrix) -> Matrix | None:
+    """The P with MᵀP + PM + W = 0, or None unless M is Hurwitz.
+
+    A Lyapunov solver alone returns a plausible answer for an unstable M. This one reads stability
+    off the same Schur form, and calls LAPACK directly because it runs at every update.
+    """
+    if not math.isfinite(M.sum() + W.sum()):
+        return None
+    balanced, _, _, scale, _ = lapack.dgebal(M, scale=1)
+    T, _, real_parts, _, Z, _, failed = lapack.dgees(_no_ordering, balanced)
+    if failed or real_parts.max() >= -1e-15 * np.abs(T).max():
+        return None
+    forward, back = Z * scale[:, None], Z / scale[:, None]
+    Y, factor, _ = lapack.dtrsyl(T, T, forward.T @ W @ forward, trana="T")
+    return back @ Y @ back.T / -factor
+
+
+def _no_ordering(real: float, imaginary: float) -> bool:
+    return False
+
+
+def running_cost(problem: LQR, K: Gain) -> Matrix:
+    """The W for which xᵀWx is the running cost under u = −Kx."""
+    cross = problem.N @ K
+    return problem.Q + K.T @ problem.R @ K - cross - cross.T
+
+
+def value(problem: LQR, K: Gain) -> Matrix | None:
+    """P(K), or None if K does not stabilise."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return lyapunov(problem.A - problem.B @ K, running_cost(problem, K))
+
+
+def cost(problem: LQR, K: Gain) -> float:
+    """f(K), which is infinite if K does not stabilise."""
+    P = value(problem, K)
+    return math.inf if P is None else float(P.trace())
+
+
+def gradient(problem: LQR, K: Gain, covariance: Matrix | None = None) -> Gain:
+    """∇f(K) = 2(RK − Nᵀ − BᵀP)X, for initial states of that covariance. NaN if K is unstable."""
+    P = value(problem, K)
+    start = np.eye(problem.n) if covariance is None else covariance
+    X = lyapunov((problem.A - problem.B @ K).T, start)
+    if P is None or X is None:
+        return np.full(K.shape, np.nan)
+    return 2 * (problem.R @ K - problem.N.T - problem.B.T @ P) @ X
+
+
+def poles(problem: LQR, K: Gain) -> np.ndarray:
+    return np.linalg.eigvals(problem.A - problem.B @ as_matrix("gain", K, problem.m, problem.n))
+
+
+def optimum(problem: LQR) -> Optimum | None:
+    """The stabilising solution of the Riccati equation, or None if none can be verified."""
+    # SciPy's solver is sensitive to units, so try it in several, and trust none unchecked.
+    inputs = np.linalg.inv(np.linalg.cholesky(problem.R)).T
+    B, N = problem.B @ inputs, problem.N @ inputs
+    size = math.sqrt(np.abs(problem.Q).max()) or 1.0
+    speed = max(np.abs(problem.A).max(), size * np.abs(B).max()) or 1.0
+    for time, unit, balanced in ((speed, size, True), (1.0, 1.0, True), (speed, size, False)):
+        scaled = problem.A / time, B * unit / time, problem.Q / unit**2, np.eye(problem.m)
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                P = scipy.linalg.solve_continuous_are(*scaled, s=N / unit, balanced=balanced)
+        except (np.linalg.LinAlgError, ValueError):
+            continue
+        if found := _refine(problem, P * unit**2 / time):
+            return found
+    return None
+
+
+def _refine(problem: LQR, P: Matrix) -> Optimum | None:
+    """Kleinman's iteration, until the cost is a fixed point."""
+    for _ in range(8):
+        K = np.linalg.solve(problem.R, problem.B.T @ P + problem.N.T)
+        refined = value(problem, K)
+        if refined is None:
+            return None
+        if abs(refined.trace() - P.trace()) <= 1e-7 * np.abs(refined.diagonal()).sum():
+            return Optimum(K, float(refined.trace()))
+        P = refined
+    return None

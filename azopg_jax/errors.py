@@ -1,0 +1,64 @@
+"""How bad input is refused, and how a guess about the input is announced."""
+
+import difflib
+import logging
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+log = logging.getLogger("azopg_jax")
+
+
+class InputError(ValueError):
+    """Bad input. The message names the cause and the remedy."""
+
+
+def describe(error: BaseException) -> str:
+    """One line for an exception that is reported instead of raised."""
+    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+
+
+def check_number(
+    name: str,
+    value: Any,
+    *,
+    above: float | None = None,
+    least: float | None = None,
+    below: float | None = None,
+    most: float | None = None,
+    whole: bool = False,
+    optional: bool = False,
+) -> None:
+    """Refuse `value` unless it is a finite number within the bounds."""
+    if value is None and optional:
+        return
+    if (
+        isinstance(value, numbers.Integral if whole else numbers.Real)
+        and not isinstance(value, bool)
+        and math.isfinite(number := float(value))
+        and (above is None or number > above)
+        and (least is None or number >= least)
+        and (below is None or number < below)
+        and (most is None or number <= most)
+    ):
+        return
+    bounds = {"above": above, "of at least": least, "below": below, "of at most": most}
+    wanted = " and ".join(f"{word} {bound:g}" for word, bound in bounds.items() if bound is not None)
+    kind = f"a {'whole' if whole else 'finite'} number {wanted}".strip()
+    raise InputError(f"{name} is {value!r}. Set it to {kind}{', or null' if optional else ''}.")
+
+
+def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    """Refuse `value` unless it is one of `choices`."""
+    if value not in tuple(choices):
+        names = ["null" if choice is None else str(choice) for choice in choices]
+        raise InputError(
+            f"{name} is {value!r}.{suggest(str(value), names)} Choose from: {', '.join(names)}."
+        )
+
+
+def suggest(word: str, known: Collection[str]) -> str:
+    """A sentence naming the nearest known word, or nothing."""
+    close = difflib.get_close_matches(word, known, n=1)
+    return f" Did you mean {close[0]}?" if close else ""

@@ -1,0 +1,1 @@
+"""What is controlled: a linear plant, a user's dynamics or simulator, and their files."""

@@ -1,0 +1,67 @@
+"""The plants that come with the package."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from azopg_jax.errors import check_number
+from azopg_jax.problems.lqr import LQR
+from azopg_jax.problems.matrices import MAX_STATES
+from azopg_jax.problems.unmodelled import Dynamics
+
+
+def mass_spring_damper(
+    masses: int = 4,
+    *,
+    Q: Any = 1.0,
+    R: Any = 1.0,
+    N: Any = None,
+    initial_gain: Any = None,
+    initial_states: str = "normal",
+) -> LQR:
+    """The paper's chain of masses, each with its own force. The state is positions, then speeds.
+
+    >>> mass_spring_damper()
+    LQR(n=8, m=4)
+    """
+    check_number("plant.masses", masses, least=1, most=MAX_STATES // 2, whole=True)
+    zero, identity = np.zeros((masses, masses)), np.eye(masses)
+    coupling = 2 * identity - np.eye(masses, k=1) - np.eye(masses, k=-1)
+    A = np.block([[zero, identity], [-coupling, -coupling]])
+    B = np.vstack([zero, identity])
+    return LQR(A, B, Q, R, N, initial_gain=initial_gain, initial_states=initial_states)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Pendulum:
+    """Comparable by value, so that equal pendulums share compiled code."""
+
+    max_torque: float
+
+    def __call__(
+        self, t: Float[Array, ""], x: Float[Array, "2"], u: Float[Array, "1"]
+    ) -> Float[Array, "2"]:
+        import jax.numpy as jnp
+
+        torque = self.max_torque * jnp.tanh(u[0] / self.max_torque)
+        return jnp.stack([x[1], jnp.sin(x[0]) + torque])
+
+
+def pendulum(
+    max_torque: float = 1.5,
+    *,
+    Q: Any = (1.0, 1.0),
+    R: Any = 1.0,
+    initial_gain: Any = (2.0, 2.0),
+) -> Dynamics:
+    """An inverted pendulum whose motor saturates: θ̈ = sin θ + c tanh(u / c), with c = `max_torque`.
+
+    It starts within 90° of upright, turning at up to 0.5 rad/s.
+    """
+    check_number("plant.max_torque", max_torque, above=0)
+    states = np.random.default_rng(0).uniform(-1, 1, (4096, 2)) * [math.pi / 2, 0.5]
+    Q = np.eye(2) * Q if np.ndim(Q) == 0 else Q
+    return Dynamics(_Pendulum(max_torque), Q, R, initial_gain=initial_gain, initial_states=states)

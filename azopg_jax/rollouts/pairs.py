@@ -1,0 +1,77 @@
+"""Matrix arithmetic on both rollouts of many pairs at once, without cancellation.
+
+A quantity is carried as its value under K + rU and its difference quotient, so that no two nearly
+equal numbers are ever subtracted, however small r is. The last axis runs over the pairs (the
+lanes), where the compiler vectorises small matrix products.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from azopg_jax.rollouts.base import Scalar
+
+LARGEST_FUSED = 32
+
+
+class Pair(NamedTuple):
+    plus: Array
+    """The value under K + rU."""
+    slope: Array
+    """(plus − minus) / 2r"""
+
+    def mean(self, radius: Scalar) -> Array:
+        return self.plus - radius * self.slope
+
+    def minus(self, radius: Scalar) -> Array:
+        return self.plus - 2 * radius * self.slope
+
+    def map(self, linear: Callable[..., Array], *others: "Pair") -> "Pair":
+        return Pair(*map(linear, self, *others))
+
+    def add(self, other: "Pair") -> "Pair":
+        return self.map(operator.add, other)
+
+    def scale(self, factor: Array | Scalar) -> "Pair":
+        return self.map(lambda part: part * factor)
+
+    def shift(self, amount: Array | Scalar) -> "Pair":
+        """Add a multiple of the identity."""
+        identity = np.eye(len(self.plus), dtype=self.plus.dtype)[..., None]
+        return Pair(self.plus + amount * identity, self.slope)
+
+    def transpose(self) -> "Pair":
+        return self.map(lambda part: part.swapaxes(0, 1))
+
+    def times(self, other: "Pair", radius: Scalar) -> "Pair":
+        """The matrix product. Its quotient is exactly a′b₊ + a₋b′."""
+        return Pair(
+            matmul(self.plus, other.plus),
+            matmul(self.slope, other.plus) + matmul(self.minus(radius), other.slope),
+        )
+
+
+def matmul(a: Float[Array, "i k #lanes"], b: Float[Array, "k j #lanes"]) -> Float[Array, "i j _"]:
+    if a.shape[2] == b.shape[2] == 1:
+        return (a[..., 0] @ b[..., 0])[..., None]
+    if len(b) > LARGEST_FUSED:
+        return jnp.moveaxis(jnp.moveaxis(a, 2, 0) @ jnp.moveaxis(b, 2, 0), 0, 2)
+    return (a[:, :, None] * b[None]).sum(axis=1)
+
+
+def total(matrix: Float[Array, "i j lanes"]) -> Float[Array, " lanes"]:
+    return matrix.sum(axis=(0, 1))
+
+
+def norm(matrix: Float[Array, "i j lanes"]) -> Float[Array, " lanes"]:
+    """The Frobenius norm."""
+    return jnp.sqrt(total(matrix * matrix))
+
+
+def spectral_bound(matrix: Float[Array, "n n lanes"]) -> Float[Array, " lanes"]:
+    """The largest row sum, which no eigenvalue exceeds."""
+    return jnp.abs(matrix).sum(axis=1).max(axis=0)

@@ -1,0 +1,103 @@
+"""Diffrax solvers for a linear closed loop and its Gramian.
+
+The ODE's state is (x, ∫ x xᵀ dt), and its `args` is the `ClosedLoop`. Diffrax's own solvers would
+store every stage of the Gramian, and its implicit ones would factor a Jacobian that spans the whole
+batch. These two step x alone, and take the integral by quadrature.
+"""
+
+from typing import Any, ClassVar
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from azopg_jax.rollouts.base import Scalar
+from azopg_jax.rollouts.linear import ClosedLoop, taylor_step
+from azopg_jax.rollouts.pairs import Pair, matmul
+
+State = tuple[Pair, Pair]
+
+
+def vector_field(time: Any, state: State, loop: ClosedLoop) -> State:
+    x, _ = state
+    return loop.M.times(x, loop.radius), x.times(x.transpose(), loop.radius)
+
+
+class _LinearSolver(diffrax.AbstractAdaptiveSolver):
+    term_structure: ClassVar = diffrax.ODETerm
+    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+
+    def advance(self, loop: ClosedLoop, x: Pair, step: Scalar) -> tuple[Pair, Pair, Pair]:
+        """The new state, an estimate of its error, and the Gramian of the step."""
+        raise NotImplementedError
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: State, args: ClosedLoop) -> None:
+        return None
+
+    def func(self, terms: Any, t0: Any, y0: State, args: ClosedLoop) -> State:
+        return terms.vf(t0, y0, args)
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: State, args: Any, solver_state: None, made_jump: Any
+    ) -> tuple[State, State, dict[str, Any], None, diffrax.RESULTS]:
+        x, error, gramian = self.advance(args, y0[0], t1 - t0)
+        y1 = x, y0[1].add(gramian)
+        y_error = error, gramian.map(jnp.zeros_like)
+        return y1, y_error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+
+
+class Taylor(_LinearSolver):
+    """An explicit solver of high order, at one matrix-vector product for each order."""
+
+    degree: ClassVar[int] = 15
+    nodes: ClassVar[int] = 8
+
+    def order(self, terms: Any) -> int:
+        return self.degree + 1
+
+    def advance(self, loop: ClosedLoop, x: Pair, step: Scalar) -> tuple[Pair, Pair, Pair]:
+        return taylor_step(loop.M, x, step, loop.radius, self.degree, self.nodes)
+
+
+class LinearKvaerno5(_LinearSolver):
+    """`diffrax.Kvaerno5`, which is L-stable, with one exact solve in place of Newton's method."""
+
+    def order(self, terms: Any) -> int:
+        return 5
+
+    def advance(self, loop: ClosedLoop, x: Pair, step: Scalar) -> tuple[Pair, Pair, Pair]:
+        tableau, radius, dtype = diffrax.Kvaerno5.tableau, loop.radius, x.plus.dtype
+        assert tableau.a_diagonal is not None
+        count, diagonal = tableau.num_stages, float(tableau.a_diagonal[-1])
+        lower = np.array([np.pad(row, (0, count - len(row))) for row in tableau.a_lower], dtype)
+        resolvent = _invert(loop.M.scale(-diagonal * step).shift(1), radius)
+
+        def combine(weights: Any, stages: Pair) -> Pair:
+            return stages.map(lambda part: jnp.tensordot(jnp.asarray(weights, dtype), part, 1))
+
+        def stage(increments: Pair, row: tuple[Array, Array]) -> tuple[Pair, Pair]:
+            index, weights = row
+            known = x.add(combine(weights, increments))
+            value = resolvent.times(known, radius)
+            # Equal to step * M @ value, which would magnify round-off in a stiff mode.
+            increment = value.add(known.scale(-1)).scale(1 / diagonal)
+            return increments.map(lambda old, new: old.at[index].set(new), increment), value
+
+        first = loop.M.times(x, radius).scale(step)
+        increments = first.map(lambda part: jnp.zeros((count, *part.shape), dtype).at[0].set(part))
+        increments, values = jax.lax.scan(stage, increments, (np.arange(1, count), lower))
+
+        values = x.map(lambda start, rest: jnp.concatenate([start[None], rest]), values)
+        squares = jax.vmap(lambda value: value.times(value.transpose(), radius))(values)
+        gramian = combine(tableau.b_sol, squares).scale(step)
+        return values.map(lambda part: part[-1]), combine(tableau.b_error, increments), gramian
+
+
+def _invert(matrix: Pair, radius: Scalar) -> Pair:
+    def invert(part: Array) -> Array:
+        return jnp.moveaxis(jnp.linalg.inv(jnp.moveaxis(part, 2, 0)), 0, 2)
+
+    plus = invert(matrix.plus)
+    return Pair(plus, -matmul(invert(matrix.minus(radius)), matmul(matrix.slope, plus)))

@@ -1,0 +1,82 @@
+"""Where, and in what precision, JAX computes. The caller's configuration is never changed."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar, cast, dataclass_transform
+
+import jax
+import numpy as np
+
+from azopg_jax.errors import InputError
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Class = TypeVar("Class", bound=type)
+
+_COMPILER_OPTIONS = {
+    # The kernels are elementwise across rollouts, so they fill whole vector registers.
+    "xla_cpu_prefer_vector_width": 512,
+    # YNNPACK is quick at dense products, and five times slower than XLA's loops at short sums.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    # The workers are the parallelism. Splitting microsecond operations over threads only costs.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+
+
+def jit(function: Function) -> Function:
+    """`jax.jit` with the package's compiler options. For outermost calls only."""
+    return cast(Function, jax.jit(function, compiler_options=_COMPILER_OPTIONS))
+
+
+def static(**options: Any) -> Any:
+    """A field of a `pytree` that is part of the compiled program, not an input to it."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: Class) -> Class:
+    """A frozen dataclass that compiled functions take as an argument."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+@dataclasses.dataclass(frozen=True)
+class Runtime:
+    precision: str
+    device: str | None
+    local_rank: int = 0  # Ranks on one node take different GPUs.
+
+    @functools.cached_property
+    def devices(self) -> list[Any]:
+        try:
+            return jax.local_devices(backend=self.device)
+        except RuntimeError:
+            raise InputError(
+                f"device={self.device}, but JAX finds no {str(self.device).upper()} here. Install "
+                "the `cuda` extra on a machine with an NVIDIA GPU, or use device=cpu."
+            ) from None
+
+    @property
+    def home(self) -> Any:
+        return self.devices[self.local_rank % len(self.devices)]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(self.precision)
+
+    @contextlib.contextmanager
+    def active(self) -> Iterator[None]:
+        """JAX keeps these settings per thread, so every thread that computes must enter this."""
+        with (
+            jax.enable_x64(self.precision == "float64"),
+            jax.default_device(self.home),
+            # GPUs otherwise multiply float32 matrices with 10 bits of mantissa.
+            jax.default_matmul_precision("highest"),
+            jax.numpy_rank_promotion("allow"),
+            jax.threefry_partitionable(True),
+        ):
+            yield
+
+    def put(self, value: Any) -> jax.Array:
+        """A real array on the device. Call it while `active`."""
+        return jax.device_put(np.asarray(value, self.dtype))
