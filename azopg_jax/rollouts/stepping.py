@@ -13,7 +13,7 @@ from azopg_jax.rollouts.base import Scalar
 SETTLED = 1e-6
 """A precise rollout ends once its state has shrunk by this factor."""
 
-OPEN_ENDED_STEPS = 2.0**12
+OPEN_ENDED_STEPS = 2.0**8
 """An infinite horizon stands for this many of the plant's fastest time constants."""
 
 FAILURE = (

@@ -1,0 +1,1 @@
+"""Who computes what, and when. An engine carries snapshots and estimates, and no more."""

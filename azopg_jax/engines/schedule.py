@@ -1,0 +1,76 @@
+"""Who pushes what, and when, on a virtual clock. None of it depends on the gains."""
+
+import heapq
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from azopg_jax.engines.dispatch import Dispatcher, Order, Piece, Plan
+from azopg_jax.engines.feed import Update, sources
+from azopg_jax.settings import Simulated
+
+
+class Scheduled(NamedTuple):
+    update: Update
+    """Complete but for its state."""
+    batch: list[Piece]
+
+
+class Schedule:
+    """An endless iterator over updates."""
+
+    def __init__(
+        self, engine: Simulated, plan: Plan, rollouts_per_estimate: int, start: Update
+    ) -> None:
+        self._dispatcher = Dispatcher(plan, start.version, start.next_identity, start.tally)
+        self._factors = _factors(engine, np.random.default_rng([plan.seed, start.version]))
+        self._duration = engine.duration * rollouts_per_estimate
+        self._round_trip, self._waits = 2 * engine.delay, plan.waits
+        self._arrivals: list[tuple[float, Order]] = []
+        self._idle = list(range(plan.workers))
+        self._now = start.seconds
+
+    def __iter__(self) -> "Schedule":
+        return self
+
+    def __next__(self) -> Scheduled:
+        dispatcher = self._dispatcher
+        if not (batch := dispatcher.take_batch()):
+            idle, self._idle = self._idle, []
+            for worker in idle:
+                self._send(worker)
+        while not batch:
+            self._now, order = heapq.heappop(self._arrivals)
+            dispatcher.receive(order)
+            if batch := dispatcher.take_batch():
+                self._idle.append(order.worker)  # It pulls once the master has caught up.
+            else:
+                self._send(order.worker)
+        place = dispatcher.next_identity, dispatcher.tally(), sources(batch)
+        return Scheduled(Update(dispatcher.version, None, self._now, *place), batch)
+
+    def versions_in_use(self) -> set[int]:
+        """The versions that a later update can still draw on."""
+        orders = [order for _, order in self._arrivals]
+        orders += [piece.order for piece in self._dispatcher.waiting]
+        return {order.version for order in orders} | {self._dispatcher.version}
+
+    def _send(self, worker: int) -> None:
+        order = self._dispatcher.order(worker)
+        if order is None:
+            self._idle.append(worker)
+            return
+        each = self._duration * next(self._factors) + self._waits[worker]
+        heapq.heappush(self._arrivals, (self._now + order.size * each + self._round_trip, order))
+
+
+def _factors(engine: Simulated, random: np.random.Generator) -> Iterator[float]:
+    """Durations relative to their mean, one for each order."""
+    while True:
+        if engine.distribution == "uniform":
+            yield from random.uniform(1 - engine.spread, 1 + engine.spread, 4096).tolist()
+        elif engine.distribution == "pareto":
+            yield from ((1 + random.pareto(engine.tail, 4096)) * (1 - 1 / engine.tail)).tolist()
+        else:
+            yield 1.0

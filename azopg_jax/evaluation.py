@@ -1,0 +1,82 @@
+"""Judging a given gain: by the model, or by rollouts."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from azopg_jax.analysis import truth
+from azopg_jax.analysis.wellposed import checked_optimum
+from azopg_jax.assembly import as_problem, settings_for
+from azopg_jax.errors import InputError
+from azopg_jax.problems.lqr import LQR
+from azopg_jax.problems.matrices import as_matrix
+from azopg_jax.problems.unmodelled import Problem, as_rows
+from azopg_jax.rollouts.choose import make_rollouts
+from azopg_jax.runtime import Runtime, jit
+from azopg_jax.settings import Diffrax, Exact, Paper, Settings
+
+
+def cost(problem: LQR, gain: Any) -> float:
+    """f(K), from the Lyapunov equation. It is infinite if the gain does not stabilise.
+
+    >>> import azopg_jax as az
+    >>> round(az.cost(az.mass_spring_damper(), 0), 6)
+    11.8
+    """
+    return truth.cost(_linear(problem), as_matrix("gain", gain, problem.m, problem.n))
+
+
+def gradient(problem: LQR, gain: Any) -> Float[np.ndarray, "m n"]:
+    """∇f(K), from the model. It is NaN if the gain does not stabilise."""
+    return truth.gradient(_linear(problem), as_matrix("gain", gain, problem.m, problem.n))
+
+
+def optimal_gain(problem: LQR) -> Float[np.ndarray, "m n"]:
+    """K*, from the Riccati equation."""
+    optimum = checked_optimum(_linear(problem))
+    if optimum is None:
+        raise InputError("No Riccati solution could be verified. Rescale the states.")
+    return optimum.gain
+
+
+def rollout_costs(
+    problem: Problem,
+    gain: Any,
+    initial_states: Any,
+    horizon: float = Paper.horizon,
+    *,
+    rollout: Diffrax | Exact | str | None = None,
+    precision: str = Settings.precision,
+    device: str | None = None,
+) -> Float[np.ndarray, " count"]:
+    """The cost up to `horizon` from each row of `initial_states`.
+
+    It is infinite for a rollout that overflowed, and NaN for one that failed.
+
+    >>> import azopg_jax as az
+    >>> az.rollout_costs(az.LQR(-1, 1, 1, 1), 0, [1, 2], rollout="exact").round(6).tolist()
+    [0.5, 2.0]
+    """
+    problem = as_problem(problem)
+    paper = Paper(horizon=horizon)
+    settings = settings_for(problem, paper, rollout, precision=precision, device=device)
+    gain, states = as_matrix("gain", gain, problem.m, problem.n), as_rows(initial_states, problem.n)
+    runtime = Runtime(precision, device)
+    with runtime.active():
+        rollouts = make_rollouts(problem, settings.rollout, runtime)
+        gains = np.broadcast_to(gain, (len(states), *gain.shape))
+        arguments = map(runtime.put, (gains, states, horizon))
+        costs = _costs(rollouts, *arguments) if rollouts.compiled else rollouts.costs(*arguments)
+        return np.array(costs, np.float64)
+
+
+@jit
+def _costs(rollouts: Any, gains: Array, states: Array, horizon: Array) -> Array:
+    return rollouts.costs(gains, states, horizon)
+
+
+def _linear(problem: Any) -> LQR:
+    if not isinstance(problem, LQR):
+        raise InputError(f"This needs an LQR, not a {type(problem).__name__}. Use rollout_costs.")
+    return problem

@@ -1,0 +1,55 @@
+"""The randomness of an estimate, which depends on the seed and its identity alone."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from azopg_jax.methods.base import Keys
+from azopg_jax.runtime import pytree, static
+
+
+def estimate_keys(seed: int, identities: Int[np.ndarray, "*shape"]) -> np.ndarray:
+    """A Threefry key for each identity. Distinct keys give independent streams."""
+    keys = identities.astype("<u8") + _offset(seed)
+    return keys.view("<u4").reshape(*identities.shape, 2)
+
+
+@functools.lru_cache(maxsize=4096)
+def _offset(seed: int) -> np.uint64:
+    return np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
+
+
+@pytree
+class Sampler:
+    table: Float[Array, "rows n"] | None
+    """The user's own initial states, if any."""
+    distribution: str = static()
+    m: int = static()
+    n: int = static()
+
+    @jax.jit
+    def draw(self, keys: Keys) -> tuple[Float[Array, "count m n"], Float[Array, "count n"]]:
+        """Directions, uniform on the sphere of radius √(mn), and initial states."""
+        size = self.m * self.n
+
+        def normals(key: Array) -> Array:
+            key = jax.random.wrap_key_data(key, impl="threefry2x32")
+            return jax.random.normal(key, (size + self.n,))
+
+        directions, states = jnp.split(jax.vmap(normals)(keys), [size], axis=1)
+        directions *= math.sqrt(size) / jnp.linalg.norm(directions, axis=1, keepdims=True)
+        if self.table is not None:
+            rows = (_uniform(states[:, 0]) + 1) / 2 * len(self.table)
+            states = jnp.take(self.table, rows.astype(jnp.int32), axis=0, mode="clip")
+        elif self.distribution == "uniform":
+            states = math.sqrt(3) * _uniform(states)
+        return directions.reshape(-1, self.m, self.n), states
+
+
+def _uniform(normal: Array) -> Array:
+    """Uniform on [−1, 1]. One draw then serves every distribution."""
+    return jax.lax.erf(normal / math.sqrt(2))

@@ -1,0 +1,1 @@
+"""A run as seen from outside: its result, history, checkpoint, progress and plots."""

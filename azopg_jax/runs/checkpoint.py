@@ -1,0 +1,116 @@
+"""What a checkpoint holds: the problem, the settings and the journal."""
+
+import array
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from azopg_jax.engines.dispatch import Tally
+from azopg_jax.engines.feed import Update
+from azopg_jax.errors import InputError
+from azopg_jax.problems.lqr import LQR
+from azopg_jax.problems.unmodelled import Problem
+from azopg_jax.runs import archive
+from azopg_jax.runs.journal import Journal
+from azopg_jax.settings import Settings
+
+_MATRICES = ("A", "B", "Q", "R", "N", "initial_gain")
+
+
+def save(folder: Path, problem: Problem, settings: Settings, journal: Journal, plant: Any) -> None:
+    """`plant` is the command line's description of the problem, if it came from there."""
+    last = journal.last
+    header = {
+        "problem": type(problem).__name__,
+        "plant": plant,
+        "settings": settings.to_dict(),
+        "update": last.version,
+        "seconds": last.seconds,
+        "next_identity": last.next_identity,
+        "estimates": dataclasses.asdict(last.tally),
+        "clock": journal.clock,
+        "replayable": journal.replayable,
+    }
+    arrays = {
+        "history": journal.table(),
+        "record": journal.record(),
+        "best_gain": journal.best_gain,
+        "best_cost": journal.best_cost,
+    }
+    archive.write(folder, header, arrays | _problem_arrays(problem) | _state_arrays(last.state))
+
+
+def _problem_arrays(problem: Problem) -> dict[str, np.ndarray]:
+    names = [name for name in (*_MATRICES, "initial_states") if hasattr(problem, name)]
+    return {f"problem.{name}": np.asarray(getattr(problem, name)) for name in names}
+
+
+def _state_arrays(state: Any) -> dict[str, np.ndarray]:
+    return {
+        f"state.{field}.{index}": np.asarray(leaf)
+        for field, value in state._asdict().items()
+        for index, leaf in enumerate(jax.tree.leaves(value))
+    }
+
+
+class Checkpoint:
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        header, self._arrays = archive.read(folder)
+        try:
+            self.settings: dict[str, Any] = header["settings"]
+            self.plant, self._kind = header["plant"], header["problem"]
+            place = header["seconds"], header["next_identity"], Tally(**header["estimates"])
+            self._journal = Journal(
+                Update(header["update"], None, *place, sources=[]),
+                self._arrays["best_gain"],
+                float(self._arrays["best_cost"]),
+                header["clock"],
+                header["replayable"],
+                array.array("d", self._arrays["history"].astype(np.float64).tobytes()),
+                array.array("q", self._arrays["record"].astype(np.int64).tobytes()),
+            )
+            self._problem = {
+                name.removeprefix("problem."): value.item() if value.dtype.kind == "U" else value
+                for name, value in self._arrays.items()
+                if name.startswith("problem.")
+            }
+        except (KeyError, TypeError, ValueError) as error:
+            raise archive.damaged(folder, error) from None
+
+    def problem(self, given: Problem | None) -> Problem:
+        """The stored problem. Code is never stored, so one with a function must be given again."""
+        if given is None and self._kind == "LQR":
+            return LQR(**self._problem)
+        if given is None:
+            raise InputError(
+                f"This run's plant is a {self._kind}, and a checkpoint holds no code. Pass it "
+                "again, as in azopg_jax.resume(folder, problem)."
+            )
+        for name, stored in self._problem.items():
+            same_kind = type(given).__name__ == self._kind
+            if not (same_kind and np.array_equal(getattr(given, name), stored)):
+                raise InputError(
+                    f"The problem differs from the one in {self._folder}, in its "
+                    f"{name if same_kind else 'kind'}. Pass the same one, or start a new run."
+                )
+        return given
+
+    def journal(self, template: Any) -> Journal:
+        """The journal, with a state of the same structure as `template`."""
+        expected = _state_arrays(template)
+        stored = {name: value for name, value in self._arrays.items() if name.startswith("state.")}
+        if {k: v.shape for k, v in stored.items()} != {k: v.shape for k, v in expected.items()}:
+            raise InputError(
+                f"The state in {self._folder} does not fit this method and optimizer. Resume with "
+                "the ones that the run started with."
+            )
+        leaves, structure = jax.tree.flatten(template)
+        state = structure.unflatten(
+            jax.device_put(stored[name]) if isinstance(leaf, jax.Array) else stored[name][()]
+            for name, leaf in zip(expected, leaves, strict=True)
+        )
+        return dataclasses.replace(self._journal, last=self._journal.last._replace(state=state))

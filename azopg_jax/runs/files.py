@@ -1,0 +1,88 @@
+"""A result as files, and back."""
+
+import csv
+import dataclasses
+import io
+import json
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from azopg_jax.engines.dispatch import Tally
+from azopg_jax.errors import InputError, describe
+from azopg_jax.runs import archive
+from azopg_jax.runs.folder import CHECKPOINT, HISTORY, RESULT, check_format, replacing
+from azopg_jax.runs.result import COLUMNS, RECORD_WIDTH, History, Record, Result
+
+FORMAT = 1
+_IN_JSON = [
+    field.name
+    for field in dataclasses.fields(Result)
+    if field.name not in ("history", "record", "output_error")
+]
+
+
+def write_result(folder: Path, result: Result) -> None:
+    data = {name: getattr(result, name) for name in _IN_JSON}
+    data |= {"gain": result.gain.tolist(), "estimates": dataclasses.asdict(result.estimates)}
+    text = json.dumps({"format": FORMAT, **_strict(data)}, indent=2, allow_nan=False)
+    with replacing(folder / RESULT) as file:
+        file.write(f"{text}\n".encode())
+
+
+def write_history(folder: Path, history: History) -> None:
+    rows = zip(*(history[name].tolist() for name in COLUMNS), strict=True)
+    with replacing(folder / HISTORY) as file:
+        file.write(f"{','.join(COLUMNS)}\n".encode())
+        for row in rows:
+            cells = (repr(cell) if math.isfinite(cell) else "" for cell in row)
+            file.write(f"{','.join(cells)}\n".encode())
+
+
+def write_gain(folder: Path, gain: np.ndarray) -> None:
+    import scipy.io
+
+    with replacing(folder / "gain.csv") as file:
+        file.write("".join(",".join(map(repr, row)) + "\n" for row in gain.tolist()).encode())
+    with replacing(folder / "gain.mat") as file:
+        scipy.io.savemat(file, {"K": gain})
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def load_result(folder: str | os.PathLike[str]) -> Result:
+    """The result that a run wrote into `folder`. A cost that was infinite comes back as unknown."""
+    folder = Path(folder)
+    path = folder / RESULT
+    try:
+        data = json.loads(path.read_bytes())
+        check_format(path, data.get("format"), FORMAT)
+        fields = {name: data[name] for name in _IN_JSON}
+        fields |= {"gain": np.array(data["gain"], float), "estimates": Tally(**data["estimates"])}
+        path = folder / HISTORY
+        rows = csv.DictReader(io.StringIO(path.read_text("utf-8-sig")))
+        table = np.array([[float(row[name] or "nan") for name in COLUMNS] for row in rows])
+        if len(table) <= data["updates"] or not path.read_bytes().endswith(b"\n"):
+            raise ValueError("it is cut short")
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+        raise InputError(
+            f"Cannot read {path} ({describe(error)}). Give the output folder of a run that has "
+            "ended. Resuming a run writes its files again."
+        ) from None
+    pieces = np.zeros((0, RECORD_WIDTH), np.int64)
+    if (folder / CHECKPOINT).exists():
+        pieces = archive.read(folder)[1]["record"]
+    # A resumed run may have got further than the result that it last wrote.
+    history = History.from_table(table[: data["updates"] + 1])
+    return Result(**fields, history=history, record=Record(pieces[pieces[:, 0] <= data["updates"]]))

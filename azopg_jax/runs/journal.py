@@ -1,0 +1,55 @@
+"""All that a run has done so far, which is also all that it takes to go on."""
+
+import array
+import dataclasses
+import math
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from azopg_jax.engines.feed import Update
+from azopg_jax.runs.result import COLUMNS, RECORD_WIDTH
+
+
+@dataclasses.dataclass
+class Journal:
+    last: Update
+    best_gain: Float[np.ndarray, "m n"]
+    best_cost: float = math.inf
+    clock: str = "real"
+    replayable: bool = True
+    rows: array.array = dataclasses.field(default_factory=lambda: array.array("d"))
+    pieces: array.array = dataclasses.field(default_factory=lambda: array.array("q"))
+
+    def __len__(self) -> int:
+        return len(self.rows) // len(COLUMNS)
+
+    def add(self, update: Update, rollouts: int, cost: float, gap: float, measured: float) -> None:
+        """Note an update. A resumed run's first is the one noted last, and replaces its row."""
+        self.last = update
+        if update.version < len(self):
+            staleness = self.rows[-2:].tolist()
+            del self.rows[-len(COLUMNS) :]
+        else:
+            total = count = worst = 0
+            for source in update.sources:
+                self.pieces.append(update.version)
+                self.pieces.extend(source)
+                age, size = update.version - 1 - source[1], source[-1]
+                total, count, worst = total + age * size, count + size, max(worst, age)
+            staleness = [total / max(count, 1), worst]
+        self.rows.extend((update.version, update.seconds, rollouts, cost, gap, measured, *staleness))
+
+    def cell(self, name: str, row: int) -> float:
+        return self.rows[row * len(COLUMNS) + COLUMNS.index(name)]
+
+    def column(self, name: str, last: int = 0) -> Float[np.ndarray, " rows"]:
+        """A column of the history, or its last rows."""
+        rows = self.rows[-last * len(COLUMNS) :]
+        return np.frombuffer(rows)[COLUMNS.index(name) :: len(COLUMNS)]
+
+    def table(self) -> Float[np.ndarray, "rows columns"]:
+        return np.array(self.rows).reshape(-1, len(COLUMNS))
+
+    def record(self) -> Int[np.ndarray, "pieces 7"]:
+        return np.array(self.pieces, np.int64).reshape(-1, RECORD_WIDTH)

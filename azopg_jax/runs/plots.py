@@ -1,0 +1,121 @@
+"""The figures of a run. They use no pyplot, so they touch no window and no global state."""
+
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+import scipy.linalg
+from matplotlib.figure import Figure
+
+from azopg_jax.analysis import truth
+from azopg_jax.problems.lqr import LQR
+from azopg_jax.runs.folder import replacing
+from azopg_jax.runs.result import Result
+
+# Okabe and Ito's colours, which survive colour blindness and grey print.
+COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]
+STYLE: dict[Any, Any] = {
+    "axes.prop_cycle": matplotlib.cycler(color=COLOURS),
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.titlesize": 10,
+    "axes.formatter.limits": (-4, 6),
+    "grid.alpha": 0.25,
+    "font.size": 9,
+    "legend.frameon": False,
+    "lines.linewidth": 1.4,
+    "savefig.dpi": 200,
+}
+_MARGINS = {"left": 0.095, "right": 0.975, "bottom": 0.15, "top": 0.86, "wspace": 0.27}
+
+
+def save(figure: Figure, path: Path) -> None:
+    with replacing(path) as file:
+        figure.savefig(file, format="png", pil_kwargs={"compress_level": 3})
+
+
+def _panels(title: str) -> tuple[Figure, Any]:
+    # Fixed margins: a layout engine would draw everything twice.
+    figure = Figure(figsize=(8, 3.2))
+    figure.suptitle(title, fontsize=10)
+    return figure, figure.subplots(1, 2, gridspec_kw=_MARGINS)
+
+
+@matplotlib.rc_context(STYLE)
+def convergence(folder: Path, result: Result, target: float | None) -> None:
+    history, settings = result.history, result.settings
+    engine = settings["engine"]
+    workers = f"{engine['workers']} worker{'s' * (engine['workers'] > 1)}"
+    title = f"method={settings['method']['name']}, {workers} ({engine['name']}): {result.status}"
+    if engine["wait"] or engine["slow_share"]:
+        title += f"\nwaits after each rollout: {engine['wait']:g} s, and "
+        title += f"{engine['slow_wait']:g} s more for {engine['slow_share']:.0%} of the workers"
+    figure, panels = _panels(title)
+
+    if result.optimal_cost is None:
+        values, label = history.cost, "measured cost (optimum unknown)"
+    else:
+        # A start that is unstable, or already optimal, gives no scale for the gap.
+        scale = "(f(K₀) − f*)" if abs(history.gap[0] - 1) < 1e-9 else "f*"
+        values, label = np.maximum(history.gap, 1e-16), f"(f(K) − f*) / {scale}"
+    known = np.isfinite(values)
+    clock = "time (s)" if result.clock == "real" else f"time (s), {result.clock} clock"
+    across = (history.seconds, clock), (history.rollouts, "rollouts")
+    for axes, (positions, name) in zip(panels, across, strict=True):
+        axes.plot(positions[known], values[known], marker="o" if known.sum() < 60 else "", ms=3)
+        axes.set(xlabel=name, ylabel=label, xlim=(0, None))
+        if known.any() and values[known].min() > 0 and values[known].max() > 10 * values[known].min():
+            axes.set_yscale("log")
+            axes.yaxis.set_major_formatter(_power_of_ten)
+            axes.minorticks_off()
+        if known.any() and known.argmax() and np.isinf(history.cost[0]):
+            axes.axvspan(0, positions[known.argmax()], color="0.92", label="not yet stable")
+        if target:
+            axes.axhline(target, color="0.4", linestyle="--", linewidth=1, label="target")
+    if panels[0].get_legend_handles_labels()[0]:
+        panels[0].legend(loc="upper right")
+    save(figure, folder / "convergence.png")
+
+
+def _power_of_ten(value: float, position: int) -> str:
+    """Matplotlib's own labels load its TeX parser, which takes longer than a short run."""
+    return "10" + str(round(np.log10(value))).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
+
+
+@matplotlib.rc_context(STYLE)
+def response(folder: Path, problem: LQR, gain: np.ndarray, optimum: truth.Optimum | None) -> None:
+    figure, (response_axes, pole_axes) = _panels("The closed loop before and after learning")
+    loops = [("initial", problem.initial_gain, COLOURS[1], "-", "x")]
+    loops.append(("learned", gain, COLOURS[0], "-", "+"))
+    if optimum:
+        loops.append(("optimal", optimum.gain, "0.15", ":", "o"))
+    reference = truth.poles(problem, loops[-1][1])
+    slowest = -reference.real.max()
+    end, steps = 5 / (slowest if slowest > 0 else np.abs(reference).max() or 1), 300
+    start = np.random.default_rng(0).standard_normal(problem.n)
+
+    peak = 1.0
+    for name, K, colour, line, marker in loops:
+        states = [start / np.linalg.norm(start)]
+        with np.errstate(all="ignore"):
+            step = scipy.linalg.expm((problem.A - problem.B @ K) * end / steps)
+            for _ in range(steps):
+                states.append(step @ states[-1])
+            sizes = np.minimum(np.linalg.norm(states, axis=1), 1e30)
+        response_axes.plot(np.linspace(0, end, steps + 1), sizes, line, color=colour, label=name)
+        poles = truth.poles(problem, K)
+        pole_axes.plot(poles.real, poles.imag, marker, color=colour, mfc="none", label=name)
+        if poles.real.max() < 0:
+            peak = max(peak, np.nan_to_num(sizes).max() if name != "initial" else 1)
+    response_axes.set(xlabel="time", ylabel="‖x(t)‖ from one random x(0)")
+    response_axes.set(xlim=(0, end), ylim=(0, 1.5 * peak))
+    pole_axes.axvline(0, color="0.4", linewidth=0.8)
+    pole_axes.set(xlabel="real part of pole", ylabel="imaginary part")
+    if np.abs(reference.real).max() > 1e3 * slowest > 0:
+        pole_axes.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(slowest)))
+        pole_axes.xaxis.get_major_locator().set_params(numticks=7)
+    response_axes.legend()
+    pole_axes.legend(frameon=True, edgecolor="none")
+    save(figure, folder / "response.png")

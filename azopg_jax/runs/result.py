@@ -1,0 +1,108 @@
+"""What a run returns."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from azopg_jax.engines.dispatch import Tally
+from azopg_jax.status import Status
+
+Column = Float[np.ndarray, " rows"]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class History:
+    """A row for the initial gain, and one for each update. NaN marks what is unknown."""
+
+    update: Int[np.ndarray, " rows"]
+    seconds: Column
+    rollouts: Int[np.ndarray, " rows"]
+    cost: Column
+    """f(K), infinite if K is unstable. With no model, the measured cost."""
+    gap: Column
+    """(f − f*)/(f(K₀) − f*), or (f − f*)/f* if K₀ is unstable."""
+    measured_cost: Column
+    """What the rollouts behind the update cost."""
+    staleness: Column
+    """The mean over the update's estimates."""
+    max_staleness: Int[np.ndarray, " rows"]
+
+    @classmethod
+    def from_table(cls, table: Float[np.ndarray, "rows columns"]) -> "History":
+        columns = zip(COLUMNS, table.T, strict=True)
+        return cls(*(v.astype(np.int64 if name in _COUNTS else float) for name, v in columns))
+
+    def __len__(self) -> int:
+        return len(self.update)
+
+    def __getitem__(self, column: str) -> np.ndarray:
+        return vars(self)[column]
+
+    def __repr__(self) -> str:
+        return f"History({len(self)} rows of {', '.join(COLUMNS)})"
+
+
+COLUMNS = tuple(field.name for field in dataclasses.fields(History))
+_COUNTS = ("update", "rollouts", "max_staleness")
+RECORD_WIDTH = 7
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Record:
+    """Which estimate, from which worker and version, went into which update.
+
+    Each property has a row for each update, and a column for each of its estimates.
+    """
+
+    _pieces: Int[np.ndarray, "pieces 7"]
+    """Rows of update; the order's worker, version, first identity and size; offset; size."""
+
+    @property
+    def worker(self) -> Int[np.ndarray, "updates batch"]:
+        return self._spread(self._pieces[:, 1])
+
+    @property
+    def staleness(self) -> Int[np.ndarray, "updates batch"]:
+        return self._spread(self._pieces[:, 0] - 1 - self._pieces[:, 2])
+
+    @property
+    def identity(self) -> Int[np.ndarray, "updates batch"]:
+        """With the seed, this fixes an estimate's direction and initial state."""
+        _, _, _, first, _, offset, size = self._pieces.T
+        starts = self._spread(first + offset - (size.cumsum() - size))
+        return starts + np.arange(starts.size).reshape(starts.shape)
+
+    def _spread(self, values: np.ndarray) -> np.ndarray:
+        updates = int(self._pieces[:, 0].max(initial=0))
+        return np.repeat(values, self._pieces[:, 6]).reshape(updates, -1 if updates else 0)
+
+    def __repr__(self) -> str:
+        return f"Record({self._pieces[:, 6].sum()} estimates)"
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    """The outcome of a run. `docs/files.md` describes every field."""
+
+    status: Status
+    message: str
+    gain: Float[np.ndarray, "m n"]
+    cost: float | None
+    optimal_cost: float | None
+    gap: float | None
+    updates: int
+    rollouts: int
+    seconds: float
+    clock: str
+    max_staleness: int
+    estimates: Tally = dataclasses.field(repr=False)
+    overrun_rollouts: int = dataclasses.field(repr=False)
+    exit_code: int = dataclasses.field(repr=False)
+    replayable: bool = dataclasses.field(repr=False)
+    settings: dict[str, Any] = dataclasses.field(repr=False)
+    versions: dict[str, str] = dataclasses.field(repr=False)
+    history: History = dataclasses.field(repr=False)
+    record: Record = dataclasses.field(repr=False)
+    output_error: str | None = dataclasses.field(default=None, repr=False)
