@@ -162,7 +162,9 @@ class Assembly:
             states = np.eye(problem.n)
         elif isinstance(states, str):
             # Identities far beyond any that an estimate will have.
-            states = sampler.draw(estimate_keys(self.settings.seed, 2**62 + np.arange(auto.samples)))[1]
+            states = sampler.draw(
+                estimate_keys(self.settings.seed, 2**62 + np.arange(auto.samples))
+            )[1]
         else:
             states = np.random.default_rng(self.settings.seed).permutation(states)[: auto.samples]
         linear = isinstance(problem, LQR)
@@ -185,7 +187,9 @@ class Assembly:
             chunk = 1
         else:
             # Where stale estimates are dropped, small chunks keep that waste to a small share.
-            share = largest or (method.batch_size // (8 * workers) if cap == 0 else method.batch_size)
+            share = largest or (
+                method.batch_size // (8 * workers) if cap == 0 else method.batch_size
+            )
             share = max(share, 1)
             chunk = -(-share // -(-share // _FAST_CHUNK))
         return Plan(

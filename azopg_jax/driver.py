@@ -39,6 +39,8 @@ class Reporting:
     plots: bool = True
     plant: Any = None
     """The command line's description of the problem, for the record."""
+    extras: dict[str, str] = dataclasses.field(default_factory=dict)
+    """Text files to write at the start, by name."""
 
 
 class Driver:
@@ -52,8 +54,9 @@ class Driver:
         feed = self._feed
         engine = threading.Thread(target=self._engine, args=(world,), name="azopg", daemon=True)
         with Signals() as signals:
-            self._write(self._save_checkpoint)
             engine.start()
+            self._write(self._save_checkpoint)
+            self._write(functools.partial(files.write_texts, texts=self._reporting.extras))
             try:
                 self._watch(signals)
             finally:

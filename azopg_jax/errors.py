@@ -44,7 +44,9 @@ def check_number(
     ):
         return
     bounds = {"above": above, "of at least": least, "below": below, "of at most": most}
-    wanted = " and ".join(f"{word} {bound:g}" for word, bound in bounds.items() if bound is not None)
+    wanted = " and ".join(
+        f"{word} {bound:g}" for word, bound in bounds.items() if bound is not None
+    )
     kind = f"a {'whole' if whole else 'finite'} number {wanted}".strip()
     raise InputError(f"{name} is {value!r}. Set it to {kind}{', or null' if optional else ''}.")
 

@@ -127,9 +127,13 @@ def replay(
 
 
 def start(problem: Any, reporting: Reporting, method: Any, rollout: Any, **choices: Any) -> Result:
-    def prepare(world: World | None, stack: contextlib.ExitStack) -> tuple[Assembly, Journal | None]:
+    def prepare(
+        world: World | None, stack: contextlib.ExitStack
+    ) -> tuple[Assembly, Journal | None]:
         checked = as_problem(problem)
-        assembly = _assemble(checked, settings_for(checked, method, rollout, **choices), world, stack)
+        assembly = _assemble(
+            checked, settings_for(checked, method, rollout, **choices), world, stack
+        )
         if world and world.rank:
             return assembly, None
         journal = assembly.new_journal()
@@ -145,7 +149,9 @@ def restart(problem: Any, reporting: Reporting, **changes: Any) -> Result:
     assert folder is not None
     stored = Checkpoint(folder)
 
-    def prepare(world: World | None, stack: contextlib.ExitStack) -> tuple[Assembly, Journal | None]:
+    def prepare(
+        world: World | None, stack: contextlib.ExitStack
+    ) -> tuple[Assembly, Journal | None]:
         checked = stored.problem(None if problem is None else as_problem(problem))
         settings = _stored_settings(checked, stored.settings, **changes)
         assembly = _assemble(checked, settings, world, stack)
@@ -171,7 +177,9 @@ def _stored_settings(problem: Problem, stored: dict[str, Any], **changes: Any) -
     if stored["optimizer"]["name"] == CUSTOM and "optimizer" not in given:
         raise InputError("This run had an optimizer of your own. Pass it again, as `optimizer`.")
     values = {field.name: stored[field.name] for field in dataclasses.fields(Settings)}
-    settings = settings_for(problem, **values | {"stop": build(Stop, "stop", stored["stop"])} | given)
+    settings = settings_for(
+        problem, **values | {"stop": build(Stop, "stop", stored["stop"])} | given
+    )
     now = settings.to_dict()
     for name, before, after in (
         *((group, stored[group]["name"], now[group]["name"]) for group in ("method", "optimizer")),

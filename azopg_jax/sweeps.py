@@ -70,7 +70,9 @@ def sweep(
         active: list[_Member] = []
         with runtime.active():
             while True:
-                active += [_Member(base, *job) for job in itertools.islice(queue, width - len(active))]
+                active += [
+                    _Member(base, *job) for job in itertools.islice(queue, width - len(active))
+                ]
                 if not active or abandoned:
                     return
                 runs, sizes = [m.run for m in active], [m.step_size for m in active]
@@ -86,7 +88,10 @@ def sweep(
     # On a CPU a tile keeps one core busy. Elsewhere a second thread prepares the next block.
     threads = min(max(1, usable_cores() // len(devices)) if on_cpu else 2, -(-len(grid) // width))
     abandoned = False
-    with tqdm(total=len(grid), unit="run", disable=not progress) as bar, ThreadPoolExecutor() as pool:
+    with (
+        tqdm(total=len(grid), unit="run", disable=not progress) as bar,
+        ThreadPoolExecutor() as pool,
+    ):
         try:
             for future in [pool.submit(work) for _ in range(threads)]:
                 future.result()

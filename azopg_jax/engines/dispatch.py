@@ -133,7 +133,9 @@ class Dispatcher:
         """Carry on without a worker."""
         self.live.remove(worker)
         if self.plan.barrier and self.live:
-            self._owed[self.live[0]] += self._owed.pop(worker) + (unfinished.size if unfinished else 0)
+            self._owed[self.live[0]] += self._owed.pop(worker) + (
+                unfinished.size if unfinished else 0
+            )
 
     def tally(self) -> Tally:
         return Tally(**self._counts | {"left_over": self._counts["left_over"] + self._held})

@@ -112,6 +112,6 @@ def no_estimates(fault: str | None) -> Ending:
         return Ending("failed", f"The rollouts keep failing: {fault}.")
     return Ending(
         "diverged",
-        "The cost of every rollout is infinite. Start from a stabilising gain, and lower "
-        "method.step_size or method.radius.",
+        "The cost of every rollout is infinite. Start from a stabilising gain, and with "
+        "method=paper, lower method.step_size or method.radius.",
     )

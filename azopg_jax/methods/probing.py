@@ -13,6 +13,15 @@ from azopg_jax.runtime import jit
 _DIED_OUT = 1e-5
 
 
+class Aid(NamedTuple):
+    """Changes to the cost that lead to a stabilising gain. Both end at zero."""
+
+    discount: float = 0.0
+    """σ, which gives any gain a finite cost if it is large enough."""
+    penalty: float = 0.0
+    """A weight on every state, for when Q overlooks an unstable mode."""
+
+
 class Probe(NamedTuple):
     """Rollouts from a fixed set of initial states, each run until it has died out."""
 
@@ -46,10 +55,10 @@ class Prober:
         self.rollouts = 0
 
     def __call__(
-        self, gain: Float[np.ndarray, "m n"], discount: float, horizon: float, escape: float = 1e20
+        self, gain: Float[np.ndarray, "m n"], aid: Aid, horizon: float, escape: float = 1e20
     ) -> Probe:
         self.rollouts += self._states.shape[1]
-        span = Span(*np.array([horizon, discount, escape]))
+        span = Span(*np.array([horizon, *aid, escape]))
         outcome = _simulate(self._kernel, gain, self._states, span)  # type: ignore[arg-type]
         cost, _, gramian, shrinkage, duration = (np.asarray(part)[0] for part in outcome)
         weight = self._weight

@@ -1,16 +1,21 @@
 """The plants that come with the package."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from azopg_jax.errors import check_number
 from azopg_jax.problems.lqr import LQR
 from azopg_jax.problems.matrices import MAX_STATES
 from azopg_jax.problems.unmodelled import Dynamics
+
+if TYPE_CHECKING:  # Importing it would import JAX.
+    from jaxtyping import Array
 
 
 def mass_spring_damper(

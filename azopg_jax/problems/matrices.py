@@ -69,7 +69,9 @@ def as_plant(A: Any, B: Any) -> tuple[Float[np.ndarray, "n n"], Float[np.ndarray
     A, B = np.atleast_2d(as_array("A", A)), np.atleast_2d(as_array("B", B))
     n = len(A)
     if A.shape != (n, n):
-        raise InputError(f"A must be square, but it is {show(A.shape)}. Check its rows and columns.")
+        raise InputError(
+            f"A must be square, but it is {show(A.shape)}. Check its rows and columns."
+        )
     if B.shape == (1, n):
         B = B.T
     if len(B) != n:

@@ -1,16 +1,19 @@
 """Plants with no linear model, and so no known optimum."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from azopg_jax.errors import InputError, check_choice
 from azopg_jax.problems.lqr import DISTRIBUTIONS, LQR, as_gain, cost_weights
 from azopg_jax.problems.matrices import Matrix, as_array, show
 
-VectorField = Callable[[Float[Array, ""], Float[Array, " n"], Float[Array, " m"]], Any]
+if TYPE_CHECKING:  # Importing it would import JAX.
+    from jaxtyping import Array
 
 
 class Dynamics:
@@ -26,7 +29,7 @@ class Dynamics:
 
     def __init__(
         self,
-        function: VectorField,
+        function: Callable[[Float[Array, ""], Float[Array, " n"], Float[Array, " m"]], Any],
         Q: Any,
         R: Any,
         N: Any = None,

@@ -20,8 +20,15 @@ class Span(NamedTuple):
     """τ. Infinity asks for as long as the kernel can afford."""
     discount: Scalar = 0.0
     """σ: the cost is weighted by exp(−2σt), and the state by exp(−σt)."""
+    penalty: Scalar = 0.0
+    """ρ: the state weight is Q + ρI."""
     escape: Scalar = math.inf
     """End early once the state has grown by this factor."""
+
+    def bounded(self, speed: Array, affordable: float) -> tuple[Array, Array]:
+        """A finite horizon and a positive speed, given how many time constants are affordable."""
+        speed = jnp.where(speed > 0, speed, 1 / jnp.minimum(self.horizon, affordable))
+        return jnp.where(jnp.isinf(self.horizon), affordable / speed, self.horizon), speed
 
 
 class Outcome(NamedTuple):

@@ -20,8 +20,6 @@ from azopg_jax.runtime import pytree
 # With ‖Mh‖ ≤ _REACH, this degree and this many Gauss nodes are both good to about 10⁻¹².
 _REACH, _DEGREE, _NODES = 2.0, 19, 8
 _BLOCK = 4
-# Beyond this, round-off could make a marginally stable plant seem to decay.
-_OPEN_ENDED_STEPS = 2.0**40
 
 
 @pytree
@@ -35,14 +33,12 @@ class ExactKernel(LinearKernel):
         span: Span,
         precise: bool,
     ) -> Outcome:
-        loop = self.close_loop(gains, directions, states, radius, span.discount)
+        loop = self.close_loop(gains, directions, states, radius, span)
         bound = jnp.maximum(spectral_bound(loop.M.plus), spectral_bound(loop.M.minus(radius)))
         # A lane with an absurd gain is given up, lest the shared step underflow for the others.
         absurd = jnp.finfo(bound.dtype).max ** 0.5
         usable = (bound < absurd) & (jnp.isinf(span.horizon) | (bound * span.horizon < absurd))
-        speed = jnp.max(jnp.where(usable, bound, 0)) / _REACH
-        speed = jnp.where(speed > 0, speed, 1 / jnp.minimum(span.horizon, _OPEN_ENDED_STEPS))
-        horizon = jnp.where(jnp.isinf(span.horizon), _OPEN_ENDED_STEPS / speed, span.horizon)
+        horizon, speed = span.bounded(jnp.max(jnp.where(usable, bound, 0)) / _REACH, 2.0**20)
         doublings = jnp.maximum(jnp.ceil(jnp.log2(speed * horizon)), 0).astype(jnp.int32)
         step = jnp.ldexp(horizon, -doublings)
 

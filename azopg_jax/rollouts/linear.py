@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from azopg_jax.rollouts.base import Kernel, Outcome, Scalar
+from azopg_jax.rollouts.base import Kernel, Outcome, Scalar, Span
 from azopg_jax.rollouts.pairs import Pair, total
 from azopg_jax.runtime import pytree
 
@@ -49,7 +49,7 @@ class LinearKernel(Kernel):
         directions: Float[Array, "batch m n"],
         states: Float[Array, "batch n s"],
         radius: Scalar,
-        discount: Scalar,
+        span: Span,
     ) -> ClosedLoop:
         def lanes_last(array: Array) -> Array:
             return jnp.moveaxis(array, 0, 2)
@@ -61,10 +61,10 @@ class LinearKernel(Kernel):
             return K.map(lambda part: jnp.tensordot(matrix, part, 1))
 
         K = Pair(gains + radius * directions, directions).map(lanes_last)
-        M = constant(self.A).add(times_gain(-self.B)).shift(-discount)
+        M = constant(self.A).add(times_gain(-self.B)).shift(-span.discount)
         # W need not be symmetric, since it only ever meets a symmetric Gramian.
         weighted = times_gain(self.R).add(constant(-2 * self.N.T))
-        W = constant(self.Q).add(K.transpose().times(weighted, radius))
+        W = constant(self.Q).add(K.transpose().times(weighted, radius)).shift(span.penalty)
         start = Pair(states, jnp.zeros_like(states)).map(lanes_last)
         return ClosedLoop(M, W, start, radius)
 

@@ -1,5 +1,6 @@
 """Rollouts of a user's own dynamics by diffrax. Every pair takes its own steps."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -43,10 +44,19 @@ class NonlinearKernel(Kernel):
         span: Span,
         precise: bool,
     ) -> Outcome:
-        def pair(gain: Array, direction: Array, state: Array) -> Outcome:
-            return self._pair(gain, direction, state, radius, span, precise)
+        def speed_at(gain: Array, state: Array) -> Array:
+            velocity = self.function(jnp.zeros(()), state, -gain @ state)
+            return jnp.nan_to_num(jnp.linalg.norm(velocity) / jnp.linalg.norm(state), posinf=0)
 
-        each = jax.vmap(jax.vmap(pair, (None, None, 1)))(gains, directions, states)
+        def pairs(gain: Array, direction: Array, states: Array) -> Outcome:
+            speed = jax.vmap(speed_at, (None, 1))(gain, states).max() + span.discount
+            # An open-ended rollout is kept short, as this plant may swing for ever.
+            horizon, speed = span.bounded(speed, 8.0)
+            bounded = span._replace(horizon=horizon)
+            pair = functools.partial(self._pair, gain, direction, radius, bounded, speed, precise)
+            return jax.vmap(pair, 1)(states)
+
+        each = jax.vmap(pairs)(gains, directions, states)
         return Outcome(
             cost=each.cost.sum(1),
             slope=each.slope.sum(1),
@@ -59,10 +69,11 @@ class NonlinearKernel(Kernel):
         self,
         gain: Float[Array, "m n"],
         direction: Float[Array, "m n"],
-        start: Float[Array, " n"],
         radius: Scalar,
         span: Span,
+        speed: Array,
         precise: bool,
+        start: Float[Array, " n"],
     ) -> Outcome:
         gains = jnp.stack([gain + radius * direction, gain - radius * direction])
 
@@ -71,7 +82,7 @@ class NonlinearKernel(Kernel):
             u = -(K * y).sum(1)
             velocity = jnp.asarray(self.function(t, growth * y, growth * u), y.dtype) / growth
             cost = _form(y, self.Q, y) + _form(u, self.R, u) + 2 * _form(y, self.N, u)
-            return velocity - span.discount * y, cost
+            return velocity - span.discount * y, cost + span.penalty * (y * y).sum()
 
         def vector_field(t: Array, state: _State, args: None) -> _State:
             y = state.discounted
@@ -100,7 +111,7 @@ class NonlinearKernel(Kernel):
             first,
             None,
             horizon=span.horizon,
-            speed=size(vector_field(jnp.zeros(()), first, None)),
+            speed=speed,
             measure=measure,
             finished=finished,
             rtol=self.rtol,

@@ -29,7 +29,7 @@ class DiffraxKernel(LinearKernel):
         span: Span,
         precise: bool,
     ) -> Outcome:
-        loop = self.close_loop(gains, directions, states, radius, span.discount)
+        loop = self.close_loop(gains, directions, states, radius, span)
         speeds = spectral_bound(loop.M.plus)
         sane = jnp.isfinite(speeds)
 
@@ -78,6 +78,7 @@ class DiffraxKernel(LinearKernel):
             now = size(state)
             return ~jnp.any(live(now) & (now > settled) & (now < span.escape))
 
+        horizon, speed = span.bounded(jnp.max(jnp.where(lanes, speeds, 0)), 2.0**8)
         own = _OWN_SOLVERS.get(self.solver)
         zero = jnp.zeros_like(loop.M.plus)
         final, duration, solved = stepping.integrate(
@@ -85,8 +86,8 @@ class DiffraxKernel(LinearKernel):
             own() if own else stepping.library_solver(self.solver),
             (loop.start, Pair(zero, zero)),
             loop,
-            horizon=span.horizon,
-            speed=jnp.max(jnp.where(lanes, speeds, 0)),
+            horizon=horizon,
+            speed=speed,
             measure=measure,
             finished=finished,
             rtol=self.rtol,

@@ -13,9 +13,6 @@ from azopg_jax.rollouts.base import Scalar
 SETTLED = 1e-6
 """A precise rollout ends once its state has shrunk by this factor."""
 
-OPEN_ENDED_STEPS = 2.0**8
-"""An infinite horizon stands for this many of the plant's fastest time constants."""
-
 FAILURE = (
     "diffrax ran out of steps. Raise rollout.max_steps, or for a stiff plant use "
     "rollout.solver=kvaerno5, or rollout=exact if it is linear"
@@ -81,12 +78,11 @@ def integrate(
 
     A step is kept if `measure(y, error)` is below 1. `speed` is about the fastest rate of change.
     """
-    speed = jnp.where(speed > 0, speed, 1 / jnp.minimum(horizon, OPEN_ENDED_STEPS))
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(vector_field),
         solver,
         t0=jnp.zeros_like(speed),
-        t1=jnp.where(jnp.isinf(horizon), OPEN_ENDED_STEPS / speed, horizon),
+        t1=horizon,
         dt0=None,
         y0=start,
         args=args,

@@ -51,6 +51,12 @@ def write_gain(folder: Path, gain: np.ndarray) -> None:
         scipy.io.savemat(file, {"K": gain})
 
 
+def write_texts(folder: Path, texts: dict[str, str]) -> None:
+    for name, text in texts.items():
+        (folder / name).parent.mkdir(exist_ok=True)
+        (folder / name).write_text(text, "utf-8")
+
+
 def _strict(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _strict(item) for key, item in value.items()}

@@ -38,7 +38,9 @@ class Journal:
                 age, size = update.version - 1 - source[1], source[-1]
                 total, count, worst = total + age * size, count + size, max(worst, age)
             staleness = [total / max(count, 1), worst]
-        self.rows.extend((update.version, update.seconds, rollouts, cost, gap, measured, *staleness))
+        self.rows.extend(
+            (update.version, update.seconds, rollouts, cost, gap, measured, *staleness)
+        )
 
     def cell(self, name: str, row: int) -> float:
         return self.rows[row * len(COLUMNS) + COLUMNS.index(name)]

@@ -34,7 +34,11 @@ class Monitor:
         if self.ending:
             return
         budget = self.max_seconds
-        if budget is not None and update.seconds > budget and update.version >= len(self.journal) > 0:
+        if (
+            budget is not None
+            and update.seconds > budget
+            and update.version >= len(self.journal) > 0
+        ):
             self.ending = out_of_time(budget)
             return
         report = self.method.report(update.state)

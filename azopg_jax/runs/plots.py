@@ -66,7 +66,11 @@ def convergence(folder: Path, result: Result, target: float | None) -> None:
     for axes, (positions, name) in zip(panels, across, strict=True):
         axes.plot(positions[known], values[known], marker="o" if known.sum() < 60 else "", ms=3)
         axes.set(xlabel=name, ylabel=label, xlim=(0, None))
-        if known.any() and values[known].min() > 0 and values[known].max() > 10 * values[known].min():
+        if (
+            known.any()
+            and values[known].min() > 0
+            and values[known].max() > 10 * values[known].min()
+        ):
             axes.set_yscale("log")
             axes.yaxis.set_major_formatter(_power_of_ten)
             axes.minorticks_off()

@@ -40,6 +40,8 @@ class Referee:
 def _check_verified(ending: Ending, report: Report) -> Ending:
     if ending.status == "stopped" and math.isnan(report.measured_cost):
         return Ending("diverged", f"{ending.message} No stabilising gain had been verified yet.")
+    if ending.status == "diverged" and not math.isnan(report.measured_cost):
+        return Ending("stopped", "The gain is stabilising, but no rollout near it stays finite.")
     return ending
 
 

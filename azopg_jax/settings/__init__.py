@@ -37,7 +37,9 @@ class Settings:
         check_choice("precision", self.precision, ("float64", "float32"))
         check_choice("device", self.device, (None, "cpu", "gpu"))
         if not isinstance(self.stop, Stop):
-            raise InputError(f"stop is {self.stop!r}. Pass an azopg_jax.Stop, such as Stop(gap=1e-4).")
+            raise InputError(
+                f"stop is {self.stop!r}. Pass an azopg_jax.Stop, such as Stop(gap=1e-4)."
+            )
         if isinstance(self.method, Auto):
             self._check_auto()
         elif hasattr(self.optimizer, "update") and self.method.step_size != Paper.step_size:

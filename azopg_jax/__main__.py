@@ -1,0 +1,3 @@
+from azopg_jax.cli import main
+
+main()

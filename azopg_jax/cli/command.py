@@ -1,0 +1,159 @@
+"""The entry point. JAX is imported only once the options have passed their checks."""
+
+import contextlib
+import json
+import logging
+import os
+import signal
+import sys
+import tempfile
+import threading
+import time
+from pathlib import Path
+from typing import Any, NoReturn
+
+import hydra
+from hydra._internal.utils import get_args_parser
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException
+from omegaconf import DictConfig
+from omegaconf.errors import OmegaConfBaseException
+
+from azopg_jax.cli import config, messages
+from azopg_jax.cli.job import run_job
+from azopg_jax.engines.world import launcher_rank
+from azopg_jax.errors import InputError, log
+from azopg_jax.runs.folder import CHECKPOINT
+
+_BAD_INPUT = 2
+
+
+def main() -> NoReturn:
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    for number in (signal.SIGINT, signal.SIGTERM):
+        # Until a run takes these over, there is nothing to save.
+        signal.signal(number, lambda number, frame: os._exit(128 + number))
+    command = _Command()
+    try:
+        code = command.run(sys.argv[1:])
+    except InputError as error:
+        code = command.refuse(str(error))
+    except (HydraException, OmegaConfBaseException) as error:
+        code = command.refuse(messages.explain(error))
+    except OSError as error:
+        if not error.filename:
+            raise
+        cause = f"Cannot write to {error.filename}: {error.strerror}."
+        code = command.refuse(f"{cause} Choose another output folder, with hydra.run.dir=…")
+    _exit(code)
+
+
+class _Command:
+    def __init__(self) -> None:
+        self._rank = 0
+        self._codes: list[int] = []
+
+    def run(self, arguments: list[str]) -> int:
+        options = get_args_parser().parse_intermixed_args(arguments)
+        flags = [argument for argument in arguments if argument not in options.overrides]
+        overrides, given = options.overrides, _parse(options.overrides)
+        if given.get("resume") not in (None, "null"):
+            if options.multirun:
+                raise InputError("resume continues one run. Leave out -m, and resume each in turn.")
+            folder = Path(given["resume"]).expanduser()
+            folder = folder.parent if folder.name == CHECKPOINT else folder
+            overrides = [*config.stored_overrides(folder, given), *overrides]
+            overrides.append(f"hydra.run.dir={json.dumps(str(folder), ensure_ascii=False)}")
+        if options.multirun and (Path(given.get("hydra.sweep.dir", os.devnull)) / "0").exists():
+            raise InputError(
+                f"{given['hydra.sweep.dir']} already holds runs. Choose another folder."
+            )
+
+        with contextlib.ExitStack() as stack:
+            self._rank = launcher_rank() if _parse(overrides).get("engine") == "mpi" else 0
+            if self._rank:
+                # Hydra makes a folder and logs on every rank, but only rank 0 may leave a trace.
+                scratch = stack.enter_context(tempfile.TemporaryDirectory())
+                overrides += [f"hydra.{mode}.dir='{scratch}'" for mode in ("run", "sweep")]
+                overrides.append("hydra/hydra_logging=none")
+            _log_to_stderr(logging.CRITICAL if self._rank else logging.WARNING)
+            sys.argv[1:] = [*flags, *overrides]
+            os.environ["HYDRA_FULL_ERROR"] = "1"  # Raise, so that the message can be reworded.
+            config.register_defaults()
+            hydra.main(str(config.config_folder()), "config", version_base="1.3")(_task(self))()
+        return max(self._codes, default=0)
+
+    def job(self, settings: DictConfig) -> None:
+        """One run. In a multirun a bad one ends only itself, and a signal ends them all."""
+        folder = Path(HydraConfig.get().runtime.output_dir)
+        try:
+            code = run_job(settings, folder, quiet=self._rank > 0)
+        except InputError as error:
+            code = self.refuse(str(error))
+            with contextlib.suppress(OSError):
+                folder.rmdir()  # Hydra made it, and it is removed only if it is empty.
+        except SystemExit as leaving:  # An MPI worker, whose master reports the cause.
+            code = int(leaving.code or 0)
+        except Exception:
+            if HydraConfig.get().mode != hydra.types.RunMode.MULTIRUN:
+                raise
+            log.exception("The run in %s crashed.", folder)
+            code = 1
+        self._codes.append(code)
+        if code > 128:
+            _exit(0 if self._rank else code)
+        if self._rank and code != _BAD_INPUT:
+            self._codes[-1] = 0  # The job's exit code is rank 0's.
+
+    def refuse(self, message: str) -> int:
+        if self._rank:
+            # Rank 0 has most likely met the same fault, and its exit will end this rank first.
+            time.sleep(5)
+            message = f"On rank {self._rank}: {message}"
+        print(f"azopg: error: {message}", file=sys.stderr, flush=True)
+        return _BAD_INPUT
+
+
+def _task(command: _Command) -> Any:
+    def task(settings: DictConfig) -> None:
+        command.job(settings)
+
+    return task
+
+
+def _parse(overrides: list[str]) -> dict[str, str]:
+    parser, given = OverridesParser.create(), {}
+    for argument in overrides:
+        try:
+            override = parser.parse_overrides([argument])[0]
+        except HydraException:
+            raise InputError(messages.explain_syntax(argument)) from None
+        value = override.value()
+        given[override.key_or_group] = "null" if value is None else str(value)
+    return given
+
+
+def _log_to_stderr(level: int) -> None:
+    handler = logging.StreamHandler()
+    # On a terminal, a message first clears the progress bar's line.
+    handler.setFormatter(logging.Formatter("\r\x1b[K" * sys.stderr.isatty() + "azopg: %(message)s"))
+    log.handlers, log.propagate = [handler], False
+    log.setLevel(level)
+    logging.getLogger("jax").setLevel(logging.WARNING)  # Hydra would show its every remark.
+
+
+def _exit(code: int) -> NoReturn:
+    """Python's own exit would wait for, or crash under, a thread that is still inside XLA."""
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(OSError):
+            stream.flush()
+    if mpi := sys.modules.get("mpi4py.MPI"):
+        import atexit
+
+        atexit._run_exitfuncs()
+        mpi.Finalize()
+    elif not any(thread.name.startswith("azopg") for thread in threading.enumerate()):
+        sys.exit(code)
+    os._exit(code)

@@ -1,0 +1,127 @@
+"""YAML, JSON, and MATLAB assignments."""
+
+import functools
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from azopg_jax.errors import InputError
+from azopg_jax.problems.files.text import parse_literal, read_text, to_matrix
+from azopg_jax.problems.files.variables import MAX_DEPTH, Variables
+from azopg_jax.problems.matrices import Matrix, check_size
+
+_MOST_VARIABLES = 10_000
+
+
+class _Mapping(list[tuple[str, Any]]):
+    """Pairs, so that a key given twice is seen."""
+
+
+def read_json(path: Path) -> Variables:
+    try:
+        # Numbers stay as text, so that one parser judges them in every format.
+        numbers: dict[str, Any] = dict.fromkeys(("parse_float", "parse_int", "parse_constant"), str)
+        return _flatten(json.loads(read_text(path), object_pairs_hook=_Mapping, **numbers))
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"Line {error.lineno}, column {error.colno} is not valid JSON: {error.msg}. A matrix "
+            'is written [[1, 2], [3, 4]], or in quotes, "[1 2; 3 4]".'
+        ) from None
+
+
+def read_yaml(path: Path) -> Variables:
+    text = read_text(path).expandtabs(4)
+    try:
+        # Composing builds no objects, and leaves 1e-5, 010 and `no` as they were typed.
+        root = yaml.compose(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader))
+    except yaml.YAMLError as error:
+        raise InputError(
+            f"It is not valid YAML: {' '.join(str(error).split())}. A matrix is written "
+            "[[1, 2], [3, 4]], or [1 2; 3 4]."
+        ) from None
+
+    @functools.cache  # An alias is then shared, however often it is repeated.
+    def plain(node: yaml.Node) -> Any:
+        if not node.tag.startswith("tag:yaml.org,2002:") or "python" in node.tag:
+            raise InputError(
+                f"Line {node.start_mark.line + 1} has the tag {node.tag}, and files are never "
+                "run as code. Write plain lists, as from array.tolist()."
+            )
+        if isinstance(node, yaml.MappingNode):
+            return _Mapping((str(key.value), plain(value)) for key, value in node.value)
+        if isinstance(node, yaml.ScalarNode):
+            return node.value
+        source = text[node.start_mark.index : node.end_mark.index]
+        # YAML splits [1, 2; 3, 4] in the wrong places, so such a list is read from its source.
+        if node.flow_style and not re.search(r"""["'*&!]""", source):
+            return re.sub(r",\s*(#.*)?\n", ", ", source)
+        return [plain(item) for item in node.value]
+
+    return _flatten(root and plain(root))
+
+
+def read_assignments(path: Path) -> Variables:
+    """Lines such as `A = [0 1; -2 -3];`. Nothing is evaluated, so expressions are refused."""
+    text = re.sub(
+        r"(?ms)^\s*%\{\s*$.*?^\s*%\}\s*$", lambda m: "\n" * m[0].count("\n"), read_text(path)
+    )
+    text = re.sub(r"[%#].*", "", text)
+    statement = re.compile(r"[\s;]*([A-Za-z]\w*)\s*=\s*(\[[^=]*\]|[^\s;]+)[ \t]*(?=[;\n]|$)")
+    pairs, position = _Mapping(), 0
+    while found := statement.match(text, position):
+        pairs.append((found[1], found[2]))
+        position = found.end()
+    if rest := text[position:].lstrip("; \t\n"):
+        line = text.count("\n", 0, len(text) - len(rest)) + 1
+        raise InputError(
+            f"Line {line} is not a plain assignment such as A = [0 1; -2 -3], and files are never "
+            "run as code. In MATLAB, run it and then save('plant.mat', 'A', 'B')."
+        )
+    return _flatten(pairs)
+
+
+def _flatten(document: Any) -> Variables:
+    if not isinstance(document, _Mapping):
+        raise InputError("It holds no named matrices. Give it the keys A and B.")
+    variables: Variables = {}
+
+    def visit(mapping: _Mapping, prefix: str) -> None:
+        for key, value in mapping:
+            name = prefix + key.strip()
+            if name in variables:
+                raise InputError(f"{name} is given twice. Remove one of them.")
+            if len(variables) > _MOST_VARIABLES:
+                raise InputError("It has too many keys to be a plant. Keep only the matrices.")
+            if isinstance(value, _Mapping) and value and name.count(".") < MAX_DEPTH:
+                visit(value, f"{name}.")
+            elif value not in (None, "", "null", "~"):
+                variables[name] = functools.partial(as_numbers, name, value)
+
+    visit(document, "")
+    return variables
+
+
+def as_numbers(name: str, value: Any) -> Matrix:
+    """A matrix from text, a list of entries, or a list of rows."""
+    if isinstance(value, str):
+        return parse_literal(name, value)
+    if isinstance(value, _Mapping) or not isinstance(value, list):
+        raise InputError(f"{name} must be a number or a list of rows, such as [[1, 2], [3, 4]].")
+    check_size(name, (len(value),))
+    rows = {}
+    for index, row in enumerate(value, 1):
+        place = f"row {index}"
+        if isinstance(row, str):
+            parsed = parse_literal(f"{name}, {place}", row)
+            if len(parsed) > 1:
+                raise InputError(f"{name}, {place} holds several rows. Give each its own item.")
+            row = [repr(entry) for entry in parsed[0].tolist()]
+        row = row if isinstance(row, list) else [row]
+        check_size(name, (len(value), len(row)))
+        rows[place] = [
+            entry.strip() if isinstance(entry, str) else "a list" if entry else "" for entry in row
+        ]
+    return to_matrix(name, rows)

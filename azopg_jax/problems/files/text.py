@@ -1,0 +1,110 @@
+"""Numbers and matrices as people type and save them."""
+
+import codecs
+import re
+from pathlib import Path
+
+import numpy as np
+
+from azopg_jax.errors import InputError
+from azopg_jax.problems.matrices import MAX_STATES, Matrix, check_size
+
+MAX_BYTES = 32 * MAX_STATES**2
+"""Room for the largest matrix at full precision."""
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_TYPOGRAPHY = str.maketrans(
+    dict.fromkeys("\u2212\u2013", "-")
+    | dict.fromkeys("\u00a0\u2009\u202f\u3000", " ")
+    | dict.fromkeys("\ufeff\u200b\x1a", "")
+)
+_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eEdD][+-]?[0-9]+)?")
+
+
+def read_text(path: Path) -> str:
+    if (size := path.stat().st_size) > MAX_BYTES:
+        raise InputError(
+            f"It is {size / 1e6:,.0f} MB, past the limit of {MAX_BYTES / 1e6:.0f} MB for text "
+            f"({MAX_STATES:,} states). Reduce the model, or save it as .npz or .mat."
+        )
+    data = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in data[:4]:  # UTF-16 with no mark
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        # Digits are alike in every code page, so a wrong guess can only garble a title.
+        text = data.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise InputError("It is not text. Check that its name ends as its format demands.")
+    return text.replace("\r\n", "\n").replace("\r", "\n").translate(_TYPOGRAPHY)
+
+
+def to_number(token: str) -> float | None:
+    """Stricter than `float`, which also reads nan, 1_0 and the digits of other scripts."""
+    return float(token.lower().replace("d", "e")) if _NUMBER.fullmatch(token) else None
+
+
+def parse_literal(name: str, text: str) -> Matrix:
+    """A scalar, or a matrix in the notation of MATLAB, Python or NumPy's print."""
+    text = re.sub(r"[%#].*", "", text)
+    text = re.sub(r"\.\.\..*\n", " ", text).strip().rstrip(";").strip()
+    if re.match(r"\[\s*\[", text) and text.endswith("]"):
+        text = text[1:-1]
+        rows = re.findall(r"\[([^\[\]]*)\]", text)
+        gaps = re.split(r"\[[^\[\]]*\]", text)
+        if any(gap.strip(", \t\n;") for gap in gaps) or any(";" in row for row in rows):
+            raise InputError(f"{name} nests its brackets unevenly. Write it as [1 2; 3 4].")
+    else:
+        bracketed = text.startswith("[") and text.endswith("]")
+        if not bracketed and re.search(r"[0-9],[0-9]", text):
+            raise InputError(
+                f"{name} is {text[:40]!r}, where a comma could be a decimal mark or a separator. "
+                "Use a decimal point, and put a matrix in brackets."
+            )
+        rows = re.split(r"[;\n]", text[1:-1] if bracketed else text)
+    rows = [row.strip().removesuffix(",") for row in rows if row.strip()]
+    for index, row in enumerate(rows, 1):
+        if (
+            re.search(r"[0-9],[0-9]", row)
+            and re.search(r"[0-9],?\s+[-+.0-9]", row)
+            and "." not in row
+        ):
+            raise InputError(
+                f"{name}, row {index} is {row[:40]!r}, where a comma could be a decimal mark or a "
+                "separator. Use decimal points, and one kind of separator."
+            )
+    return to_matrix(
+        name, {f"row {i}": re.split(r"\s*,\s*|\s+", row) for i, row in enumerate(rows, 1)}
+    )
+
+
+def to_matrix(name: str, rows: dict[str, list[str]]) -> Matrix:
+    """Rows of tokens, each under the name of its place in the file."""
+    if not rows:
+        raise InputError(f"{name} holds no numbers. Fill it in, or leave it out.")
+    first_place, first = next(iter(rows.items()))
+    check_size(name, (len(rows), len(first)))
+    matrix = np.empty((len(rows), len(first)))
+    for index, (place, tokens) in enumerate(rows.items()):
+        numbers = [to_number(token) for token in tokens]
+        if None in numbers:
+            column = numbers.index(None)
+            found = f"{tokens[column][:30]!r} is not a finite number" if tokens[column] else "empty"
+            raise InputError(
+                f"{name}, {place}, column {column + 1}: {found}. Write a plain number there, "
+                "such as 0 or -1.5e-3."
+            )
+        if len(numbers) != len(first):
+            raise InputError(
+                f"{name}, {place} has {len(numbers)} entries, but {first_place} has {len(first)}. "
+                "Make the rows equally long."
+            )
+        matrix[index] = numbers
+    return matrix

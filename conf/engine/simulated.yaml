@@ -1,0 +1,3 @@
+# Workers on a virtual clock, for method=paper.
+defaults:
+  - /defaults_simulated@_here_

@@ -1,0 +1,3 @@
+# Gradient descent with a heavy ball.
+defaults:
+  - /defaults_momentum@_here_

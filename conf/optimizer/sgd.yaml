@@ -1,0 +1,3 @@
+# Plain gradient descent, as in the paper.
+defaults:
+  - /defaults_sgd@_here_

@@ -1,0 +1,3 @@
+# Integrate the closed loop with diffrax.
+defaults:
+  - /defaults_diffrax@_here_
