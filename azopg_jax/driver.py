@@ -19,14 +19,13 @@ from azopg_jax.runs import checkpoint, files
 from azopg_jax.runs.journal import Journal
 from azopg_jax.runs.monitor import out_of_time
 from azopg_jax.runs.progress import Progress
-from azopg_jax.runs.referees import ModelReferee
 from azopg_jax.runs.result import Result
 from azopg_jax.settings import Simulated
 from azopg_jax.signals import Signals
 from azopg_jax.status import Ending
 
 CHECKPOINT_SECONDS = 2.0
-_TICK_SECONDS = 0.02
+_TICK_SECONDS = 0.05  # Measuring in bursts disturbs the workers least.
 _BACKLOG = 1000  # With more updates than this awaiting measurement, some go unmeasured.
 
 
@@ -89,8 +88,9 @@ class Driver:
         if self._reporting.progress:
             progress = Progress(assembly.settings.stop, assembly.target_gap)
         saved = time.monotonic()
-        while not feed.closed.wait(0 if feed.updates else _TICK_SECONDS):
-            self._catch_up()
+        behind = False
+        while not feed.closed.wait(0 if behind else _TICK_SECONDS):
+            behind = self._catch_up()
             if ending := monitor.ending or signals.ending:
                 feed.close(ending)
             elif monitor.max_seconds is not None and feed.seconds() > monitor.max_seconds:
@@ -100,23 +100,18 @@ class Driver:
                 saved = time.monotonic()
             if progress:
                 progress.show(monitor.journal)
-            if not feed.closed.is_set() and len(feed.updates) < 16:
-                time.sleep(_TICK_SECONDS)  # Measuring in bursts disturbs the workers least.
         if progress:
             progress.close()
 
-    def _catch_up(self, hurry: bool = False) -> None:
-        """Observe the waiting updates, for a fraction of a second at most."""
-        updates, monitor = self._feed.updates, self._monitor
-        costly = isinstance(monitor.referee, ModelReferee)
-        deadline = time.monotonic() + 0.1
-        for _ in range(len(updates)):
-            update = updates.popleft()
-            stride = 1 + len(updates) // _BACKLOG
-            skip = costly and updates and (hurry or update.version % stride)
-            monitor.observe(update, measure=not skip)
-            if monitor.ending or time.monotonic() > deadline:
-                break
+    def _catch_up(self, hurry: bool = False) -> bool:
+        """Observe some of the waiting updates, few enough to stay responsive. Were there more?"""
+        waiting, problem = self._feed.updates, self._assembly.problem
+        stride = 1
+        if isinstance(problem, LQR):  # Measuring takes of the order of n³.
+            stride = max(len(waiting), 1) if hurry else 1 + len(waiting) // _BACKLOG
+        available, most = len(waiting), stride * max(1, min(256, 10**6 // problem.n**3))
+        self._monitor.observe([waiting.popleft() for _ in range(min(available, most))], stride)
+        return available > most
 
     def _save_checkpoint(self, folder: Path) -> None:
         assembly, journal = self._assembly, self._monitor.journal

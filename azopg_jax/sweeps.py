@@ -109,15 +109,14 @@ class _Member:
         vars(assembly).update(method=base.method, optimum=base.optimum, runtime=base.runtime)
         self.index, self.step_size = index, settings.method.step_size
         self._monitor = assembly.monitor(journal := assembly.new_journal())
-        self._monitor.observe(journal.last)
+        self._monitor.observe([journal.last])
         journal.replayable = False
         if settings.stop.max_updates == 0:
             self._monitor.ending = self._monitor.ending or out_of_updates(0)
         self.run = VirtualRun(base.method, settings.engine, assembly.plan, journal.last)
 
     def observe(self, updates: list[Any]) -> Result | None:
-        for update in updates:
-            self._monitor.observe(update)
+        self._monitor.observe(updates)
         del self._monitor.journal.pieces[:]  # The record would outweigh all else.
         ending = self._monitor.ending or self.run.ending
         return self._monitor.result(ending) if ending else None

@@ -1,5 +1,6 @@
 """The cost, its gradient and the optimum of a linear problem, from A and B."""
 
+import contextlib
 import math
 import warnings
 from typing import NamedTuple
@@ -24,7 +25,7 @@ def lyapunov(M: Matrix, W: Matrix) -> Matrix | None:
     """The P with MᵀP + PM + W = 0, or None unless M is Hurwitz.
 
     A Lyapunov solver alone returns a plausible answer for an unstable M. This one reads stability
-    off the same Schur form, and calls LAPACK directly because it runs at every update.
+    off the same Schur form, and calls LAPACK directly because it can run at every update.
     """
     if not math.isfinite(M.sum() + W.sum()):
         return None
@@ -41,10 +42,12 @@ def _no_ordering(real: float, imaginary: float) -> bool:
     return False
 
 
-def running_cost(problem: LQR, K: Gain) -> Matrix:
+def running_cost(
+    problem: LQR, K: Float[np.ndarray, "*count m n"]
+) -> Float[np.ndarray, "*count n n"]:
     """The W for which xᵀWx is the running cost under u = −Kx."""
     cross = problem.N @ K
-    return problem.Q + K.T @ problem.R @ K - cross - cross.T
+    return problem.Q + K.mT @ problem.R @ K - cross - cross.mT
 
 
 def value(problem: LQR, K: Gain) -> Matrix | None:
@@ -57,6 +60,29 @@ def cost(problem: LQR, K: Gain) -> float:
     """f(K), which is infinite if K does not stabilise."""
     P = value(problem, K)
     return math.inf if P is None else float(P.trace())
+
+
+def costs(problem: LQR, gains: Float[np.ndarray, "count m n"]) -> Float[np.ndarray, " count"]:
+    """f(K) for many gains, in a few batched products that leave the GIL to the workers.
+
+    This is Smith's iteration. If it converges at once, and with no large transient, the gain is
+    stabilising and the result is good to round-off. Any other gain goes to `cost`.
+    """
+    identity, M = np.eye(problem.n), problem.A - problem.B @ gains
+    with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+        shift = np.linalg.norm(M, axis=(1, 2), keepdims=True) / (2 * math.sqrt(problem.n))
+        inverse = np.linalg.inv(shift * identity - M)
+        F, X = 2 * shift * inverse - identity, 2 * shift * inverse @ inverse.mT
+        for doubling in range(12):
+            X += F @ X @ F.mT
+            F = F @ F
+            if doubling > 2 and (settled := np.abs(F).max(axis=(1, 2)) < 1e-10).all():
+                break
+        trusted = settled & (np.trace(X * shift, axis1=1, axis2=2) < 1e3 * problem.n)
+        values = (running_cost(problem, gains) * X).sum(axis=(1, 2))
+        values[~trusted] = [cost(problem, K) for K in gains[~trusted]]
+        return values
+    return np.array([cost(problem, K) for K in gains])
 
 
 def gradient(problem: LQR, K: Gain, covariance: Matrix | None = None) -> Gain:

@@ -35,27 +35,30 @@ def main() -> NoReturn:
     for number in (signal.SIGINT, signal.SIGTERM):
         # Until a run takes these over, there is nothing to save.
         signal.signal(number, lambda number, frame: os._exit(128 + number))
-    command = _Command()
-    try:
-        code = command.run(sys.argv[1:])
-    except InputError as error:
-        code = command.refuse(str(error))
-    except (HydraException, OmegaConfBaseException) as error:
-        code = command.refuse(messages.explain(error))
-    except OSError as error:
-        if not error.filename:
-            raise
-        cause = f"Cannot write to {error.filename}: {error.strerror}."
-        code = command.refuse(f"{cause} Choose another output folder, with hydra.run.dir=…")
-    _exit(code)
+    _exit(Command().run(sys.argv[1:]))
 
 
-class _Command:
+class Command:
     def __init__(self) -> None:
         self._rank = 0
         self._codes: list[int] = []
 
     def run(self, arguments: list[str]) -> int:
+        """Returns the exit code."""
+        try:
+            self._launch(arguments)
+        except InputError as error:
+            return self._refuse(str(error))
+        except (HydraException, OmegaConfBaseException) as error:
+            return self._refuse(messages.explain(error))
+        except OSError as error:
+            if not error.filename:
+                raise
+            cause = f"Cannot write to {error.filename}: {error.strerror}."
+            return self._refuse(f"{cause} Choose another output folder, with hydra.run.dir=…")
+        return max(self._codes, default=0)
+
+    def _launch(self, arguments: list[str]) -> None:
         options = get_args_parser().parse_intermixed_args(arguments)
         flags = [argument for argument in arguments if argument not in options.overrides]
         overrides, given = options.overrides, _parse(options.overrides)
@@ -83,7 +86,6 @@ class _Command:
             os.environ["HYDRA_FULL_ERROR"] = "1"  # Raise, so that the message can be reworded.
             config.register_defaults()
             hydra.main(str(config.config_folder()), "config", version_base="1.3")(_task(self))()
-        return max(self._codes, default=0)
 
     def job(self, settings: DictConfig) -> None:
         """One run. In a multirun a bad one ends only itself, and a signal ends them all."""
@@ -91,7 +93,7 @@ class _Command:
         try:
             code = run_job(settings, folder, quiet=self._rank > 0)
         except InputError as error:
-            code = self.refuse(str(error))
+            code = self._refuse(str(error))
             with contextlib.suppress(OSError):
                 folder.rmdir()  # Hydra made it, and it is removed only if it is empty.
         except SystemExit as leaving:  # An MPI worker, whose master reports the cause.
@@ -107,7 +109,7 @@ class _Command:
         if self._rank and code != _BAD_INPUT:
             self._codes[-1] = 0  # The job's exit code is rank 0's.
 
-    def refuse(self, message: str) -> int:
+    def _refuse(self, message: str) -> int:
         if self._rank:
             # Rank 0 has most likely met the same fault, and its exit will end this rank first.
             time.sleep(5)
@@ -116,7 +118,7 @@ class _Command:
         return _BAD_INPUT
 
 
-def _task(command: _Command) -> Any:
+def _task(command: Command) -> Any:
     def task(settings: DictConfig) -> None:
         command.job(settings)
 

@@ -37,7 +37,7 @@ def run_job(settings: DictConfig, folder: Path, quiet: bool) -> int:
             raise InputError("A simulator does its own rollouts. Leave out the rollout settings.")
         keywords["rollout"] = None
 
-    keep_compiled_code()
+    tune_jax()
     from azopg_jax import learning
     from azopg_jax.driver import Reporting
     from azopg_jax.runs.progress import summary
@@ -52,10 +52,13 @@ def run_job(settings: DictConfig, folder: Path, quiet: bool) -> int:
     return result.exit_code
 
 
-def keep_compiled_code() -> None:
-    """Cache it for the next run, in the user's own folder: whoever can write there can run code."""
+def tune_jax() -> None:
+    """Settings for the whole process, which the library must leave to its caller."""
     import jax
 
+    # A worker then runs its kernel itself, and does not hand it to another thread and wait.
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
+    # Compiled code is kept in the user's own folder, since whoever can write there can run code.
     if not jax.config.jax_compilation_cache_dir:
         cache = platformdirs.user_cache_path("azopg-jax")
         try:

@@ -73,7 +73,8 @@ class Dispatcher:
         self.live = list(range(plan.workers))
         self.waiting: collections.deque[Piece] = collections.deque()
         self._held = 0
-        self._counts = dataclasses.asdict(tally)
+        self._received, self._used, self._rejected = tally.received, tally.used, tally.rejected
+        self._dropped, self._left_before = tally.dropped, tally.left_over
         self._owed = self._shares()
 
     def order(self, worker: int) -> Order | None:
@@ -94,12 +95,12 @@ class Dispatcher:
         self, order: Order, estimates: Any = None, finite: Bool[np.ndarray, " size"] | None = None
     ) -> None:
         """Take in an order's estimates. `finite` is needed only if some are not."""
-        self._counts["received"] += order.size
+        self._received += order.size
         if finite is None:
             self._hold(Piece(order, 0, order.size, estimates))
             return
         rejected = order.size - int(finite.sum())
-        self._counts["rejected"] += rejected
+        self._rejected += rejected
         if self.plan.barrier:
             self._owed[order.worker] += rejected
         for offset in np.flatnonzero(finite).tolist():
@@ -111,7 +112,7 @@ class Dispatcher:
         if self._held < missing:
             return None
         self._held -= missing
-        self._counts["used"] += missing
+        self._used += missing
         batch = []
         while missing:
             piece = self.waiting.popleft()
@@ -138,12 +139,13 @@ class Dispatcher:
             )
 
     def tally(self) -> Tally:
-        return Tally(**self._counts | {"left_over": self._counts["left_over"] + self._held})
+        left_over = self._left_before + self._held
+        return Tally(self._received, self._used, self._rejected, self._dropped, left_over)
 
     def _hold(self, piece: Piece) -> None:
         cap = self.plan.max_staleness
         if cap is not None and self.version - piece.order.version > cap:
-            self._counts["dropped"] += piece.size
+            self._dropped += piece.size
         else:
             self.waiting.append(piece)
             self._held += piece.size

@@ -79,6 +79,10 @@ class AutoMethod:
         return unknowns + 1 + unknowns // 8  # The spare rows measure the error of the fit.
 
     @property
+    def width(self) -> int:
+        return 2 + self.sampler.m * self.sampler.n
+
+    @property
     def rollouts_per_estimate(self) -> int:
         return 2 if self.linear else 2 * self.states.shape[1]
 

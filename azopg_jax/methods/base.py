@@ -36,6 +36,10 @@ class Method(Protocol):
     @property
     def rollouts_per_estimate(self) -> int: ...
 
+    @property
+    def width(self) -> int:
+        """The numbers in an estimate."""
+
     def init(self, gain: Float[np.ndarray, "m n"]) -> Any:
         """The first state, without any rollout."""
 

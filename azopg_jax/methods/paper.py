@@ -49,6 +49,10 @@ class PaperMethod:
         return self.rollouts.compiled
 
     @property
+    def width(self) -> int:
+        return 2 + self.sampler.m * self.sampler.n
+
+    @property
     def rollouts_per_estimate(self) -> int:
         return 1 if self.one_point else 2
 

@@ -38,7 +38,8 @@ class Sampler:
 
         def normals(key: Array) -> Array:
             key = jax.random.wrap_key_data(key, impl="threefry2x32")
-            return jax.random.normal(key, (size + self.n,))
+            # Single precision is quicker, and gives both precisions the same draws.
+            return jax.random.normal(key, (size + self.n,), jnp.float32).astype(float)
 
         directions, states = jnp.split(jax.vmap(normals)(keys), [size], axis=1)
         directions *= math.sqrt(size) / jnp.linalg.norm(directions, axis=1, keepdims=True)

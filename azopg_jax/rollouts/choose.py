@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from azopg_jax.errors import InputError, describe
 from azopg_jax.problems.lqr import LQR
@@ -59,9 +60,10 @@ def _cpu_tile(n: int) -> int:
 
 
 def _solver(settings: Diffrax, default: str, runtime: Runtime) -> dict[str, Any]:
+    reachable = 4 * np.finfo(runtime.dtype).eps  # The default is too tight for float32.
     return {
         "solver": settings.solver or default,
-        "rtol": runtime.put(settings.rtol),
+        "rtol": runtime.put(max(settings.rtol, reachable)),
         "atol": runtime.put(settings.atol),
         "max_steps": settings.max_steps,
     }

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from azopg_jax.rollouts.base import Outcome, Scalar, Span, mark_failures
 from azopg_jax.rollouts.linear import LinearKernel, taylor_step
-from azopg_jax.rollouts.pairs import Pair, matmul, norm, spectral_bound
+from azopg_jax.rollouts.pairs import Pair, larger_norm, matmul, norm, spectral_bound
 from azopg_jax.runtime import pytree
 
 # With ‖Mh‖ ≤ _REACH, this degree and this many Gauss nodes are both good to about 10⁻¹².
@@ -38,51 +38,62 @@ class ExactKernel(LinearKernel):
         # A lane with an absurd gain is given up, lest the shared step underflow for the others.
         absurd = jnp.finfo(bound.dtype).max ** 0.5
         usable = (bound < absurd) & (jnp.isinf(span.horizon) | (bound * span.horizon < absurd))
-        horizon, speed = span.bounded(jnp.max(jnp.where(usable, bound, 0)) / _REACH, 2.0**20)
+        largest = jnp.max(jnp.where(usable, bound, 0))
+        unit = jnp.where(largest > 0, largest, 1)
+        powers = _powers(loop.M.scale(1 / unit), radius)
+        # ‖M⁴‖^¼ is nearer than ‖M‖ to the fastest rate, which saves a doubling or two.
+        rate = jnp.max(jnp.where(usable, larger_norm(powers[-1], radius), 0)) ** (1 / _BLOCK)
+        horizon, speed = span.bounded(largest * jnp.clip(rate, 1 / 8, 1) / _REACH, 2.0**20)
         doublings = jnp.maximum(jnp.ceil(jnp.log2(speed * horizon)), 0).astype(jnp.int32)
-        step = jnp.ldexp(horizon, -doublings)
+        step = horizon / 2.0**doublings
 
-        # What remains of the cost after exp(Mt) has shrunk to this is below round-off.
-        settled = jnp.finfo(bound.dtype).eps ** 0.5
+        # The cost that remains after exp(Mt) has shrunk to this is of the order of its square.
+        settled = jnp.finfo(bound.dtype).eps ** (0.5 if precise else 0.4)
 
-        def unfinished(carry: tuple[Array, Pair, Pair]) -> Array:
-            done, E, _ = carry
-            size = norm(E.shift(1).plus) + norm(E.shift(1).minus(radius))
+        def unfinished(carry: tuple[Array, Pair, Pair, Array]) -> Array:
+            done, _, _, size = carry
             return (done < doublings) & jnp.any(usable & (size > settled) & (size < span.escape))
 
-        def double(carry: tuple[Array, Pair, Pair]) -> tuple[Array, Pair, Pair]:
-            done, E, X = carry
-            moved = X.add(E.times(X, radius))
-            moved = moved.add(moved.times(E.transpose(), radius))
-            return done + 1, E.scale(2).add(E.times(E, radius)), X.add(moved)
+        def double(carry: tuple[Array, Pair, Pair, Array]) -> tuple[Array, Pair, Pair, Array]:
+            done, E, X, _ = carry
+            F = E.shift(1)
+            X = X.add(F.times(X, radius).times(F.transpose(), radius))
+            E = E.scale(2).add(E.times(E, radius))
+            return done + 1, E, X, larger_norm(E.shift(1), radius)
 
         _, _, X = taylor_step(loop.M, loop.start, step, radius, _DEGREE, _NODES)
-        E = _expm1(loop.M.scale(step), radius)
-        done, E, X = jax.lax.while_loop(unfinished, double, (jnp.int32(0), E, X))
+        E = _expm1(powers, jnp.where(largest > 0, largest * step, 0), radius)
+        first = jnp.int32(0), E, X, jnp.ones_like(bound)
+        done, E, X, _ = jax.lax.while_loop(unfinished, double, first)
 
         final = matmul(E.shift(1).plus, loop.start.plus)
         # I + E holds no digits below round-off, so a smaller size would be noise.
-        shrinkage = jnp.maximum(norm(final) / norm(loop.start.plus), settled**1.75)
-        outcome = loop.outcome(X, shrinkage, jnp.ldexp(step, done))
+        shrinkage = jnp.maximum(
+            norm(final) / norm(loop.start.plus), 100 * jnp.finfo(bound.dtype).eps
+        )
+        outcome = loop.outcome(X, shrinkage, step * 2.0**done)
         return mark_failures(outcome, solved=usable, overflowed=~usable)
 
     def explain_failure(self) -> str:
         return "the exact kernel overflowed. Lower method.step_size or method.horizon"
 
 
-def _expm1(M: Pair, radius: Scalar) -> Pair:
-    """exp(M) − I by its Taylor series, in the few products of Paterson and Stockmeyer."""
+def _powers(M: Pair, radius: Scalar) -> list[Pair]:
     square = M.times(M, radius)
-    powers = [M, square, square.times(M, radius)]
-    top = square.times(square, radius)
-    coefficients = [0.0] + [1 / math.factorial(k) for k in range(1, _DEGREE + 1)]
-    blocks = np.array(coefficients, M.plus.dtype).reshape(-1, _BLOCK)
+    return [M, square, square.times(M, radius), square.times(square, radius)]
 
-    def polynomial(block: Float[Array | np.ndarray, " block"]) -> Pair:
-        terms = [power.scale(block[k + 1]) for k, power in enumerate(powers)]
-        return terms[0].add(terms[1]).add(terms[2]).shift(block[0])
+
+def _expm1(powers: list[Pair], step: Array, radius: Scalar) -> Pair:
+    """exp(M step) − I by its Taylor series, in the few products of Paterson and Stockmeyer."""
+    orders = np.arange(_DEGREE + 1)
+    inverse_factorials = np.array([0] + [1 / math.factorial(k) for k in orders[1:]], step.dtype)
+    blocks = (inverse_factorials * step**orders).reshape(-1, _BLOCK)
+
+    def polynomial(block: Float[Array, " block"]) -> Pair:
+        first, second, third = (powers[k].scale(block[k + 1]) for k in range(_BLOCK - 1))
+        return first.add(second).add(third).shift(block[0])
 
     def horner(value: Pair, block: Array) -> tuple[Pair, None]:
-        return top.times(value, radius).add(polynomial(block)), None
+        return powers[-1].times(value, radius).add(polynomial(block)), None
 
     return jax.lax.scan(horner, polynomial(blocks[-1]), blocks[:-1], reverse=True)[0]

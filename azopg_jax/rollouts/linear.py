@@ -92,4 +92,4 @@ def taylor_step(
     n, _, lanes = state.plus.shape
     samples = values.map(lambda part: part[:-1].swapaxes(0, 1).reshape(n, -1, lanes))
     gramian = samples.times(samples.transpose(), radius).scale(step)
-    return values.map(lambda part: part[-1]), last, gramian
+    return values.map(lambda part: part[-1]).add(last), last, gramian

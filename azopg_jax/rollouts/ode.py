@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float
 from azopg_jax.rollouts import solvers, stepping
 from azopg_jax.rollouts.base import Outcome, Scalar, Span, mark_failures
 from azopg_jax.rollouts.linear import ClosedLoop, LinearKernel
-from azopg_jax.rollouts.pairs import Pair, norm, spectral_bound
+from azopg_jax.rollouts.pairs import Pair, larger_norm, norm, spectral_bound
 from azopg_jax.runtime import pytree, static
 
 _OWN_SOLVERS = {"taylor": solvers.Taylor, "kvaerno5": solvers.LinearKvaerno5}
@@ -64,8 +64,7 @@ class DiffraxKernel(LinearKernel):
         atol = jnp.minimum(self.atol, self.rtol * settled) if precise else self.atol
 
         def size(state: solvers.State) -> Array:
-            x = state[0]
-            return jnp.maximum(norm(x.plus), norm(x.minus(loop.radius))) / initial
+            return larger_norm(state[0], loop.radius) / initial
 
         def live(size: Array) -> Array:
             return lanes & (size < _overflow(size))

@@ -72,6 +72,11 @@ def norm(matrix: Float[Array, "i j lanes"]) -> Float[Array, " lanes"]:
     return jnp.sqrt(total(matrix * matrix))
 
 
+def larger_norm(pair: Pair, radius: Scalar) -> Float[Array, " lanes"]:
+    """At least the norm under either gain, and close to it where the two are alike."""
+    return norm(jnp.maximum(jnp.abs(pair.plus), jnp.abs(pair.minus(radius))))
+
+
 def spectral_bound(matrix: Float[Array, "n n lanes"]) -> Float[Array, " lanes"]:
     """The largest row sum, which no eigenvalue exceeds."""
     return jnp.abs(matrix).sum(axis=1).max(axis=0)

@@ -30,29 +30,34 @@ class Monitor:
     ending: Ending | None = None
     """Set once an update has ended the run. Whatever the engine did after that is overrun."""
 
-    def observe(self, update: Update, measure: bool = True) -> None:
-        if self.ending:
+    def observe(self, updates: list[Update], stride: int = 1) -> None:
+        """Note consecutive updates. The last is measured, and every `stride`-th before it."""
+        if self.ending or not updates:
             return
-        budget = self.max_seconds
-        if (
-            budget is not None
-            and update.seconds > budget
-            and update.version >= len(self.journal) > 0
-        ):
-            self.ending = out_of_time(budget)
-            return
-        report = self.method.report(update.state)
-        reading = self.referee.read(report) if measure else Reading(report.gain, math.nan)
-        rollouts = self._rollouts(update.tally, report.probes)
-        self.journal.add(update, rollouts, reading.cost, reading.gap, report.measured_cost)
-        if measure:
-            self.ending = self.referee.judge(reading, self.journal)
+        reports = [self.method.report(update.state) for update in updates]
+        measured = range(len(updates))[::-stride]
+        readings = dict(zip(measured, self.referee.read(reports[::-stride]), strict=True))
+        budget, journal = self.max_seconds, self.journal
+        for index, (update, report) in enumerate(zip(updates, reports, strict=True)):
+            if (
+                budget is not None
+                and update.seconds > budget
+                and update.version >= len(journal) > 0
+            ):
+                self.ending = out_of_time(budget)
+                return
+            reading = readings.get(index, Reading(report.gain, math.nan))
+            rollouts = self._rollouts(update.tally, report.probes)
+            journal.add(update, rollouts, reading.cost, reading.gap, report.measured_cost)
+            if index in readings and (ending := self.referee.judge(reading, journal)):
+                self.ending = ending
+                return
 
     def result(self, ending: Ending, final: Tally | None = None) -> Result:
         """`ending` and `final` are the engine's, and give way to an earlier end."""
         journal, overrun = self.journal, 0
         if not len(journal):
-            self.observe(journal.last)
+            self.observe([journal.last])
         if final and self.ending:
             overrun = self._rollouts(final, 0) - self._rollouts(journal.last.tally, 0)
         elif final:

@@ -25,8 +25,8 @@ class Reading(NamedTuple):
 class Referee:
     """With no model, for a method that verifies its own gains and has its own stopping test."""
 
-    def read(self, report: Report) -> Reading:
-        return Reading(report.gain, report.measured_cost)
+    def read(self, reports: list[Report]) -> list[Reading]:
+        return [Reading(report.gain, report.measured_cost) for report in reports]
 
     def judge(self, reading: Reading, journal: Journal) -> Ending | None:
         """Called once the reading is in the journal."""
@@ -34,7 +34,7 @@ class Referee:
 
     def conclude(self, ending: Ending, report: Report, journal: Journal) -> tuple[Ending, Reading]:
         """The final word, and the gain to return."""
-        return _check_verified(ending, report), self.read(report)
+        return _check_verified(ending, report), self.read([report])[0]
 
 
 def _check_verified(ending: Ending, report: Report) -> Ending:
@@ -58,9 +58,12 @@ class ModelReferee(Referee):
         usable = 1e-9 * abs(self._optimal) < excess < math.inf
         self._unit = excess if usable else abs(self._optimal) or 1.0
 
-    def read(self, report: Report) -> Reading:
-        cost = truth.cost(self._problem, report.gain)
-        return Reading(report.gain, cost, (cost - self._optimal) / self._unit)
+    def read(self, reports: list[Report]) -> list[Reading]:
+        costs = truth.costs(self._problem, np.array([report.gain for report in reports])).tolist()
+        return [
+            Reading(report.gain, cost, (cost - self._optimal) / self._unit)
+            for report, cost in zip(reports, costs, strict=True)
+        ]
 
     def judge(self, reading: Reading, journal: Journal) -> Ending | None:
         if reading.cost < journal.best_cost:
@@ -73,11 +76,11 @@ class ModelReferee(Referee):
         return None
 
     def conclude(self, ending: Ending, report: Report, journal: Journal) -> tuple[Ending, Reading]:
-        reading = self.read(report)
+        reading = self.read([report])[0]
         if self._safeguarded:
             return _check_verified(ending, report), reading
         if ending.status in ("diverged", "failed") or math.isinf(reading.cost):
-            reading = self.read(report._replace(gain=journal.best_gain))
+            reading = self.read([report._replace(gain=journal.best_gain)])[0]
         return ending, reading
 
 

@@ -13,8 +13,8 @@ class Diffrax:
 
     solver: str | None = None
     """None is `taylor` for a linear plant, and `tsit5` otherwise. `kvaerno5` is implicit."""
-    rtol: float = 1e-6
-    atol: float = 1e-6
+    rtol: float = 1e-8
+    atol: float = 1e-8
     """Relative to the size of the initial state, so that units do not matter."""
     max_steps: int = 20_000
     """A rollout that needs more steps fails, and is counted."""

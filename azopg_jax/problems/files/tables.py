@@ -51,10 +51,14 @@ class Table:
         text = "\n".join(self._data)
         if self._literal is not None or self.doubtful:
             return None
+        cells = [
+            cell for line in self._data for cell in _split(line, self._delimiter) if "," in cell
+        ]
+        if cells:
+            sure = self._delimiter == ";" or not all(map(_MAYBE_GROUPED.fullmatch, cells))
+            return "decimal" if sure and all(map(_DECIMAL_COMMA.fullmatch, cells)) else None
         if self._delimiter == ",":
-            return "decimal" if re.search(r'"[-+0-9]*,[0-9]+"', text) else "separator"
-        if "," in text:
-            return "decimal"
+            return "separator"
         return "separator" if "." in text else "decimal" if self._delimiter == ";" else None
 
     def matrix(self, comma: Comma | None) -> Matrix:

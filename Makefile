@@ -1,0 +1,41 @@
+# Every target does its own set-up, into .venv. `make run ARGS="seed=1"` passes overrides on.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+export PATH := $(abspath $(BIN)):$(PATH)
+
+.PHONY: run test lint plants paper bench kills pendulum
+
+run: $(VENV)/core.installed
+	$(BIN)/azopg $(ARGS)
+
+test: $(VENV)/dev.installed
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+
+lint: $(VENV)/dev.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+plants: $(VENV)/dev.installed
+	$(BIN)/python -m experiments.plants "folder='$(PLANTS)'" $(ARGS)
+
+paper: $(VENV)/core.installed
+	$(BIN)/python -m experiments.speedup $(ARGS)
+	$(BIN)/python -m experiments.limits $(ARGS)
+	$(BIN)/python -m experiments.theory $(ARGS)
+
+bench kills pendulum: $(VENV)/dev.installed
+	$(BIN)/python -m experiments.$@ $(ARGS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/core.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/dev.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@ $(VENV)/core.installed

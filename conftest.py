@@ -1,0 +1,29 @@
+"""Set-up for the tests, and for the examples in the docstrings."""
+
+import logging
+import os
+import shutil
+import tempfile
+
+import pytest
+
+
+def pytest_configure(config: pytest.Config) -> None:
+    if "AZOPG_TEST_CACHE" not in os.environ:
+        # One compilation cache for every process of this session, and not the user's own.
+        cache = os.environ["AZOPG_TEST_CACHE"] = tempfile.mkdtemp(prefix="azopg-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["AZOPG_TEST_CACHE"]
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+    import jax
+
+    jax.config.update("jax_num_cpu_devices", 2)  # So that sweeps are really sharded.
+
+
+@pytest.fixture(autouse=True)
+def _library_logging() -> None:
+    """The command gives the logger its own handler, which would hide messages from `caplog`."""
+    log = logging.getLogger("azopg_jax")
+    log.handlers, log.propagate = [], True

@@ -1,0 +1,77 @@
+"""What takes a process of its own: signals, start-up, a terminal, and an installed wheel."""
+
+import os
+import pty
+import signal
+import subprocess
+import sys
+import zipfile
+
+import pytest
+
+import azopg_jax as az
+from tests.cli.test_command import QUICK
+from tests.support import (
+    AZOPG,
+    ROOT,
+    budget,
+    checkpointed_update,
+    learn_small,
+    read_result,
+    run,
+    wait_for,
+)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_a_signalled_run_resumes_to_the_gain_of_an_unbroken_one(number, tmp_path):
+    endless = [*QUICK, "stop.gap=null", "engine.wait=0.001", "engine.chunk=3", "hydra.run.dir=."]
+    with subprocess.Popen([*AZOPG, *endless], cwd=tmp_path) as process:
+        wait_for(lambda: checkpointed_update(tmp_path) > 0)
+        process.send_signal(number)
+    reached = checkpointed_update(tmp_path)
+    if number != signal.SIGKILL:
+        result = read_result(tmp_path)
+        assert (process.returncode, result["status"]) == (128 + number, "interrupted")
+        assert result["updates"] == reached
+    resumed = az.resume(tmp_path, stop=budget(reached + 20), plots=False)
+    unbroken = learn_small(reached + 20, engine=az.Threads(workers=1, chunk=3))
+    assert resumed.gain.tolist() == unbroken.gain.tolist()
+
+
+def test_a_hung_worker_does_not_block_exit_and_a_terminal_gets_a_bar(tmp_path):
+    (tmp_path / "rig.py").write_text(
+        "import threading, time\n"
+        "def cost(K, x, t):\n"
+        "    time.sleep(3600 * threading.current_thread().name.endswith('0'))\n"
+        "    return 1.0\n"
+    )
+    plant = ["plant=simulator", "plant.function=rig.py:cost", "plant.initial_gain=[0,0]"]
+    reader, terminal = pty.openpty()
+    command = [*AZOPG, *plant, "stop.max_seconds=0.5", "plots=false"]
+    environment = os.environ | {"TQDM_NCOLS": "100", "TQDM_NROWS": "20"}
+    done = subprocess.run(command, cwd=tmp_path, stderr=terminal, env=environment, timeout=120)
+    shown = os.read(reader, 10**5).decode()
+    assert done.returncode == 0
+    assert "%|" in shown
+    assert "measured cost 1" in shown
+
+
+@pytest.mark.parametrize(("argument", "code"), [("--help", 0), ("method.radius=0", 2)])
+def test_help_and_refusals_do_not_wait_for_jax(argument, code, tmp_path):
+    done = run([sys.executable, "-X", "importtime", *AZOPG[1:], argument], tmp_path)
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert (done.returncode, "hydra" in imported, "jax" in imported) == (code, True, False)
+    assert "radius" in done.stdout + done.stderr
+
+
+def test_a_wheel_runs_from_another_folder(tmp_path):
+    built = run([sys.executable, "-m", "build", "-wn", "-o", tmp_path, ROOT], tmp_path)
+    assert built.returncode == 0, built.stderr
+    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
+    script = "import azopg_jax.cli as cli; print(cli.__file__); cli.main()"
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    done = run([sys.executable, "-c", script, *QUICK], tmp_path, env=environment)
+    assert done.returncode == 0, done.stderr
+    assert str(tmp_path / "site") in done.stdout
+    assert "converged" in done.stdout

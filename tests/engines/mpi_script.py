@@ -1,0 +1,68 @@
+"""Run by test_mpi.py on three ranks. Starting ranks is slow, so one job makes many runs."""
+
+import json
+import time
+from pathlib import Path
+
+import numpy as np
+
+import azopg_jax as az
+from azopg_jax.engines.calls import Calls
+from azopg_jax.engines.world import World
+
+
+def main():
+    from mpi4py import MPI
+
+    everyone, found = MPI.COMM_WORLD, {}
+    rank, engine = everyone.rank, az.MPI(wait=0.002)
+    stable, unstable = az.mass_spring_damper(1), az.LQR([[0, 1], [4, 0.3]], [0, 1], 1, 1)
+    paper = az.Paper(step_size=0.05, batch_size=8)
+
+    def rig(function=lambda K, x, t: float(((K - 1) ** 2).sum())):
+        return az.Simulator(function, [[0, 0]])
+
+    for name, problem, method in [("paper", stable, paper), ("auto", unstable, "auto")]:
+        result = az.learn(problem, method=method, rollout="exact", engine=engine)
+        replays = rank > 0 or np.allclose(az.replay(problem, result)[-1], result.gain, 1e-10, 0)
+        workers = np.unique(result.record.worker).tolist()
+        found[name] = {"status": result.status, "workers": workers, "replays": bool(replays)}
+    found["auto gain"], found["optimal gain"] = (
+        result.gain.tolist(),
+        az.optimal_gain(unstable).tolist(),
+    )
+    gains = everyone.allgather(result.gain.tolist())
+    found["same result on every rank"] = gains == [gains[0]] * 3
+    found["local ranks"] = everyone.allgather(World().local_rank)
+
+    engine = az.MPI(barrier=True)
+    az.learn(rig(), engine=engine, stop=az.Stop(max_updates=10), output="run", plots=False)
+    result = az.resume("run", rig(), stop=az.Stop(max_updates=30), plots=False)
+    found["resumed"] = {"updates": result.updates, "staleness": result.max_staleness}
+
+    estimate = Calls.estimate
+    if rank == 2:
+
+        def fail(*_):
+            raise MemoryError("out of luck")
+
+        Calls.estimate = fail
+    result = az.learn(rig(), engine=engine)
+    found["raised"], Calls.estimate = [result.status, result.message], estimate
+
+    # Rank 2 waits out a second at the barrier, and the master with it.
+    wall, processor = time.monotonic(), time.process_time()
+    slow = rig(lambda *_: time.sleep(0.5 * (rank == 1)) or 1.0)
+    az.learn(slow, engine=engine, stop=az.Stop(max_updates=2))
+    busy = (time.process_time() - processor) / (time.monotonic() - wall)
+    found["busy share of an idle rank"] = max(everyone.allgather(busy))
+
+    hanging = rig(lambda *_: time.sleep(3600 * (rank == 2)) or 1.0)
+    result = az.learn(hanging, engine=az.MPI(wait=0.002), stop=az.Stop(max_updates=40))
+    found["hung"] = {"updates": result.updates, "workers": np.unique(result.record.worker).tolist()}
+    if rank == 0:
+        Path("found.json").write_text(json.dumps(found))
+
+
+if __name__ == "__main__":
+    main()

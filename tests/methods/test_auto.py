@@ -1,0 +1,134 @@
+import dataclasses
+
+import numpy as np
+import pytest
+
+import azopg_jax as az
+from azopg_jax import assembly
+from azopg_jax.rollouts.base import Kernel
+from azopg_jax.runtime import pytree, static
+from tests.support import assert_accounted, published, random_problem, suboptimality
+
+UNSTABLE = az.LQR([[0, 1], [4, 0.3]], [0, 1], 1, 1)
+ALONE = az.Threads(workers=1)
+
+
+def awkward_problem(seed):
+    """Four states and two inputs, in one of several ways that defeat a constant step."""
+    plain, random = random_problem(seed, 4, 2), np.random.default_rng(seed)
+    A, B, scales = plain.A, plain.B, 10 ** random.uniform(-2, 2, (4, 1))
+    return [
+        plain,
+        az.LQR(scales * A / scales.T, scales * B, 1, 1),
+        az.LQR(scales * A, B, 1, 1),
+        az.LQR(30 * (A - A.T), B, 1, 1),
+        az.LQR(np.triu(A, 1), B, 1, 1),
+        az.LQR(A, B, np.outer(A[0], A[0]), [1e-3, 1e2]),
+    ][seed % 6]
+
+
+@pytest.mark.parametrize("seed", range(36))
+def test_random_stabilisable_plants_converge(seed):
+    problem = awkward_problem(seed)
+    result = az.learn(problem, seed=seed)
+    assert result.status == "converged"
+    assert suboptimality(problem, result.gain) <= 1e-3
+    assert not result.record.staleness.any()
+    assert_accounted(result)
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1e6])
+@pytest.mark.parametrize("unit", ["time", "input", "cost"])
+@pytest.mark.parametrize("rollout", ["exact", "diffrax"])
+def test_units_do_not_matter(rollout, unit, scale):
+    time, input_, cost = (scale if unit == name else 1 for name in ("time", "input", "cost"))
+    problem = az.LQR(time * UNSTABLE.A, time * input_ * UNSTABLE.B, cost, cost * input_**2)
+    result = az.learn(problem, rollout=rollout, engine=ALONE)
+    assert result.status == "converged"
+    assert suboptimality(UNSTABLE, input_ * result.gain) <= 1e-3
+
+
+@pytest.mark.parametrize("tolerance", [0.1, 1e-9])
+def test_the_tolerance_is_kept(tolerance):
+    problem = az.LQR(UNSTABLE.A, UNSTABLE.B, 1, 1, initial_gain=[1e4, 1e3])
+    result = az.learn(problem, method=az.Auto(tolerance=tolerance), engine=ALONE)
+    assert result.status == "converged"
+    assert suboptimality(problem, result.gain) <= tolerance
+    assert (np.diff(result.history.cost) <= 0).all()
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [az.LQR(np.diag([1, -1]), [1, 1], [0, 1], 1), az.LQR(np.diag([0, -1]), [1, 1], 1, 1)],
+    ids=["a mode that Q misses", "a bounded marginal mode"],
+)
+def test_modes_that_discounting_finds_hard(problem):
+    result = az.learn(problem, engine=ALONE)
+    assert result.status == "converged"
+    assert suboptimality(problem, result.gain) <= 1e-3
+
+
+@pytree
+class Sealed(Kernel):
+    """A kernel with the model shut in a closure, where no attribute leads to it."""
+
+    call: object = static()
+
+    def simulate_tile(self, *arguments):
+        return self.call(*arguments)
+
+    def explain_failure(self):
+        return "it is sealed"
+
+
+def test_hiding_the_model_changes_nothing(monkeypatch):
+    open_run = az.learn(UNSTABLE, engine=ALONE)
+    make = assembly.make_rollouts
+
+    def sealed(_, *arguments):
+        kernel = make(UNSTABLE, *arguments)
+        return Sealed(lambda *inputs: kernel.simulate_tile(*inputs), tile=kernel.tile)
+
+    # Everything but the rollouts now believes in quite another plant.
+    monkeypatch.setattr(assembly, "make_rollouts", sealed)
+    hidden = az.learn(az.LQR(-np.eye(2), [1, 1], 1, 1), engine=ALONE)
+    assert hidden.optimal_cost != open_run.optimal_cost
+    assert (hidden.status, hidden.updates) == ("converged", open_run.updates)
+    assert hidden.rollouts == open_run.rollouts
+    np.testing.assert_allclose(hidden.gain, open_run.gain, rtol=1e-9)
+
+
+def test_it_says_so_when_it_cannot_stabilise(monkeypatch):
+    monkeypatch.setattr(assembly, "checked_optimum", lambda problem: None)
+    result = az.learn(az.LQR(np.diag([1, -1]), [0, 1], 1, 1), engine=ALONE)
+    assert (result.status, result.cost) == ("diverged", np.inf)
+    assert "No stabilising gain" in result.message
+
+
+def test_a_budget_ends_it_honestly():
+    whole = az.learn(UNSTABLE, engine=ALONE)
+    verified = int(np.isfinite(whole.history.measured_cost).argmax())
+    early = az.learn(UNSTABLE, engine=ALONE, stop=az.Stop(max_updates=verified - 1))
+    late = az.learn(UNSTABLE, engine=ALONE, stop=az.Stop(max_updates=verified))
+    assert (early.status, late.status) == ("diverged", "stopped")
+    assert "max_updates" in early.message
+    assert late.cost == pytest.approx(whole.history.measured_cost[verified])
+
+
+def test_inexact_rollouts_never_give_a_false_converged():
+    loose = dataclasses.replace(az.Diffrax(), rtol=0.3, atol=0.3)
+    result = az.learn(UNSTABLE, method=az.Auto(tolerance=1e-10), rollout=loose, engine=ALONE)
+    assert result.status != "converged" or suboptimality(UNSTABLE, result.gain) <= 1e-10
+
+
+def test_an_asynchronous_run_replays():
+    result = az.learn(awkward_problem(0))
+    np.testing.assert_allclose(az.replay(awkward_problem(0), result)[-1], result.gain, rtol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["carex2_3_scaled_integrator", "ctdsx2_5_pendula2"])
+def test_published_plants(name):
+    problem = az.load_plant(published(f"plants/{name}.npz"))
+    result = az.learn(problem, engine=ALONE if problem.n == 2 else None)
+    assert result.status == "converged"
+    assert suboptimality(problem, result.gain) <= 1e-3
