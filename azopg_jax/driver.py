@@ -153,7 +153,8 @@ class Driver:
             message = f"Could not write to {self._reporting.folder}: {cause}."
             if message not in self._complaints:
                 self._complaints.add(message)
-                log.error("%s Free some space, or check the folder's permissions.", message)
+                remedy = " Free some space, or check its permissions." * isinstance(error, OSError)
+                log.error("%s%s", message, remedy)
             return message
         return None
 

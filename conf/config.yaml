@@ -8,6 +8,7 @@ defaults:
   - engine: threads
   - plant: mass_spring_damper  # Last, so that a plant can choose the method that suits it.
   - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
   - override hydra/help: azopg
   - _self_
 

@@ -85,14 +85,17 @@ def costs(problem: LQR, gains: Float[np.ndarray, "count m n"]) -> Float[np.ndarr
     return np.array([cost(problem, K) for K in gains])
 
 
-def gradient(problem: LQR, K: Gain, covariance: Matrix | None = None) -> Gain:
-    """∇f(K) = 2(RK − Nᵀ − BᵀP)X, for initial states of that covariance. NaN if K is unstable."""
+def natural_gradient(problem: LQR, K: Gain, P: Matrix) -> Gain:
+    return problem.R @ K - problem.N.T - problem.B.T @ P
+
+
+def gradient(problem: LQR, K: Gain) -> Gain:
+    """∇f(K) = 2(RK − Nᵀ − BᵀP)X, or NaN if K does not stabilise."""
     P = value(problem, K)
-    start = np.eye(problem.n) if covariance is None else covariance
-    X = lyapunov((problem.A - problem.B @ K).T, start)
+    X = lyapunov((problem.A - problem.B @ K).T, np.eye(problem.n))
     if P is None or X is None:
         return np.full(K.shape, np.nan)
-    return 2 * (problem.R @ K - problem.N.T - problem.B.T @ P) @ X
+    return 2 * natural_gradient(problem, K, P) @ X
 
 
 def poles(problem: LQR, K: Gain) -> np.ndarray:

@@ -17,6 +17,7 @@ from hydra._internal.utils import get_args_parser
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
+from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
@@ -77,10 +78,9 @@ class Command:
         with contextlib.ExitStack() as stack:
             self._rank = launcher_rank() if _parse(overrides).get("engine") == "mpi" else 0
             if self._rank:
-                # Hydra makes a folder and logs on every rank, but only rank 0 may leave a trace.
+                # Hydra makes a folder on every rank, but only rank 0 may leave a trace.
                 scratch = stack.enter_context(tempfile.TemporaryDirectory())
                 overrides += [f"hydra.{mode}.dir='{scratch}'" for mode in ("run", "sweep")]
-                overrides.append("hydra/hydra_logging=none")
             _log_to_stderr(logging.CRITICAL if self._rank else logging.WARNING)
             sys.argv[1:] = [*flags, *overrides]
             os.environ["HYDRA_FULL_ERROR"] = "1"  # Raise, so that the message can be reworded.
@@ -89,7 +89,10 @@ class Command:
 
     def job(self, settings: DictConfig) -> None:
         """One run. In a multirun a bad one ends only itself, and a signal ends them all."""
-        folder = Path(HydraConfig.get().runtime.output_dir)
+        run = HydraConfig.get()
+        folder, multirun = Path(run.runtime.output_dir), run.mode == RunMode.MULTIRUN
+        if multirun and not self._rank:
+            print(f"\njob {run.job.num}: {' '.join(run.overrides.task)}", flush=True)
         try:
             code = run_job(settings, folder, quiet=self._rank > 0)
         except InputError as error:
@@ -99,7 +102,7 @@ class Command:
         except SystemExit as leaving:  # An MPI worker, whose master reports the cause.
             code = int(leaving.code or 0)
         except Exception:
-            if HydraConfig.get().mode != hydra.types.RunMode.MULTIRUN:
+            if not multirun:
                 raise
             log.exception("The run in %s crashed.", folder)
             code = 1
@@ -143,7 +146,6 @@ def _log_to_stderr(level: int) -> None:
     handler.setFormatter(logging.Formatter("\r\x1b[K" * sys.stderr.isatty() + "azopg: %(message)s"))
     log.handlers, log.propagate = [handler], False
     log.setLevel(level)
-    logging.getLogger("jax").setLevel(logging.WARNING)  # Hydra would show its every remark.
 
 
 def _exit(code: int) -> NoReturn:

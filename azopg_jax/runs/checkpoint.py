@@ -110,7 +110,11 @@ class Checkpoint:
             )
         leaves, structure = jax.tree.flatten(template)
         state = structure.unflatten(
-            jax.device_put(stored[name]) if isinstance(leaf, jax.Array) else stored[name][()]
+            jax.device_put(stored[name]) if isinstance(leaf, jax.Array) else _plain(stored[name])
             for name, leaf in zip(expected, leaves, strict=True)
         )
         return dataclasses.replace(self._journal, last=self._journal.last._replace(state=state))
+
+
+def _plain(stored: np.ndarray) -> Any:
+    return stored if stored.ndim else stored.item()

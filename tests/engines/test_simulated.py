@@ -1,10 +1,9 @@
-import math
-
 import jax
 import numpy as np
 import pytest
 
 import azopg_jax as az
+from azopg_jax.analysis import lemmas
 from azopg_jax.engines import simulated
 from tests.support import SMALL, assert_accounted, budget, learn_small, suboptimality
 
@@ -44,8 +43,12 @@ def test_estimates_arrive_at_the_sum_of_the_workers_rates(engine, rate):
 
 def test_the_delay_keeps_the_corrected_bound_of_lemma_2_and_breaks_the_papers():
     result = learn_small(200, engine=az.Simulated(workers=256))
-    ratio = math.floor(1.2 / 0.8)
-    assert 256 // 8 * ratio + 1 < result.max_staleness <= math.ceil(255 * (ratio + 1) / 8)
+    printed, corrected = lemmas.papers_delay_bound(256, 8, 1.5), lemmas.delay_bound(256, 8, 1.5)
+    assert 33 == printed < result.max_staleness <= corrected == 64
+    chunked = learn_small(200, engine=az.Simulated(workers=16, chunk=12))
+    assert (
+        lemmas.delay_bound(16, 8, 1.5) < chunked.max_staleness <= lemmas.delay_bound(16, 8, 1.5, 12)
+    )
 
 
 def test_a_cap_drops_stale_estimates():

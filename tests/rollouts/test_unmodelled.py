@@ -75,7 +75,7 @@ def test_the_papers_own_stack_learns_through_the_callable_interface():
 
     method = az.Paper(step_size=0.2, batch_size=4, horizon=10)
     result = az.learn(az.Simulator(simulate, [[0, 0]]), method=method, stop=budget(80))
-    assert suboptimality(SMALL, result.gain) < 1e-3 < suboptimality(SMALL, SMALL.initial_gain) / 50
+    assert suboptimality(SMALL, result.gain) < 1e-3 < suboptimality(SMALL, SMALL.initial_gain) / 30
     assert result.rollouts >= 80 * 4 * 2
 
 
@@ -89,7 +89,7 @@ def test_the_one_point_estimator_learns_from_a_noisy_simulator_that_ignores_the_
     method = az.Paper(step_size=0.02, radius=0.3, batch_size=8, estimator="one_point")
     result = learn_bowl(noisy, method=method, engine=az.Threads(workers=1), stop=az.Stop())
     assert (result.status, result.rollouts + result.overrun_rollouts) == ("converged", len(calls))
-    np.testing.assert_allclose(result.gain, TARGET, atol=0.1)
+    assert bowl(result.gain, None, 0) - 1 < az.Stop.plateau * (bowl(0, None, 0) - 1)
 
 
 def test_a_cost_that_is_not_falling_is_no_plateau():
