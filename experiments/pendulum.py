@@ -7,11 +7,11 @@ import azopg_jax as az
 from experiments.common import launch, table
 
 
-def main(states: int = 2000, horizon: float = 60.0) -> None:
+def main(states: int = 2000, horizon: float = 60.0, updates: int = 5000) -> None:
     problem = az.pendulum()
     gains = {"Riccati": az.optimal_gain(az.LQR([[0, 1], [1, 0]], [0, 1], problem.Q, problem.R))}
     for method in ("auto", "paper"):
-        result = az.learn(problem, method=method, progress=True)
+        result = az.learn(problem, method=method, stop=az.Stop(max_updates=updates), progress=True)
         gains[f"{method} ({result.status}, {result.rollouts:,} rollouts)"] = result.gain
 
     corner = np.abs(problem.initial_states).max(axis=0)

@@ -1,0 +1,136 @@
+"""Two-point estimates: both kernels beside their peers."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import threadpoolctl
+
+import azopg_jax as az
+from azopg_jax.rollouts.choose import make_rollouts
+from azopg_jax.runtime import Runtime, jit
+from experiments import peers, timing
+from experiments.common import say, table
+from experiments.peers import HORIZON, RADIUS
+
+RUNTIME = Runtime("float64", None)
+CHECKED = 32  # The estimates whose error is measured.
+LOOPED = 2  # Peers that loop in Python cost the same for each estimate, so a few are timed.
+
+
+def measure(sizes: tuple, batches: tuple, rounds: int, budget: float) -> list[dict[str, Any]]:
+    rows = []
+    with RUNTIME.active(), threadpoolctl.threadpool_limits(1, "blas"):
+        for n in sizes:
+            rows += _measure_plant(az.mass_spring_damper(n // 2), batches, rounds, budget)
+    table("kernels", rows)
+    return rows
+
+
+def _measure_plant(
+    problem: az.LQR, batches: tuple, rounds: int, budget: float
+) -> list[dict[str, Any]]:
+    # A gain from the middle of a run. The adaptive solvers' work depends on it.
+    K, random = 0.5 * az.optimal_gain(problem), np.random.default_rng(0)
+    U = random.standard_normal((max(batches), problem.m, problem.n))
+    U *= np.sqrt(K.size) / np.linalg.norm(U, axis=(1, 2), keepdims=True)
+    states = random.standard_normal((len(U), problem.n))
+
+    def looped(cost: Callable[..., float], count: int) -> np.ndarray:
+        pairs = zip(U[:count], states[:count], strict=True)
+        differences = [
+            cost(problem, K + RADIUS * V, x) - cost(problem, K - RADIUS * V, x) for V, x in pairs
+        ]
+        return np.array(differences) / (2 * RADIUS)
+
+    def plain(gains: jax.Array, U: jax.Array, states: jax.Array) -> jax.Array:
+        both = jax.numpy.concatenate([gains + RADIUS * U, gains - RADIUS * U])
+        plus, minus = peers.plain_diffrax_costs(
+            problem, both, jax.numpy.tile(states, (2, 1))
+        ).reshape(2, -1)
+        return (plus - minus) / (2 * RADIUS)
+
+    ours = jit(lambda kernel, *batch: kernel.pairs(*batch, RADIUS, HORIZON)[1])
+    calls: dict[tuple[str, Any], Callable[[], np.ndarray]] = {}
+    for size in batches:
+        batch = [RUNTIME.put(array[:size]) for array in (np.broadcast_to(K, U.shape), U, states)]
+        for name, settings in (("exact kernel", az.Exact()), ("diffrax kernel", az.Diffrax())):
+            calls[name, size] = _compiled(ours, make_rollouts(problem, settings, RUNTIME), *batch)
+        calls["plain diffrax", size] = _compiled(jax.jit(plain), *batch)
+        say(f"compiled n={problem.n}, batch {size}")
+    calls["python-control", "any"] = functools.partial(looped, peers.python_control_cost, LOOPED)
+    calls["SciPy Lyapunov", "any"] = functools.partial(looped, peers.lyapunov_cost, LOOPED)
+    calls["python-control", "any"]()  # Its import is no part of a rollout.
+
+    slopes, firsts, memory = {}, {}, {}
+
+    def first_call(key: tuple[str, Any]) -> None:
+        firsts[key] = timing.timed(lambda: slopes.update({key: calls[key]()}))
+
+    for key in calls:
+        memory[key] = timing.peak_memory(functools.partial(first_call, key))
+    samples = timing.interleave(calls, firsts, rounds, budget)
+    say(f"timed n={problem.n}")
+
+    true = looped(functools.partial(peers.lyapunov_cost, horizon=HORIZON), min(CHECKED, len(U)))
+    rows = []
+    for key, seconds in samples.items():
+        found = slopes[key][:CHECKED]
+        error = np.linalg.norm(found - true[: len(found)]) / np.linalg.norm(true[: len(found)])
+        row = {"n": problem.n, "kernel": key[0], "batch": key[1]}
+        row |= {
+            "µs/estimate": np.median(seconds) / len(slopes[key]) * 1e6,
+            "spread": timing.spread(seconds),
+        }
+        before, peak = memory[key]
+        rows.append(
+            row
+            | {
+                "error": f"{error:.0e}",
+                "added MB": round(max(peak - before, 0), 0),
+                "peak MB": peak,
+            }
+        )
+    return rows
+
+
+def _compiled(function: Any, *arguments: Any) -> Callable[[], np.ndarray]:
+    program = function.lower(*arguments).compile()
+    return lambda: np.asarray(program(*arguments))
+
+
+def share_of_dgemm(sizes: tuple, rounds: int) -> None:
+    """The exact kernel's n×n products a second, against one thread of BLAS on large matrices."""
+    rows, square = [], np.random.default_rng(0).standard_normal((1000, 1000))
+    with RUNTIME.active(), threadpoolctl.threadpool_limits(1, "blas"), timing.pinned():
+        for n in sizes:
+            problem = az.mass_spring_damper(n // 2)
+            gains, states = np.zeros((32, problem.m, n)), np.ones((32, n))
+            arguments = (
+                make_rollouts(problem, az.Exact(), RUNTIME),
+                *map(RUNTIME.put, (gains, gains + 1, states)),
+            )
+            kernel = _compiled(
+                jit(lambda k, *batch: k.pairs(*batch, RADIUS, HORIZON)[1]), *arguments
+            )
+            calls = {"kernel": kernel, "dgemm": lambda: square @ square}
+            seconds = timing.interleave(
+                calls, {k: timing.timed(f) for k, f in calls.items()}, rounds, 3
+            )
+            # At K = 0 nothing ends early. Each product of pairs is three of matrices: seven for the
+            # exponential, and three for each doubling.
+            rate = np.linalg.norm(np.linalg.matrix_power(problem.A, 4)) ** 0.25
+            products = 3 * (7 + 3 * np.ceil(np.log2(rate * HORIZON / 2)))
+            ours = 32 * products * 2 * n**3 / np.median(seconds["kernel"]) / 1e9
+            dgemm = 2 * len(square) ** 3 / np.median(seconds["dgemm"]) / 1e9
+            rows.append(
+                {
+                    "n": n,
+                    "exact kernel GFLOP/s": ours,
+                    "DGEMM GFLOP/s": dgemm,
+                    "share": f"{ours / dgemm:.0%}",
+                }
+            )
+    table("dgemm", rows)
