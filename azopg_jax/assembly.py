@@ -146,7 +146,9 @@ class Assembly:
         return PaperMethod(
             make_rollouts(self.problem, self.settings.rollout, self.runtime),
             sampler,
-            *map(self.runtime.put, (paper.step_size, paper.radius, paper.horizon)),
+            step_size=self.runtime.put(paper.step_size),
+            radius=self.runtime.put(paper.radius),
+            horizon=self.runtime.put(paper.horizon),
             optimizer=self.settings.optimizer,
             batch_size=batch_size,
             one_point=one_point,

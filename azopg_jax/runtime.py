@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast, dataclass_transform
 
 import jax
 import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from azopg_jax.errors import InputError
 
@@ -29,6 +30,21 @@ def jit(function: Function) -> Function:
     return cast(Function, jax.jit(function, compiler_options=_COMPILER_OPTIONS))
 
 
+def as_one_kernel(function: Function) -> Function:
+    """Have XLA's CPU backend emit `function`, loops and all, as one piece of machine code.
+
+    XLA otherwise interprets a graph of microsecond operations, and spreads it over its thread pool,
+    which doubles the time and defeats the workers' own parallelism. The attribute is the one that
+    XLA sets on small loops. `function` must hold no dense product, sort or custom call.
+    """
+
+    def tagged(*arguments: Any) -> Any:
+        results = jax.jit(function)(*arguments)
+        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+
+    return cast(Function, tagged)
+
+
 def static(**options: Any) -> Any:
     """A field of a `pytree` that is part of the compiled program, not an input to it."""
     return dataclasses.field(metadata={"static": True}, **options)
@@ -37,7 +53,8 @@ def static(**options: Any) -> Any:
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def pytree(cls: Class) -> Class:
     """A frozen dataclass that compiled functions take as an argument."""
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+    jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+    return cls
 
 
 @dataclasses.dataclass(frozen=True)

@@ -45,6 +45,9 @@ def main(
                 )
     if "runs" in parts:
         for name, ratio in bench_runs.in_process(rounds).items():
+            if name == bench_runs.CEILING:
+                target(name, "", "", ratio)
+                continue
             target(name, *(("1.6", "1.95") if "thread" in name else ("0.8", "0.95")), ratio)
     if "processes" in parts:
         runs = {(r["program"], r["run"]): r for r in bench_runs.whole_processes(process_rounds)}

@@ -1,11 +1,13 @@
 """Whole runs: against their own kernel, against one thread, and against evosax."""
 
+import collections
 import json
 import os
 import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -14,48 +16,65 @@ import psutil
 
 import azopg_jax as az
 from azopg_jax.assembly import Assembly, settings_for
-from azopg_jax.engines.calls import _estimate
+from azopg_jax.engines.calls import Calls
 from azopg_jax.methods.sampling import estimate_keys
 from experiments import timing
 from experiments.common import PROBLEM, say, table
 
 UPDATES = 400
+CEILING = "the same for bare kernels, which is all that the cores allow"
 
 
 def in_process(rounds: int) -> dict[str, float]:
     """Medians of ratios between neighbouring measurements, after compilation."""
-    ratios: dict[str, list[float]] = {}
-    for rollout in ("diffrax", "exact"):
-
-        def run(workers: int, rollout: str = rollout) -> az.Result:
-            engine, stop = az.Threads(workers=workers, chunk=32), az.Stop(max_updates=UPDATES)
-            return az.learn(PROBLEM, method="paper", rollout=rollout, engine=engine, stop=stop)
-
-        assembly = Assembly(PROBLEM, settings_for(PROBLEM, "paper", rollout))
-        keys = estimate_keys(0, np.arange(32 * UPDATES).reshape(-1, 32))
-        with assembly.runtime.active():
-            method, gains = (
-                assembly.method,
-                list(map(assembly.runtime.put, az.replay(PROBLEM, run(1)))),
-            )
-            for _ in range(rounds):
-                # The bare kernel is the worker's compiled call, on the gains and keys of that run.
-                start = time.perf_counter()
-                for gain, chunk in zip(gains, keys, strict=False):
-                    _estimate(method, gain, chunk).block_until_ready()
-                bare = time.perf_counter() - start
-                ratios.setdefault(f"{rollout}: bare kernel / run", []).append(bare / run(1).seconds)
-                if rollout == "diffrax":
-                    with timing.pinned():
-                        alone = run(1).seconds
-                    ratios.setdefault("one pinned thread / two", []).append(alone / run(2).seconds)
-        say(f"timed runs on {rollout}")
+    ratios = _ratios("diffrax", rounds) | _ratios("exact", rounds)
     rows = [
         {"ratio": k, "median": np.median(v), "spread": timing.spread(np.array(v))}
         for k, v in ratios.items()
     ]
     table("runs", rows)
     return {row["ratio"]: row["median"] for row in rows}
+
+
+def _ratios(rollout: str, rounds: int) -> dict[str, list[float]]:
+    def run(workers: int, chunk: int = 32) -> az.Result:
+        engine, stop = az.Threads(workers=workers, chunk=chunk), az.Stop(max_updates=UPDATES)
+        return az.learn(PROBLEM, method="paper", rollout=rollout, engine=engine, stop=stop)
+
+    assembly = Assembly(PROBLEM, settings_for(PROBLEM, "paper", rollout))
+    keys = estimate_keys(0, np.arange(32 * UPDATES).reshape(-1, 32))
+    with assembly.runtime.active():
+        kernel = Calls(assembly.method, 0, 32).kernel
+        gains = list(map(assembly.runtime.put, az.replay(PROBLEM, run(1))))
+
+    def bare(threads: int) -> float:
+        """The worker's compiled call and nothing else, on the gains and keys of that run."""
+
+        cores = sorted(os.sched_getaffinity(0))
+
+        def work(first: int) -> None:
+            if threads > 1:
+                os.sched_setaffinity(0, {cores[first % len(cores)]})
+            with assembly.runtime.active():
+                for update in range(first, UPDATES, threads):
+                    kernel(gains[update], keys[update])[0].block_until_ready()
+
+        with ThreadPoolExecutor(threads) as pool:
+            return timing.timed(lambda: list(pool.map(work, range(threads))))
+
+    ratios = collections.defaultdict(list)
+    for _ in range(rounds):
+        ratios[f"{rollout}: bare kernel / run"].append(bare(1) / run(1).seconds)
+        if rollout == "diffrax":
+            with timing.pinned():
+                alone, bare_alone = run(1).seconds, bare(1)
+            for chunk in (32, 128):
+                ratios[f"one pinned thread / two, chunk {chunk}"].append(
+                    alone / run(2, chunk).seconds
+                )
+            ratios[CEILING].append(bare_alone / bare(2))
+    say(f"timed runs on {rollout}")
+    return ratios
 
 
 def whole_processes(rounds: int) -> list[dict[str, Any]]:

@@ -2,6 +2,7 @@
 
 import csv
 import inspect
+import os
 import sys
 import time
 from collections.abc import Callable
@@ -42,9 +43,7 @@ def launch(main: Callable[..., None]) -> None:
         except az.InputError as error:
             print(f"error: {error}", file=sys.stderr)
             sys.exit(2)
-        say(
-            f"wrote {output().relative_to(Path.cwd()) if output().is_relative_to(Path.cwd()) else output()}"
-        )
+        say(f"wrote {os.path.relpath(output())}")
 
     task()
 

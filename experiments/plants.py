@@ -139,7 +139,8 @@ def summarise(runs: list[dict[str, Any]], index: Path) -> None:
     false = [run for run in claimed if run["suboptimality"] > TARGET]
     unchecked = sum(np.isnan(run["suboptimality"]) for run in claimed)
     print(
-        f"\n{len(claimed)} of {len(runs)} runs converged: {len(false)} falsely, and SciPy could not check {unchecked}."
+        f"\n{len(claimed)} of {len(runs)} runs converged: {len(false)} falsely, "
+        f"and SciPy could not check {unchecked}."
     )
     if index.exists():
         rows = csv.DictReader(index.read_text().splitlines())
@@ -150,9 +151,7 @@ def summarise(runs: list[dict[str, Any]], index: Path) -> None:
         }
         for key in ("rollouts to target", "rollouts") if trial else ():
             ratios = [run[key] / trial[run["plant"]] for run in runs if run["plant"] in trial]
-            print(
-                f"{key} over index.csv's trial_rollouts, geometric mean: {np.exp(np.log(ratios).mean()):.3f}"
-            )
+            print(f"{key} / trial_rollouts, geometric mean: {np.exp(np.log(ratios).mean()):.3f}")
     if false:
         sys.exit(1)
 

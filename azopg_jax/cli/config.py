@@ -25,7 +25,7 @@ def register_defaults() -> None:
     store = ConfigStore.instance()
     top = {name: getattr(Settings, name) for name in TOP_LEVEL}
     store.store("defaults_top", top | {"stop": dataclasses.asdict(Stop())})
-    for group, choices in GROUPS.items():
+    for choices in GROUPS.values():
         for name, cls in choices.items():
             store.store(f"defaults_{name}", {"name": name, **dataclasses.asdict(cls())})
     for name in plants.PLANTS:

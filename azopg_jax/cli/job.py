@@ -59,7 +59,7 @@ def tune_jax() -> None:
     # A worker then runs its kernel itself, and does not hand it to another thread and wait.
     jax.config.update("jax_cpu_enable_async_dispatch", False)
     # Compiled code is kept in the user's own folder, since whoever can write there can run code.
-    if not jax.config.jax_compilation_cache_dir:
+    if not jax.config.values["jax_compilation_cache_dir"]:
         cache = platformdirs.user_cache_path("azopg-jax")
         try:
             cache.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -1,40 +1,52 @@
 """A method's two pure functions, compiled where they can be."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool
 
 from azopg_jax.engines.dispatch import Order
-from azopg_jax.methods.base import Method
+from azopg_jax.methods.base import Estimates, Method
 from azopg_jax.methods.sampling import estimate_keys
 from azopg_jax.runtime import jit
+
+_KEYS_AT_ONCE = 2**13
 
 
 class Delivery(NamedTuple):
     """What a worker pushes."""
 
     order: Order
-    estimates: Float[np.ndarray, "size width"]
+    estimates: Estimates
     finite: Bool[np.ndarray, " size"] | None = None
     """None if every estimate is finite."""
     fault: str | None = None
     """Why some are not, unless they simply overflowed."""
 
 
-_KEYS_AT_ONCE = 2**13
+def _estimate(method: Method, snapshot: Any, keys: np.ndarray) -> tuple[Estimates, Array]:
+    estimates = method.estimate(snapshot, keys)
+    return estimates, jnp.isfinite(estimates).all()
 
 
-@jit
-def _estimate(method: Method, snapshot: Any, keys: np.ndarray) -> Any:
-    return method.estimate(snapshot, keys)
-
-
-@jit
-def _update(method: Method, state: Any, estimates: np.ndarray, weights: Any) -> Any:
+def _update(method: Method, state: Any, estimates: Estimates, weights: Any) -> Any:
     return method.update(state, estimates, weights)
+
+
+def _bind(function: Callable[..., Any], method: Method) -> functools.partial:
+    """`function`, compiled, with the method taken apart once and not at every call."""
+    leaves, structure = jax.tree.flatten(method)
+    return functools.partial(_program(function, structure), leaves)
+
+
+@functools.lru_cache(maxsize=64)
+def _program(function: Callable[..., Any], structure: Any) -> Callable[..., Any]:
+    return jit(lambda leaves, *arguments: function(structure.unflatten(leaves), *arguments))
 
 
 class Calls:
@@ -42,43 +54,35 @@ class Calls:
 
     def __init__(self, method: Method, seed: int, chunk: int) -> None:
         self.method, self._seed, self._chunk = method, seed, chunk
-        self._compiled = method.traceable_estimate
         self._ready_keys = 0, estimate_keys(seed, np.arange(chunk))
-        # An update has no use for the rollouts, which take time to pass, or cannot be passed.
-        self._updater = method
+        self._compiled = method.traceable_estimate
+        self.kernel = (_bind if self._compiled else functools.partial)(_estimate, method)
+        self.update: Callable[[Any, Estimates, Any], Any] = method.update
         if method.traceable_update:
-            self._updater = dataclasses.replace(method, rollouts=None)  # type: ignore[type-var]
+            # An update has no use for the rollouts, which take time to pass, or cannot be passed.
+            self.update = _bind(_update, dataclasses.replace(method, rollouts=None))  # type: ignore[type-var]
 
     def estimate(self, snapshot: Any, order: Order) -> Delivery:
         """A worker's whole job."""
         keys = self._keys(order)
-        if not self._compiled:
-            estimates = np.asarray(self.method.estimate(snapshot, keys))
-        elif order.size == self._chunk:
-            estimates = np.asarray(_estimate(self.method, snapshot, keys))
-        else:  # A short order repeats its last estimate, to fit the one compiled shape.
+        padded = self._compiled and order.size < self._chunk
+        if padded:  # A short order repeats its last estimate, to fit the one compiled shape.
             keys = keys.take(range(self._chunk), axis=0, mode="clip")
-            estimates = np.asarray(_estimate(self.method, snapshot, keys))[: order.size]
-        finite = np.isfinite(estimates)
-        if finite.all():
+        estimates, all_finite = self.kernel(snapshot, keys)
+        if padded:
+            estimates = np.asarray(estimates)[: order.size]
+        if np.asarray(all_finite):
             return Delivery(order, estimates)
+        estimates = np.asarray(estimates)
         fault = self.method.explain_failure() if np.isnan(estimates[:, 0]).any() else None
-        return Delivery(order, estimates, finite.all(axis=1), fault)
-
-    def update(self, state: Any, estimates: np.ndarray, weights: np.ndarray | None) -> Any:
-        if self.method.traceable_update:
-            return _update(self._updater, state, estimates, weights)
-        return self.method.update(state, estimates, weights)
+        return Delivery(order, estimates, np.isfinite(estimates).all(axis=1), fault)
 
     def warm_up_worker(self, state: Any) -> None:
         """Compile, so that the clock shows learning alone."""
         if self._compiled:
-            arguments = (
-                self.method,
-                self.method.snapshot(state),
-                self._keys(Order(0, 0, 0, self._chunk)),
-            )
-            _estimate.lower(*arguments).compile()  # type: ignore[attr-defined]
+            program: Any = self.kernel.func
+            keys = self._keys(Order(0, 0, 0, self._chunk))
+            program.lower(*self.kernel.args, self.method.snapshot(state), keys).compile()
 
     def warm_up_master(self, state: Any, weighted: bool) -> None:
         self.method.warm_up(state)

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from azopg_jax.methods.base import Estimates
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Plan:
@@ -27,7 +29,7 @@ class Plan:
         return len(self.waits)
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(slots=True)
 class Tally:
     """What became of the estimates. Those received are the sum of the other four."""
 
@@ -158,9 +160,11 @@ class Dispatcher:
         return {worker: share + (rank < extra) for rank, worker in enumerate(self.live)}
 
 
-def gather(batch: list[Piece]) -> Float[np.ndarray, "count width"]:
-    rows = [piece.estimates[piece.offset : piece.offset + piece.size] for piece in batch]
-    return rows[0] if len(rows) == 1 else np.concatenate(rows)
+def gather(batch: list[Piece]) -> Estimates:
+    if len(batch) == 1 and batch[0].size == batch[0].order.size:
+        return batch[0].estimates
+    rows = [np.asarray(p.estimates)[p.offset : p.offset + p.size] for p in batch]
+    return np.concatenate(rows)
 
 
 def staleness_weights(

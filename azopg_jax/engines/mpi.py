@@ -5,6 +5,7 @@ import time
 from typing import Any
 
 import jax
+import numpy as np
 
 from azopg_jax.engines.calls import Calls, Delivery
 from azopg_jax.engines.dispatch import Plan
@@ -84,7 +85,8 @@ def work(method: Method, plan: Plan, state: Any, world: World) -> Any:
                 world.flush()
                 return message
             try:
-                reply = calls.estimate(message.snapshot, message.order)
+                delivery = calls.estimate(message.snapshot, message.order)
+                reply = delivery._replace(estimates=np.asarray(delivery.estimates))
                 if wait:
                     time.sleep(wait * message.order.size)
             except BaseException as error:

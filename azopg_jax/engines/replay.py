@@ -24,7 +24,7 @@ def states(
     state = method.prepare(state)
     yield state
     snapshots: dict[int, Any] = {}
-    computed: dict[Order, np.ndarray] = {}
+    computed: dict[Order, Any] = {}
     groups = np.split(record, np.flatnonzero(np.diff(record[:, 0])) + 1) if len(record) else []
     for version, rows in enumerate(groups):
         snapshots = {old: kept for old, kept in snapshots.items() if last_use.get(old, 0) > version}

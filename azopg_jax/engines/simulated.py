@@ -42,7 +42,7 @@ class Trace(NamedTuple):
 
 
 def _scan(method: Method, block: Block) -> Trace:
-    def step(carry: tuple[Any, Array, Array], inputs: tuple[Array, ...]) -> tuple[Any, Trace]:
+    def step(carry: tuple[Any, Array, Any], inputs: tuple[Any, ...]) -> tuple[Any, Trace]:
         state, history, alive = carry
         slot, slots, keys, weights = inputs
         # A dead run is fed NaN, which a kernel gives up on at once.
@@ -127,7 +127,7 @@ class VirtualRun:
                 failed = trace.solver_failed[row]
                 self.ending = no_estimates(self._method.explain_failure() if failed else None)
                 break
-            self._state = structure.unflatten([leaf[row] for leaf in leaves])
+            self._state = jax.tree.unflatten(structure, [leaf[row] for leaf in leaves])
             self._held[update.version] = self._method.snapshot(self._state)
             self._rejected += int((~trace.finite[row]).sum())
             tally = update.tally.rejecting(self._rejected)

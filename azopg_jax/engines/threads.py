@@ -1,5 +1,6 @@
 """Workers as threads. Compiled kernels release the GIL, so they run side by side."""
 
+import os
 import threading
 import time
 
@@ -21,9 +22,17 @@ def run(method: Method, plan: Plan, feed: Feed, runtime: Runtime) -> None:
     master = Master(calls, plan, feed)
     master.begin()
 
+    # Linux tends to wake a thread on the core of the one that gave it the GIL, and leave the
+    # other cores idle. So workers that are meant to fill the machine get a core each.
+    cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+    compiled = method.traceable_estimate and method.traceable_update
+    pin = compiled and plan.workers == len(cores) and not any(plan.waits)
+
     def work(worker: int) -> None:
         job = None
         try:
+            if pin:
+                os.sched_setaffinity(0, {cores[worker]})
             with runtime.active():
                 while job := master.pull(worker):
                     delivery = calls.estimate(job.snapshot, job.order)

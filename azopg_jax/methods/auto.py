@@ -141,7 +141,7 @@ class AutoMethod:
         if self.linear:
             states = states[..., None]
         else:
-            # The slope then varies with ζ in ways that no Gramian shows, so ζ is not left to chance.
+            # The slope varies with ζ in ways that no Gramian shows, so ζ is not left to chance.
             states = jnp.broadcast_to(self.states, (len(keys), *self.states.shape))
         gains, directions = jnp.broadcast_to(gain, U.shape), self.input_whitener @ U @ L
         outcome = self.kernel.simulate(gains, directions, states, radius, span, precise=True)
@@ -162,7 +162,7 @@ class AutoMethod:
         if aid.discount > 0:
             stuck = fall < 1e-2 * size and found.decay_rate < 1e-2 * aid.discount
             if stuck and not aid.penalty:
-                # The slowest mode dominates the Gramian, so this makes it matter as much as the rest.
+                # The slowest mode dominates the Gramian, so this lets it rival all the rest.
                 aid = aid._replace(penalty=(abs(found.cost) or 1.0) / np.trace(found.gramian))
             aid, found = _lower_discount(probe, gain, aid, found) or (state.aid, found)
             advanced = aid.discount < (1 - 1e-4) * state.aid.discount or fall > 1e-2 * size
@@ -190,8 +190,8 @@ class AutoMethod:
             )
         return Ending(
             "diverged",
-            f"No stabilising gain was found: the discount stalled at {state.aid.discount:.3g}. Check "
-            "that the inputs can reach every unstable mode, or give an initial gain.",
+            f"No stabilising gain was found: the discount stalled at {state.aid.discount:.3g}. "
+            "Check that the inputs can reach every unstable mode, or give an initial gain.",
         )
 
     def report(self, state: AutoState) -> Report:

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from azopg_jax.methods.base import Estimates, Keys, Report
 from azopg_jax.methods.sampling import Sampler
 from azopg_jax.rollouts.base import Rollouts, Scalar
-from azopg_jax.runtime import pytree, static
+from azopg_jax.runtime import as_one_kernel, pytree, static
 
 
 class PaperState(NamedTuple):
@@ -76,6 +76,10 @@ class PaperMethod:
 
     def estimate(self, snapshot: Float[Array | np.ndarray, "*count m n"], keys: Keys) -> Estimates:
         """`snapshot` is one gain, or a gain for each key."""
+        estimate = PaperMethod._estimate
+        return (as_one_kernel(estimate) if self.rollouts.fused else estimate)(self, snapshot, keys)
+
+    def _estimate(self, snapshot: Array | np.ndarray, keys: Keys) -> Estimates:
         directions, states = self.sampler.draw(keys)
         gains = jnp.broadcast_to(snapshot, directions.shape)
         if self.one_point:

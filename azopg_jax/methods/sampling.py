@@ -41,7 +41,7 @@ class Sampler:
             # Single precision is quicker, and gives both precisions the same draws.
             return jax.random.normal(key, (size + self.n,), jnp.float32).astype(float)
 
-        directions, states = jnp.split(jax.vmap(normals)(keys), [size], axis=1)
+        directions, states = jnp.split(jax.vmap(normals)(jnp.asarray(keys)), [size], axis=1)
         directions *= math.sqrt(size) / jnp.linalg.norm(directions, axis=1, keepdims=True)
         if self.table is not None:
             rows = (_uniform(states[:, 0]) + 1) / 2 * len(self.table)

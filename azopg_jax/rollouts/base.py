@@ -1,16 +1,17 @@
 """What a rollout kernel offers to a method."""
 
 import abc
+import functools
 import math
 from typing import ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
-from azopg_jax.runtime import pytree, static
+from azopg_jax.runtime import as_one_kernel, pytree, static
 
-Scalar = Float[ArrayLike, ""]
+Scalar = Float[Array, ""] | float
 
 
 class Span(NamedTuple):
@@ -55,6 +56,9 @@ class Rollouts(Protocol):
 
     compiled: ClassVar[bool]
 
+    @property
+    def fused(self) -> bool: ...
+
     def costs(
         self, gains: Float[Array, "batch m n"], states: Float[Array, "batch n"], horizon: Scalar
     ) -> Float[Array, " batch"]:
@@ -81,6 +85,8 @@ class Kernel(abc.ABC):
     compiled: ClassVar[bool] = True
     tile: int = static(kw_only=True)
     """The most pairs simulated together, chosen to fit the cache and bound memory."""
+    fused: bool = static(kw_only=True, default=False)
+    """Whether it can be compiled `as_one_kernel`."""
 
     @abc.abstractmethod
     def simulate_tile(
@@ -110,6 +116,20 @@ class Kernel(abc.ABC):
         With `precise`, the state is followed until it has died out, and no longer, with an
         accuracy that holds up as it shrinks. That is what measuring a decay rate takes.
         """
+        simulate = functools.partial(Kernel._simulate_tiles, precise=precise)
+        return (as_one_kernel(simulate) if self.fused else simulate)(
+            self, gains, directions, states, radius, span
+        )
+
+    def _simulate_tiles(
+        self,
+        gains: Array,
+        directions: Array,
+        states: Array,
+        radius: Scalar,
+        span: Span,
+        precise: bool,
+    ) -> Outcome:
         batch = len(gains)
         tiles = -(-batch // self.tile)
         if tiles == 1:
@@ -121,7 +141,7 @@ class Kernel(abc.ABC):
             return jnp.pad(array, padding, mode="edge").reshape(tiles, size, *array.shape[1:])
 
         outcome = jax.lax.map(
-            lambda tile: self.simulate_tile(*tile, radius, span, precise),
+            lambda tile: self.simulate_tile(tile[0], tile[1], tile[2], radius, span, precise),
             (cut(gains), cut(directions), cut(states)),
         )
         return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:])[:batch], outcome)

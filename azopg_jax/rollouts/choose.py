@@ -26,18 +26,21 @@ def make_rollouts(
 
         return SimulatorRollouts(problem.function)
 
-    weights = [runtime.put(matrix) for matrix in (problem.Q, problem.R, problem.N)]
+    weights = runtime.put(problem.Q), runtime.put(problem.R), runtime.put(problem.N)
     on_cpu = runtime.home.platform == "cpu"
     if isinstance(problem, LQR):
         matrices = runtime.put(problem.A), runtime.put(problem.B), *weights
         tile = _cpu_tile(problem.n) if on_cpu else max(1, min(8192, 2**24 // problem.n**2))
+        fused = on_cpu and max(problem.n, problem.m) <= LARGEST_FUSED
         if isinstance(settings, Diffrax):
             from azopg_jax.rollouts.ode import DiffraxKernel
 
-            return DiffraxKernel(*matrices, **_solver(settings, "taylor", runtime), tile=tile)
+            solver = _solver(settings, "taylor", runtime)
+            fused = fused and solver["solver"] == "taylor"
+            return DiffraxKernel(*matrices, **solver, tile=tile, fused=fused)
         from azopg_jax.rollouts.exact import ExactKernel
 
-        return ExactKernel(*matrices, tile=tile)
+        return ExactKernel(*matrices, tile=tile, fused=fused)
 
     if not isinstance(settings, Diffrax) or settings.solver == "taylor":
         raise InputError(
@@ -56,7 +59,7 @@ def make_rollouts(
 
 def _cpu_tile(n: int) -> int:
     """Small plants are vectorised across a tile that fits the cache. Large ones go one by one."""
-    return 32 if n <= 12 else 8 if n <= LARGEST_FUSED else 1
+    return 16 if n <= 12 else 8 if n <= LARGEST_FUSED else 1
 
 
 def _solver(settings: Diffrax, default: str, runtime: Runtime) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from azopg_jax.rollouts.base import Kernel, Outcome, Scalar, Span
-from azopg_jax.rollouts.pairs import Pair, total
+from azopg_jax.rollouts.pairs import Pair, matmul, total
 from azopg_jax.runtime import pytree
 
 
@@ -58,7 +58,7 @@ class LinearKernel(Kernel):
             return Pair(matrix[..., None], jnp.zeros_like(matrix[..., None]))
 
         def times_gain(matrix: Array) -> Pair:
-            return K.map(lambda part: jnp.tensordot(matrix, part, 1))
+            return K.map(lambda part: matmul(matrix[..., None], part))
 
         K = Pair(gains + radius * directions, directions).map(lanes_last)
         M = constant(self.A).add(times_gain(-self.B)).shift(-span.discount)
@@ -87,8 +87,7 @@ def taylor_step(
 
     dtype = state.plus.dtype
     last, terms = jax.lax.scan(next_term, state, step / np.arange(1, degree + 2, dtype=dtype))
-    rule = _gauss_rule(degree, nodes).astype(dtype)
-    values = terms.map(lambda part: jnp.tensordot(rule, part, 1))
+    values = terms.combine(_gauss_rule(degree, nodes))
     n, _, lanes = state.plus.shape
     samples = values.map(lambda part: part[:-1].swapaxes(0, 1).reshape(n, -1, lanes))
     gramian = samples.times(samples.transpose(), radius).scale(step)

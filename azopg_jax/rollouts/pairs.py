@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from azopg_jax.rollouts.base import Scalar
 
 LARGEST_FUSED = 32
+"""Up to this size, a product is plain arithmetic across the lanes, and not a library call."""
 
 
 class Pair(NamedTuple):
@@ -44,6 +45,11 @@ class Pair(NamedTuple):
         identity = np.eye(len(self.plus), dtype=self.plus.dtype)[..., None]
         return Pair(self.plus + amount * identity, self.slope)
 
+    def combine(self, weights: Float[Array | np.ndarray, "*rows terms"]) -> "Pair":
+        """Weighted sums of matrices that are stacked along the first axis."""
+        weights = jnp.asarray(weights, self.plus.dtype)[..., None, None, None]
+        return self.map(lambda part: (weights * part).sum(axis=-4))
+
     def transpose(self) -> "Pair":
         return self.map(lambda part: part.swapaxes(0, 1))
 
@@ -56,11 +62,11 @@ class Pair(NamedTuple):
 
 
 def matmul(a: Float[Array, "i k #lanes"], b: Float[Array, "k j #lanes"]) -> Float[Array, "i j _"]:
+    if len(a) <= LARGEST_FUSED:
+        return (a[:, :, None] * b[None]).sum(axis=1)
     if a.shape[2] == b.shape[2] == 1:
         return (a[..., 0] @ b[..., 0])[..., None]
-    if len(b) > LARGEST_FUSED:
-        return jnp.moveaxis(jnp.moveaxis(a, 2, 0) @ jnp.moveaxis(b, 2, 0), 0, 2)
-    return (a[:, :, None] * b[None]).sum(axis=1)
+    return jnp.moveaxis(jnp.moveaxis(a, 2, 0) @ jnp.moveaxis(b, 2, 0), 0, 2)
 
 
 def total(matrix: Float[Array, "i j lanes"]) -> Float[Array, " lanes"]:

@@ -16,6 +16,7 @@ class SimulatorRollouts:
     """A call that raises, or returns no number, gives NaN."""
 
     compiled: ClassVar[bool] = False
+    fused = False
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function

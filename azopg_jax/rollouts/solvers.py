@@ -41,7 +41,7 @@ class _LinearSolver(diffrax.AbstractAdaptiveSolver):
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: State, args: Any, solver_state: None, made_jump: Any
-    ) -> tuple[State, State, dict[str, Any], None, diffrax.RESULTS]:
+    ) -> tuple[State, State, dict[str, Any], None, Any]:
         x, error, gramian = self.advance(args, y0[0], t1 - t0)
         y1 = x, y0[1].add(gramian)
         y_error = error, gramian.map(jnp.zeros_like)
@@ -74,12 +74,9 @@ class LinearKvaerno5(_LinearSolver):
         lower = np.array([np.pad(row, (0, count - len(row))) for row in tableau.a_lower], dtype)
         resolvent = _invert(loop.M.scale(-diagonal * step).shift(1), radius)
 
-        def combine(weights: Any, stages: Pair) -> Pair:
-            return stages.map(lambda part: jnp.tensordot(jnp.asarray(weights, dtype), part, 1))
-
-        def stage(increments: Pair, row: tuple[Array, Array]) -> tuple[Pair, Pair]:
+        def stage(increments: Pair, row: tuple[Any, Any]) -> tuple[Pair, Pair]:
             index, weights = row
-            known = x.add(combine(weights, increments))
+            known = x.add(increments.combine(weights))
             value = resolvent.times(known, radius)
             # Equal to step * M @ value, which would magnify round-off in a stiff mode.
             increment = value.add(known.scale(-1)).scale(1 / diagonal)
@@ -91,8 +88,8 @@ class LinearKvaerno5(_LinearSolver):
 
         values = x.map(lambda start, rest: jnp.concatenate([start[None], rest]), values)
         squares = jax.vmap(lambda value: value.times(value.transpose(), radius))(values)
-        gramian = combine(tableau.b_sol, squares).scale(step)
-        return values.map(lambda part: part[-1]), combine(tableau.b_error, increments), gramian
+        gramian = squares.combine(tableau.b_sol).scale(step)
+        return values.map(lambda part: part[-1]), increments.combine(tableau.b_error), gramian
 
 
 def _invert(matrix: Pair, radius: Scalar) -> Pair:

@@ -35,10 +35,7 @@ class _Controller(diffrax.AbstractAdaptiveStepSizeController):
     # Diffrax's implicit solvers take these for their root finder.
     rtol: Scalar
     atol: Scalar
-
-    @property
-    def norm(self) -> Callable[[Any], Array]:  # type: ignore[override]
-        return _largest
+    norm: Callable[[Any], Array]
 
     def wrap(self, direction: Any) -> "_Controller":
         return self
@@ -48,7 +45,7 @@ class _Controller(diffrax.AbstractAdaptiveStepSizeController):
 
     def adapt_step_size(
         self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, error: Any, order: Any, state: None
-    ) -> tuple[Any, Any, Any, bool, None, diffrax.RESULTS]:
+    ) -> tuple[Any, Any, Any, bool, None, Any]:
         ratio = jnp.nan_to_num(self.measure(y0, error), nan=jnp.inf)
         keep = ratio < 1
         start = jnp.where(keep, t1, t0)
@@ -78,6 +75,10 @@ def integrate(
 
     A step is kept if `measure(y, error)` is below 1. `speed` is about the fastest rate of change.
     """
+    first_step = 0.25 * (solver.order(None) or 1) / speed
+    controller = _Controller(
+        first_step=first_step, measure=measure, rtol=rtol, atol=atol, norm=_largest
+    )
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(vector_field),
         solver,
@@ -86,7 +87,7 @@ def integrate(
         dt0=None,
         y0=start,
         args=args,
-        stepsize_controller=_Controller(0.25 * solver.order(None) / speed, measure, rtol, atol),
+        stepsize_controller=controller,
         event=diffrax.Event(lambda t, y, args, **_: finished(t, y)),
         max_steps=max_steps,
         adjoint=diffrax.ForwardMode(),  # Nothing is differentiated, and this is a plain loop.

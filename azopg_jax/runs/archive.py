@@ -22,7 +22,7 @@ def read(folder: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     path = folder / CHECKPOINT
     if not path.is_file():
         raise InputError(
-            f"There is no {CHECKPOINT} in {folder}. Give the output folder of a run that has started."
+            f"There is no {CHECKPOINT} in {folder}. Give the folder of a run that has started."
         )
     try:
         # Reading a member checks its CRC, so damage anywhere shows here.
@@ -39,6 +39,6 @@ def read(folder: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 
 def damaged(folder: Path, error: Exception) -> InputError:
     return InputError(
-        f"{folder / CHECKPOINT} is damaged ({describe(error):.100}). Restore a copy, or start a new "
-        f"run from its last gain, if it wrote one: plant.initial_gain={folder}"
+        f"{folder / CHECKPOINT} is damaged ({describe(error):.100}). Restore a copy, or start a "
+        f"new run from its last gain, if it wrote one: plant.initial_gain={folder}"
     )

@@ -73,7 +73,7 @@ class Checkpoint:
                 array.array("d", self._arrays["history"].astype(np.float64).tobytes()),
                 array.array("q", self._arrays["record"].astype(np.int64).tobytes()),
             )
-            self._problem = {
+            self._problem: dict[str, Any] = {
                 name.removeprefix("problem."): value.item() if value.dtype.kind == "U" else value
                 for name, value in self._arrays.items()
                 if name.startswith("problem.")
@@ -109,9 +109,14 @@ class Checkpoint:
                 "the ones that the run started with."
             )
         leaves, structure = jax.tree.flatten(template)
-        state = structure.unflatten(
-            jax.device_put(stored[name]) if isinstance(leaf, jax.Array) else _plain(stored[name])
-            for name, leaf in zip(expected, leaves, strict=True)
+        state = jax.tree.unflatten(
+            structure,
+            [
+                jax.device_put(stored[name])
+                if isinstance(leaf, jax.Array)
+                else _plain(stored[name])
+                for name, leaf in zip(expected, leaves, strict=True)
+            ],
         )
         return dataclasses.replace(self._journal, last=self._journal.last._replace(state=state))
 

@@ -26,8 +26,8 @@ class Settings:
     method: Paper | Auto
     rollout: Diffrax | Exact | None
     optimizer: Any = SGD()
-    engine: Engine = Threads()  # noqa: RUF009
-    stop: Stop = Stop()  # noqa: RUF009
+    engine: Engine = Threads()
+    stop: Stop = Stop()
     seed: int = 0
     precision: str = "float64"
     device: str | None = None

@@ -8,6 +8,7 @@ import pytest
 import azopg_jax as az
 from azopg_jax.analysis import truth
 from azopg_jax.engines.calls import Calls
+from azopg_jax.engines.master import Master
 from tests.support import SMALL, TARGET, assert_accounted, bowl, learn_bowl, learn_small, wait_for
 
 
@@ -67,15 +68,15 @@ def test_hung_workers_do_not_block_the_time_limit(hang):
 
 
 def test_measuring_does_not_hold_the_workers_back(monkeypatch):
-    updates, measure, update = itertools.count(1), truth.costs, Calls.update
+    updates, measure, update = itertools.count(1), truth.costs, Master.push
     done = threading.Event()
 
     def counting(*arguments):
-        if next(updates) > 3000:
+        if next(updates) >= 3000:
             done.set()
         return update(*arguments)
 
-    monkeypatch.setattr(Calls, "update", counting)
+    monkeypatch.setattr(Master, "push", counting)
     monkeypatch.setattr(truth, "costs", lambda *a: wait_for(done.is_set) or measure(*a))
     result = learn_small(3000)
     assert (result.updates, len(result.history)) == (3000, 3001)

@@ -17,6 +17,7 @@ from azopg_jax.problems.lqr import LQR, check_continuous
 from azopg_jax.problems.matrices import Matrix, as_array, as_matrix, as_plant, show
 
 _GAIN_NAMES = ("K0", "initial_gain")
+_LITERAL = re.compile(r"\s*\[[\s\S]*|[-+.0-9eE,; ]*")
 _HARMLESS = {"c", "d", "name", "title", "description"}
 
 
@@ -33,7 +34,7 @@ def load_plant(
 
     The formats are .mat (v5 to v7.3), .npz, YAML, JSON, a .m file of plain assignments, and a
     folder of A.csv, B.csv and so on. A keyword overrides the file. It may be a scalar, a diagonal,
-    a matrix, text such as "[1 2; 3 4]", or a path; for `initial_gain`, also an earlier run's folder.
+    a matrix, text such as "[1 2; 3 4]", or a path. `initial_gain` may be a run's folder.
     """
     path = readers.existing(path)
     given = {"Q": Q, "R": R, "N": N, "initial_gain": initial_gain}
@@ -42,7 +43,7 @@ def load_plant(
         found = _Contents(path, readers.read_variables(path))
         A, B = found.plant()
         for name, value in given.items():
-            stored = found.offer(name, *B.shape, overridden=value is not None)
+            stored = found.offer(name, len(A), B.shape[1], overridden=value is not None)
             given[name] = stored if value is None else value
         problem = LQR(A, B, **given, initial_states=initial_states)
     found.report_unused()
@@ -58,9 +59,8 @@ def resolve(name: str, value: Any) -> Any:
         return as_numbers(name, [list(map(str, _entries([row]))) for row in value])
     if not isinstance(value, str | os.PathLike):
         return value
-    if isinstance(value, str) and re.fullmatch(r"\s*\[[\s\S]*|[-+.0-9eE,; ]*", value):
-        if not os.path.exists(value):
-            return parse_literal(name, value)
+    if isinstance(value, str) and _LITERAL.fullmatch(value) and not os.path.exists(value):
+        return parse_literal(name, value)
     path = readers.existing(value)
     if path.is_dir():
         path = readers.existing(path / "result.json")
