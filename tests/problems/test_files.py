@@ -174,6 +174,13 @@ def test_a_doubtful_table_is_refused_with_its_place(a, b, message, tmp_path):
     assert str(tmp_path) in str(refusal.value)
 
 
+def test_whatever_is_left_out_of_a_table_is_announced(tmp_path, caplog):
+    problem = az.load_plant(folder(tmp_path, A="0,1.5\n-2.25,-3", B="0\n1", Q="O\n2", K0=",1\n,2"))
+    assert (problem.Q.trace(), problem.initial_gain.tolist()) == (4, [[1, 2]])
+    assert "Q.csv: line 1 is read as a heading" in caplog.text
+    assert "K0.csv: empty columns" in caplog.text
+
+
 def test_yaml_numbers_are_read_as_typed(tmp_path):
     path = tmp_path / "plant.yaml"
     path.write_text("n: 2\nA:\n  - [-.5, 010]\n  - 1e-5 -1\nB: [1, 2]  # a column\nR: 1e-5\n")

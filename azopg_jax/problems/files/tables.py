@@ -112,6 +112,7 @@ class Table:
                         "Remove it, or start it with #."
                     )
                 break
+            log.warning("%s: line %d is read as a heading.", self._name, number)
             del rows[number]
         return rows
 
@@ -132,6 +133,8 @@ class Table:
                 break
             rows = {number: row[1:] for number, row in rows.items()}
         width = max(index for row in rows.values() for index, cell in enumerate(row) if cell) + 1
+        if width < len(head):
+            log.warning("%s: empty columns, and columns of names, are left out.", self._name)
         return {number: row[:width] for number, row in rows.items()}
 
     def _unify_decimal_marks(self, rows: dict[int, list[str]], comma: Comma | None) -> None:
@@ -182,7 +185,7 @@ def _opens_literal(line: str) -> bool:
 
 def _is_label(cell: str) -> bool:
     cell = cell.strip("\"'")
-    return bool(cell) and not _NOT_A_LABEL.fullmatch(cell)
+    return bool(cell) and not (_NOT_A_LABEL.fullmatch(cell) or cell[0].isnumeric())
 
 
 def _is_heading(cells: list[str]) -> bool:
