@@ -15,11 +15,8 @@ def pytest_configure(config: pytest.Config) -> None:
         config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
     os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["AZOPG_TEST_CACHE"]
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    os.environ["JAX_NUM_CPU_DEVICES"] = "2"  # So that sweeps are really sharded.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
-
-    import jax
-
-    jax.config.update("jax_num_cpu_devices", 2)  # So that sweeps are really sharded.
 
 
 @pytest.fixture(autouse=True)

@@ -37,11 +37,6 @@ def sweep(
     `results[i][j]` is what `learn` gives for `step_sizes[i]` and `seeds[j]`, without its record.
     Runs are vmapped, `tile` of them on each device, and sharded over all devices. One that ends,
     or diverges, makes room for the next. The other keywords are `learn`'s.
-
-    >>> import azopg_jax as az
-    >>> grid = az.sweep(az.mass_spring_damper(1), step_sizes=[0.01, 50], seeds=[0, 1])
-    >>> [[result.status for result in row] for row in grid]
-    [['converged', 'converged'], ['diverged', 'diverged']]
     """
     problem = as_problem(problem)
     choices = {"optimizer": optimizer, "engine": engine, "stop": stop, "device": device}

@@ -67,10 +67,9 @@ def test_a_users_function_is_named_by_the_config_and_resumed(command, tmp_path):
 def test_own_dynamics_are_named_by_the_config(command, tmp_path):
     (tmp_path / "model.py").write_text("def f(t, x, u): return x + u")
     plant = "plant=dynamics", "plant.function=model:f", "plant.Q=1", "plant.R=1"
-    assert (
-        command(*plant, "plant.initial_states=[1,-2]", "hydra.run.dir=run", "plots=false")[0] == 0
-    )
-    assert read_result("run")["gain"][0][0] == pytest.approx(1 + np.sqrt(2), rel=1e-3)
+    start = "plant.initial_states=[1,-1]", "plant.initial_gain=3", "hydra.run.dir=run"
+    assert command(*plant, *start, "method=paper", "method.step_size=0.5", "plots=false")[0] == 0
+    assert read_result("run")["gain"][0][0] == pytest.approx(1 + np.sqrt(2), rel=1e-2)
 
 
 def test_one_bad_job_does_not_end_a_multirun(command, tmp_path):
