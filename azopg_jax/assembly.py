@@ -27,6 +27,7 @@ from azopg_jax.settings.engines import waits
 from azopg_jax.settings.stop import DEFAULT, PAPER_GAP
 
 _FAST_CHUNK = 32
+_MOST_NUMBERS_IN_A_BATCH = 2**28
 _SIMULATED_WORKERS = 8
 
 
@@ -177,6 +178,12 @@ class Assembly:
     @functools.cached_property
     def plan(self) -> Plan:
         engine, method = self.settings.engine, self.method
+        if method.batch_size * method.width > _MOST_NUMBERS_IN_A_BATCH:
+            raise InputError(
+                f"A batch of {method.batch_size:,} estimates of this gain would take "
+                f"{8e-9 * method.batch_size * method.width:,.0f} GB. Use method=paper with a "
+                "smaller method.batch_size, or reduce the plant."
+            )
         workers = self._workers()
         pauses = [wait * method.rollouts_per_estimate for wait in waits(engine, workers)]
         if engine.slow_share and int(engine.slow_share * workers + 1e-9) == 0:

@@ -1,5 +1,6 @@
 """One run from start to end: the engine works in the background, and this thread watches."""
 
+import atexit
 import contextlib
 import dataclasses
 import functools
@@ -26,6 +27,7 @@ from azopg_jax.status import Ending
 
 CHECKPOINT_SECONDS = 2.0
 _TICK_SECONDS = 0.05  # Measuring in bursts disturbs the workers least.
+_EXIT_SECONDS = 10.0
 _BACKLOG = 1000  # With more updates than this awaiting measurement, some go unmeasured.
 
 
@@ -63,6 +65,8 @@ class Driver:
             engine.join(threads.GRACE_SECONDS + 0.2)
             while feed.updates and not self._monitor.ending:
                 self._catch_up(hurry=signals.ending is not None)
+            if self._assembly.method.traceable_estimate and not signals.ending:
+                _let_finish_at_exit()
             assert feed.ending is not None
             result = self._monitor.result(feed.ending, feed.final_tally)
             return self._save(result, signals) if self._reporting.folder else result
@@ -157,6 +161,19 @@ class Driver:
                 log.error("%s%s", message, remedy)
             return message
         return None
+
+
+@functools.cache
+def _let_finish_at_exit() -> None:
+    """Python can crash if it exits while a thread is inside XLA."""
+
+    def wait() -> None:
+        deadline = time.monotonic() + _EXIT_SECONDS
+        for thread in threading.enumerate():
+            if thread.name.startswith("azopg"):
+                thread.join(max(deadline - time.monotonic(), 0))
+
+    atexit.register(wait)
 
 
 def drive(

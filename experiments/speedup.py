@@ -12,7 +12,7 @@ SLOW_WAIT = az.Threads.slow_wait
 
 
 def main(
-    workers: tuple = (1, 2, 4, 6, 8), seeds: int = 10, wait: float = 5e-4, chunk: int = 8
+    workers: tuple = (1, 2, 4, 6, 8), seeds: int = 10, wait: float = 4e-4, chunk: int = 32
 ) -> None:
     """`wait` and `chunk` are for the threads, where the wait stands in for a slow plant."""
     virtual = az.Simulated()

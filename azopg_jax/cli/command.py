@@ -1,5 +1,6 @@
 """The entry point. JAX is imported only once the options have passed their checks."""
 
+import atexit
 import contextlib
 import json
 import logging
@@ -154,8 +155,6 @@ def _exit(code: int) -> NoReturn:
         with contextlib.suppress(OSError):
             stream.flush()
     if mpi := sys.modules.get("mpi4py.MPI"):
-        import atexit
-
         atexit._run_exitfuncs()
         mpi.Finalize()
     elif not any(thread.name.startswith("azopg") for thread in threading.enumerate()):

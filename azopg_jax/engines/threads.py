@@ -1,5 +1,6 @@
 """Workers as threads. Compiled kernels release the GIL, so they run side by side."""
 
+import contextlib
 import os
 import threading
 import time
@@ -32,7 +33,8 @@ def run(method: Method, plan: Plan, feed: Feed, runtime: Runtime) -> None:
         job = None
         try:
             if pin:
-                os.sched_setaffinity(0, {cores[worker]})
+                with contextlib.suppress(OSError):
+                    os.sched_setaffinity(0, {cores[worker]})
             with runtime.active():
                 while job := master.pull(worker):
                     delivery = calls.estimate(job.snapshot, job.order)

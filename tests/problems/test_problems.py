@@ -96,6 +96,7 @@ def test_the_mass_spring_damper_is_the_papers():
         lambda: az.Diffrax(solver="rk4"),
         lambda: az.Stop(gap="small"),
         lambda: az.learn(az.LQR(A, B, 1, 1), seed=-1),
+        lambda: az.learn(az.LQR(A, B, 1, 1), method=az.Paper(batch_size=10**9)),
         lambda: az.learn(az.LQR(A, B, 1, 1), method="papre"),
         lambda: az.learn(az.LQR(A, B, 1, 1), engine="simulated"),
         lambda: az.learn(az.LQR(A, B, 1, 1), optimizer="adam"),
@@ -104,5 +105,5 @@ def test_the_mass_spring_damper_is_the_papers():
     ],
 )
 def test_bad_settings_are_refused_with_a_remedy(make):
-    with pytest.raises(az.InputError, match=r"Set it|Choose from|use method="):
+    with pytest.raises(az.InputError, match=r"Set it|Choose from|[Uu]se method="):
         make()
