@@ -80,12 +80,13 @@ def sweep(
 
     from tqdm import tqdm
 
-    # On a CPU a tile keeps one core busy. Elsewhere a second thread prepares the next block.
-    threads = min(max(1, usable_cores() // len(devices)) if on_cpu else 2, -(-len(grid) // width))
+    # On a CPU a tile keeps one core busy. One more thread prepares the next block meanwhile.
+    computing = max(1, usable_cores() // len(devices)) if on_cpu else 1
+    threads = min(computing + 1, -(-len(grid) // width))
     abandoned = False
     with (
         tqdm(total=len(grid), unit="run", disable=not progress) as bar,
-        ThreadPoolExecutor() as pool,
+        ThreadPoolExecutor(threads) as pool,
     ):
         try:
             for future in [pool.submit(work) for _ in range(threads)]:
