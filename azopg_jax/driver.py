@@ -26,7 +26,7 @@ from azopg_jax.signals import Signals
 from azopg_jax.status import Ending
 
 CHECKPOINT_SECONDS = 2.0
-_TICK_SECONDS = 0.05  # Measuring in bursts disturbs the workers least.
+_TICK_SECONDS = 0.1  # Measuring in bursts disturbs the workers least.
 _EXIT_SECONDS = 10.0
 _BACKLOG = 1000  # With more updates than this awaiting measurement, some go unmeasured.
 

@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 from omegaconf import DictConfig, OmegaConf
 
 import azopg_jax as az
-from azopg_jax.cli.job import tune_jax
+from azopg_jax.cli.job import tune_process
 from azopg_jax.runs import plots
 
 PROBLEM = az.mass_spring_damper()
@@ -36,7 +36,7 @@ def launch(main: Callable[..., None]) -> None:
 
     @hydra.main(config_name=name, version_base="1.3")
     def task(config: DictConfig) -> None:
-        tune_jax()
+        tune_process()
         matplotlib.rcParams.update(plots.STYLE)
         try:
             main(**OmegaConf.to_container(config))

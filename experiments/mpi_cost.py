@@ -8,7 +8,7 @@ import time
 from typing import Any
 
 import azopg_jax as az
-from azopg_jax.cli.job import tune_jax
+from azopg_jax.cli.job import tune_process
 from azopg_jax.engines.calls import Calls, Delivery
 from azopg_jax.engines.dispatch import Order
 
@@ -18,7 +18,7 @@ MESSAGES = 8000
 def main() -> None:
     from mpi4py import MPI
 
-    tune_jax()
+    tune_process()
     problem, estimate, earlier = az.mass_spring_damper(), Calls.estimate, {}
 
     def at_once(calls: Calls, snapshot: Any, order: Order) -> Delivery:

@@ -2,6 +2,7 @@
 
 import atexit
 import contextlib
+import gc
 import json
 import logging
 import os
@@ -158,5 +159,6 @@ def _exit(code: int) -> NoReturn:
         atexit._run_exitfuncs()
         mpi.Finalize()
     elif not any(thread.name.startswith("azopg") for thread in threading.enumerate()):
+        gc.freeze()  # Spares a last scan of everything that JAX has made.
         sys.exit(code)
     os._exit(code)

@@ -1,6 +1,7 @@
 """One run of the command: the same objects that a researcher builds in Python."""
 
 import contextlib
+import gc
 import os
 from pathlib import Path
 from typing import Any
@@ -37,7 +38,7 @@ def run_job(settings: DictConfig, folder: Path, quiet: bool) -> int:
             raise InputError("A simulator does its own rollouts. Leave out the rollout settings.")
         keywords["rollout"] = None
 
-    tune_jax()
+    tune_process()
     from azopg_jax import learning
     from azopg_jax.driver import Reporting
     from azopg_jax.runs.progress import summary
@@ -52,8 +53,10 @@ def run_job(settings: DictConfig, folder: Path, quiet: bool) -> int:
     return result.exit_code
 
 
-def tune_jax() -> None:
+def tune_process() -> None:
     """Settings for the whole process, which the library must leave to its caller."""
+    # Importing and tracing make a million objects that live on, and are not worth scanning.
+    gc.set_threshold(100_000, 50, 50)
     import jax
 
     # A worker then runs its kernel itself, and does not hand it to another thread and wait.

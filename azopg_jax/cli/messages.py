@@ -7,7 +7,7 @@ from azopg_jax.errors import suggest
 from azopg_jax.settings import GROUPS, Stop
 
 
-def _keys() -> dict[str, list[str]]:
+def known_keys() -> dict[str, list[str]]:
     """Every key, with the choices that have it."""
     keys: dict[str, list[str]] = {
         key: [] for key in (*GROUPS, "plant", "seed", "precision", "device", "resume", "plots")
@@ -26,7 +26,7 @@ def _keys() -> dict[str, list[str]]:
 def explain(error: Exception) -> str:
     text = str(error)
     if found := re.search(r"Could not override '([^']+)'", text):
-        key, keys = found[1], _keys()
+        key, keys = found[1], known_keys()
         if keys.get(key):
             return f"{key} is a setting of {' or '.join(keys[key])}. Choose that, or leave it out."
         nested = [known for known in keys if known.endswith(f".{key}")]

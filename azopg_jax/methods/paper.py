@@ -105,7 +105,7 @@ class PaperMethod:
         return None
 
     def report(self, state: PaperState) -> Report:
-        return Report(np.asarray(state.gain, np.float64), float(np.asarray(state.measured_cost)))
+        return Report(np.asarray(state.gain, np.float64), np.asarray(state.measured_cost).item())
 
     def explain_failure(self) -> str:
         return self.rollouts.explain_failure()
