@@ -15,7 +15,7 @@ def main():
     from mpi4py import MPI
 
     everyone, found = MPI.COMM_WORLD, {}
-    rank, engine = everyone.rank, az.MPI(wait=0.002)
+    rank, engine = everyone.rank, az.MPI(wait=0.005)
     stable, unstable = az.mass_spring_damper(1), az.LQR([[0, 1], [4, 0.3]], [0, 1], 1, 1)
     paper = az.Paper(step_size=0.05, batch_size=8)
 
@@ -23,7 +23,12 @@ def main():
         return az.Simulator(function, [[0, 0]])
 
     for name, problem, method in [("paper", stable, paper), ("auto", unstable, "auto")]:
-        result = az.learn(problem, method=method, rollout="exact", engine=engine)
+        # A barrier makes every rank compile first, or a quick one might do the whole run alone.
+        options = {"method": method, "rollout": "exact"}
+        az.learn(
+            problem, engine=az.MPI(chunk=1, barrier=True), stop=az.Stop(max_updates=1), **options
+        )
+        result = az.learn(problem, engine=engine, **options)
         replays = rank > 0 or np.allclose(az.replay(problem, result)[-1], result.gain, 1e-10, 0)
         workers = np.unique(result.record.worker).tolist()
         found[name] = {"status": result.status, "workers": workers, "replays": bool(replays)}
