@@ -23,7 +23,7 @@ from azopg_jax.runs.monitor import Monitor
 from azopg_jax.runs.referees import MeasuredReferee, ModelReferee, Referee
 from azopg_jax.runtime import Runtime
 from azopg_jax.settings import MPI, Auto, Diffrax, Exact, Paper, Settings, Simulated, choose
-from azopg_jax.settings.engines import waits
+from azopg_jax.settings.engines import slow_workers, waits
 from azopg_jax.settings.stop import DEFAULT, PAPER_GAP
 
 _FAST_CHUNK = 32
@@ -186,7 +186,7 @@ class Assembly:
             )
         workers = self._workers()
         pauses = [wait * method.rollouts_per_estimate for wait in waits(engine, workers)]
-        if engine.slow_share and int(engine.slow_share * workers + 1e-9) == 0:
+        if engine.slow_share and not slow_workers(engine, workers):
             log.warning("engine.slow_share rounds down to none of the %d worker(s).", workers)
         cap = method.max_staleness if engine.max_staleness is None else engine.max_staleness
         largest = -(-method.batch_size // workers) if engine.barrier or workers == 1 else None

@@ -27,7 +27,6 @@ from azopg_jax.cli import config, messages
 from azopg_jax.cli.job import run_job
 from azopg_jax.engines.world import launcher_rank
 from azopg_jax.errors import InputError, log
-from azopg_jax.runs.folder import CHECKPOINT
 
 _BAD_INPUT = 2
 
@@ -68,8 +67,7 @@ class Command:
         if given.get("resume") not in (None, "null"):
             if options.multirun:
                 raise InputError("resume continues one run. Leave out -m, and resume each in turn.")
-            folder = Path(given["resume"]).expanduser()
-            folder = folder.parent if folder.name == CHECKPOINT else folder
+            folder = config.run_folder(given["resume"])
             overrides = [*config.stored_overrides(folder, given), *overrides]
             overrides.append(f"hydra.run.dir={json.dumps(str(folder), ensure_ascii=False)}")
         if options.multirun and (Path(given.get("hydra.sweep.dir", os.devnull)) / "0").exists():

@@ -10,6 +10,7 @@ from hydra.core.config_store import ConfigStore
 from azopg_jax.cli import plants
 from azopg_jax.errors import InputError
 from azopg_jax.runs import archive
+from azopg_jax.runs.folder import CHECKPOINT
 from azopg_jax.settings import CUSTOM, GROUPS, Engine, Settings, Stop, build, choose
 
 TOP_LEVEL = ("seed", "precision", "device")
@@ -41,6 +42,12 @@ def keywords(config: dict[str, Any]) -> dict[str, Any]:
     values["stop"] = build(Stop, "stop", config["stop"])
     Settings(**values)
     return values
+
+
+def run_folder(resume: object) -> Path:
+    """The folder that `resume=` names, itself or by its checkpoint."""
+    path = Path(str(resume)).expanduser()
+    return path.parent if path.name == CHECKPOINT else path
 
 
 def stored_overrides(folder: Path, given: dict[str, str]) -> list[str]:

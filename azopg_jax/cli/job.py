@@ -15,7 +15,6 @@ from azopg_jax.cli.plants import build_plant
 from azopg_jax.engines.world import World
 from azopg_jax.errors import InputError, check_choice
 from azopg_jax.runs import archive
-from azopg_jax.runs.folder import CHECKPOINT
 from azopg_jax.settings import MPI, Diffrax
 
 
@@ -25,8 +24,7 @@ def run_job(settings: DictConfig, folder: Path, quiet: bool) -> int:
     check_choice("plots", values["plots"], (True, False))
     resuming = values["resume"] is not None
     if resuming:
-        folder = Path(str(values["resume"])).expanduser()
-        folder = folder.parent if folder.name == CHECKPOINT else folder
+        folder = config.run_folder(values["resume"])
         header = archive.read(folder)[0]
         # A linear plant is in the checkpoint, so its file need not be there any more.
         plant = None if header["problem"] == "LQR" else header["plant"]

@@ -37,9 +37,13 @@ class Engine:
         check_number("engine.damp_after", self.damp_after, above=0, optional=True)
 
 
+def slow_workers(engine: Engine, workers: int) -> int:
+    return math.floor(engine.slow_share * workers + 1e-9)
+
+
 def waits(engine: Engine, workers: int) -> list[float]:
     """Each worker's wait after a rollout. The slow workers are the last ones."""
-    slow = math.floor(engine.slow_share * workers + 1e-9)
+    slow = slow_workers(engine, workers)
     return [engine.wait] * (workers - slow) + [engine.wait + engine.slow_wait] * slow
 
 

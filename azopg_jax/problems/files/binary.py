@@ -16,6 +16,7 @@ from azopg_jax.problems.files.variables import MAX_DEPTH, Variables
 from azopg_jax.problems.matrices import MAX_STATES, check_size
 
 _MAX_STRUCT_BYTES = 10 * 8 * MAX_STATES**2
+_OPAQUE_CLASS = 17
 OPAQUE = (
     "It holds a MATLAB object, such as an `ss` model, which only MATLAB can read. There, run: "
     "[A, B] = ssdata(sys); save('plant.mat', 'A', 'B')"
@@ -59,7 +60,7 @@ def read_mat(path: Path) -> Variables:
         raise InputError("It is in Octave's text format. Save it with: save -v7 plant.mat A B")
     with path.open("rb") as file:
         sizes = _unpacked_sizes(file) if header[126:128] in (b"IM", b"MI") else []
-        if OPAQUE_CLASS in (kind for _, kind in sizes):
+        if _OPAQUE_CLASS in (kind for _, kind in sizes):
             # SciPy cannot list such a file, though it can load what else is in it.
             _check_bytes("It", sum(size for size, _ in sizes))
             loaded = _load(path, None)
@@ -77,9 +78,6 @@ def read_mat(path: Path) -> Variables:
         else:
             variables[name] = functools.partial(read, name, shape)
     return variables
-
-
-OPAQUE_CLASS = 17
 
 
 def _unpacked_sizes(file: IO[bytes]) -> list[tuple[int, int]]:

@@ -31,7 +31,7 @@ class Table:
             (number for number, line in lines.items() if _opens_literal(line)), None
         )
         self._lines = lines
-        # The last line is surely data, where the first may be a title in another dialect.
+        # A title may be in another dialect, so only the data shows the delimiter.
         data = [line for line in lines.values() if not _is_heading(re.split(r"[\s,;|]+", line))]
         self._delimiter = _delimiter(data)
         self.doubtful = (
