@@ -192,14 +192,12 @@ def drive(
             return driver.run(None)
         if driver is None:
             state = assembly.method.init(assembly.problem.initial_gain)
-            return mpi.work(assembly.method, plan, state, world) or _leave()
+            if answer := mpi.work(assembly.method, plan, state, world):
+                return answer
+            raise SystemExit(0)  # Rank 0 has the error, and its exit code is the job's.
         result = None
         try:
             result = driver.run(world)
         finally:
             mpi.dismiss(world, result, result.exit_code if result else 1)
         return result
-
-
-def _leave() -> Result:
-    raise SystemExit(0)  # Rank 0 has the error, and its exit code is the job's.

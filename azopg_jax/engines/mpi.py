@@ -19,8 +19,8 @@ from azopg_jax.signals import Signals
 from azopg_jax.status import Ending
 
 # A worker sends _READY, then a Delivery for each Job, or an Ending. It answers the last word,
-# which is anything but a Job, with _GONE.
-# So each has at most one delivery under way, and cannot flood the master.
+# which is anything but a Job, with _GONE. So each has at most one delivery under way, and cannot
+# flood the master.
 _READY, _GONE = "ready", "gone"
 
 
