@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool
 from azopg_jax.engines.dispatch import Order
 from azopg_jax.methods.base import Estimates, Method
 from azopg_jax.methods.sampling import estimate_keys
+from azopg_jax.rollouts.simulator import SimulatorRollouts
 from azopg_jax.runtime import jit
 
 _KEYS_AT_ONCE = 2**13
@@ -79,10 +80,13 @@ class Calls:
 
     def warm_up_worker(self, state: Any) -> None:
         """Compile, so that the clock shows learning alone."""
+        snapshot, keys = self.method.snapshot(state), self._keys(Order(0, 0, 0, self._chunk))
         if self._compiled:
             program: Any = self.kernel.func
-            keys = self._keys(Order(0, 0, 0, self._chunk))
-            program.lower(*self.kernel.args, self.method.snapshot(state), keys).compile()
+            program.lower(*self.kernel.args, snapshot, keys).compile()
+        else:  # The steps around a simulator are compiled too. It must not be called for that.
+            blank = SimulatorRollouts(lambda *_: 0.0)
+            _estimate(dataclasses.replace(self.method, rollouts=blank), snapshot, keys)  # type: ignore[type-var]
 
     def warm_up_master(self, state: Any, weighted: bool) -> None:
         self.method.warm_up(state)

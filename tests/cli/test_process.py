@@ -48,7 +48,14 @@ def test_a_hung_worker_does_not_block_exit_and_a_terminal_gets_a_bar(tmp_path):
     )
     plant = ["plant=simulator", "plant.function=rig.py:cost", "plant.initial_gain=[0,0]"]
     reader, terminal = pty.openpty()
-    command = [*AZOPG, *plant, "stop.max_seconds=0.5", "plots=false"]
+    command = [
+        *AZOPG,
+        *plant,
+        "stop.max_updates=40",
+        "engine.workers=2",
+        "engine.wait=0.005",
+        "plots=false",
+    ]
     environment = os.environ | {"TQDM_NCOLS": "100", "TQDM_NROWS": "20"}
     done = subprocess.run(command, cwd=tmp_path, stderr=terminal, env=environment, timeout=120)
     shown = os.read(reader, 10**5).decode()
