@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import os
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +17,7 @@ from azopg_jax.errors import InputError, log
 from azopg_jax.methods.base import Method
 from azopg_jax.methods.sampling import Sampler, estimate_keys
 from azopg_jax.problems.lqr import LQR
+from azopg_jax.problems.matrices import input_whitener
 from azopg_jax.problems.unmodelled import Dynamics, Problem, Simulator
 from azopg_jax.rollouts.choose import make_rollouts
 from azopg_jax.runs.journal import Journal
@@ -172,7 +174,7 @@ class Assembly:
             states = np.random.default_rng(self.settings.seed).permutation(states)[: auto.samples]
         linear = isinstance(problem, LQR)
         rollouts = make_rollouts(problem, self.settings.rollout, self.runtime, len(states))
-        whitener = np.linalg.inv(np.linalg.cholesky(problem.R)).T
+        whitener = input_whitener(problem.R)
         return AutoMethod(rollouts, sampler, put(whitener), put(states.T), auto.tolerance, linear)
 
     @functools.cached_property
@@ -189,7 +191,7 @@ class Assembly:
         if engine.slow_share and not slow_workers(engine, workers):
             log.warning("engine.slow_share rounds down to none of the %d worker(s).", workers)
         cap = method.max_staleness if engine.max_staleness is None else engine.max_staleness
-        largest = -(-method.batch_size // workers) if engine.barrier or workers == 1 else None
+        largest = math.ceil(method.batch_size / workers) if engine.barrier or workers == 1 else None
         if engine.chunk:
             chunk = min(engine.chunk, largest or engine.chunk)
         elif isinstance(engine, Simulated) or not method.traceable_estimate or any(pauses):
@@ -200,7 +202,8 @@ class Assembly:
                 method.batch_size // (8 * workers) if cap == 0 else method.batch_size
             )
             share = max(share, 1)
-            chunk = -(-share // -(-share // _FAST_CHUNK))
+            chunks = math.ceil(share / _FAST_CHUNK)
+            chunk = math.ceil(share / chunks)
         return Plan(
             seed=self.settings.seed,
             batch_size=method.batch_size,

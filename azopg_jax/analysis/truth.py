@@ -11,7 +11,7 @@ from jaxtyping import Float
 from scipy.linalg import lapack
 
 from azopg_jax.problems.lqr import LQR
-from azopg_jax.problems.matrices import Matrix, as_matrix
+from azopg_jax.problems.matrices import Matrix, as_matrix, input_whitener
 
 Gain = Float[np.ndarray, "m n"]
 
@@ -105,7 +105,7 @@ def poles(problem: LQR, K: Gain) -> np.ndarray:
 def optimum(problem: LQR) -> Optimum | None:
     """The stabilising solution of the Riccati equation, or None if none can be verified."""
     # SciPy's solver is sensitive to units, so try it in several, and trust none unchecked.
-    inputs = np.linalg.inv(np.linalg.cholesky(problem.R)).T
+    inputs = input_whitener(problem.R)
     B, N = problem.B @ inputs, problem.N @ inputs
     size = math.sqrt(np.abs(problem.Q).max()) or 1.0
     speed = max(np.abs(problem.A).max(), size * np.abs(B).max()) or 1.0
