@@ -42,6 +42,9 @@ def main(
         ]
     speed.set(xlabel="step size", ylabel="median updates to the target")
     success.set(xlabel="step size", ylabel="share of runs that converged")
+    for axes in (speed, success):
+        axes.set_xticks(step_sizes, [f"{step:g}" for step in step_sizes])
+        axes.set_xticks([], minor=True)
     speed.legend()
     save(figure, "step_sizes")
     table("step_sizes", rows)
