@@ -3,6 +3,7 @@ import sys
 import pytest
 
 from azopg_jax.cli import command as cli
+from azopg_jax.cli.config import keywords
 
 
 @pytest.fixture
@@ -17,3 +18,13 @@ def command(tmp_path, monkeypatch, capsys):
         return code, "".join(capsys.readouterr())
 
     return call
+
+
+@pytest.fixture
+def composes(command, monkeypatch):
+    """Whether a command line gives valid settings. Nothing is run."""
+    checked = []
+    monkeypatch.setattr(
+        cli, "run_job", lambda values, *_, **__: checked.append(keywords(values)) or 0
+    )
+    return lambda *arguments: command(*arguments)[0] == 0 and bool(checked)

@@ -17,6 +17,7 @@ AZOPG = [sys.executable, "-m", "azopg_jax"]
 PAPER = az.mass_spring_damper()
 SMALL = az.mass_spring_damper(1)
 """Two states and one input. Most tests share its compiled code."""
+UNSTABLE = az.LQR([[0, 1], [4, 0.3]], [0, 1], 1, 1)
 TARGET = np.array([[1.0, -2.0]])
 
 

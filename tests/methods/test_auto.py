@@ -7,9 +7,8 @@ import azopg_jax as az
 from azopg_jax import assembly
 from azopg_jax.rollouts.base import Kernel
 from azopg_jax.runtime import pytree, static
-from tests.support import assert_accounted, published, random_problem, suboptimality
+from tests.support import UNSTABLE, assert_accounted, published, random_problem, suboptimality
 
-UNSTABLE = az.LQR([[0, 1], [4, 0.3]], [0, 1], 1, 1)
 ALONE = az.Threads(workers=1)
 
 

@@ -1,7 +1,6 @@
 import errno
 import json
 import os
-import shutil
 
 import numpy as np
 import optax
@@ -10,17 +9,14 @@ import pytest
 import azopg_jax as az
 from azopg_jax.runs.folder import claim
 from tests.support import (
-    ROOT,
     SMALL,
+    UNSTABLE,
     assert_accounted,
     bowl,
     budget,
     learn_bowl,
     learn_small,
-    suboptimality,
 )
-
-UNSTABLE = az.LQR([[0, 1], [4, 0.3]], [0, 1], 1, 1)
 
 
 def resume(folder, updates, *problem, **options):
@@ -143,18 +139,3 @@ def test_a_result_comes_back_from_its_files(tmp_path):
         np.savez(tmp_path / "plant.npz", A=SMALL.A, B=SMALL.B)
         problem = az.load_plant(tmp_path / "plant.npz", initial_gain=source)
         assert problem.initial_gain.tolist() == result.gain.tolist()
-
-
-@pytest.mark.parametrize(
-    "stored", sorted((ROOT / "tests/fixtures").glob("format*")), ids=lambda p: p.name
-)
-def test_runs_stored_by_released_versions_open_replay_and_resume(stored, tmp_path):
-    """Never regenerate these folders. A new format adds its own."""
-    folder = shutil.copytree(stored, tmp_path / "run")
-    old = az.load_result(folder)
-    problem = UNSTABLE if old.settings["method"]["name"] == "auto" else SMALL
-    np.testing.assert_allclose(az.replay(problem, old)[-1], old.gain, rtol=1e-5)
-    new = az.resume(folder, stop=az.Stop(), plots=False)
-    assert (new.status, new.updates > old.updates > 0) == ("converged", True)
-    assert suboptimality(problem, new.gain) < 1e-3
-    np.testing.assert_equal(new.history.seconds[: old.updates], old.history.seconds[:-1])

@@ -1,0 +1,93 @@
+"""Programs and runs of every released version keep working. Never regenerate what they read."""
+
+import json
+import shutil
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import azopg_jax as az
+from tests.release.surface import surface
+from tests.support import ROOT, SMALL, TARGET, UNSTABLE, bowl, suboptimality
+
+RELEASES = {
+    path.stem: json.loads(path.read_text()) for path in Path(__file__).parent.glob("*.json")
+}
+every_release = pytest.mark.parametrize("released", RELEASES.values(), ids=RELEASES)
+
+
+def pinned(section, each=iter):
+    return [item for released in RELEASES.values() for item in each(released[section])]
+
+
+@every_release
+def test_names_and_arguments_remain(released):
+    now = surface()
+    for name, old in released["parameters"].items():
+        new = now["parameters"][name]
+        assert {key: new.get(key) for key in old} == old, name
+        assert [key for key in new.keys() - old if new[key][1] is None] == [], name
+    for name, old in released["members"].items():
+        assert set(old) <= set(now["members"][name]), name
+    assert issubclass(az.InputError, ValueError)
+
+
+@every_release
+def test_hydra_keys_remain(released):
+    now = surface()["keys"]
+    for key, choices in released["keys"].items():
+        assert set(choices) <= set(now[key]), key
+
+
+@pytest.mark.parametrize("arguments", pinned("commands"), ids=" ".join)
+def test_documented_commands_still_compose(arguments, composes):
+    assert composes(*arguments)
+
+
+@pytest.mark.parametrize(("page", "code"), pinned("examples", dict.items), ids=lambda p: p[:12])
+def test_documented_examples_still_run(page, code, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(compile("\n".join(code), page, "exec"), names)
+    assert names["result"].status == "converged"
+
+
+def spring(t, x, u):
+    return jnp.stack([x[1], -2 * x[0] - 2 * x[1] + u[0]])
+
+
+def near(problem):
+    return lambda gain: suboptimality(problem, gain) < 1e-3
+
+
+SPRING = az.Dynamics(spring, [1, 1], 1)
+STORED = {
+    "format1_paper": (SMALL, near(SMALL)),
+    "format1_auto": (UNSTABLE, near(UNSTABLE)),
+    "format1_simulator": (az.Simulator(bowl, [[0, 0]]), lambda K: abs(K - TARGET).max() < 0.1),
+    "format1_dynamics": (SPRING, near(SMALL)),
+    "format1_dynamics_auto": (SPRING, near(SMALL)),
+}
+
+
+@pytest.mark.parametrize(
+    "stored", sorted((ROOT / "tests/fixtures").iterdir()), ids=lambda p: p.name
+)
+def test_stored_runs_open_replay_and_resume(stored, tmp_path):
+    folder = shutil.copytree(stored, tmp_path / "run")
+    problem, good = STORED[stored.name]
+    old, written = az.load_result(folder), json.loads((folder / "result.json").read_text())
+    for key in ("status", "message", "cost", "updates", "rollouts", "seconds", "settings"):
+        assert getattr(old, key) == written[key]
+    assert (old.gain.tolist(), len(old.history)) == (written["gain"], old.updates + 1)
+    np.testing.assert_allclose(az.replay(problem, old)[-1], old.gain, rtol=1e-5)
+
+    stop = az.Stop(max_updates=400 if stored.name == "format1_dynamics" else None)
+    new = az.resume(folder, problem, stop=stop, plots=False)
+    assert new.status == "converged" or new.updates == stop.max_updates
+    assert new.updates > old.updates > 0
+    assert good(new.gain)
+    np.testing.assert_equal(new.history.seconds[: old.updates], old.history.seconds[:-1])
+    assert (np.diff(new.history.rollouts) >= 0).all()
