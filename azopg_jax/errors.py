@@ -1,10 +1,12 @@
 """How bad input is refused, and how a guess about the input is announced."""
 
 import difflib
+import importlib
 import logging
 import math
 import numbers
 from collections.abc import Collection
+from types import ModuleType
 from typing import Any
 
 log = logging.getLogger("azopg_jax")
@@ -17,6 +19,17 @@ class InputError(ValueError):
 def describe(error: BaseException) -> str:
     """One line for an exception that is reported instead of raised."""
     return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+
+
+def import_extra(module: str, extra: str, user: str) -> ModuleType:
+    """A module that comes with an extra. `user` is what needs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"{user} needs {module}. Install the `{extra}` extra, as in: pip install '.[{extra}]' "
+            f"({error})"
+        ) from None
 
 
 def check_number(

@@ -40,7 +40,7 @@ def build_plant(config: dict[str, Any]) -> Problem:
         if parameter.default is parameter.empty and values.get(key) is None:
             raise InputError(f"plant={name} needs plant.{key}. Add plant.{key}=… to the command.")
     for key in values.keys() & {"Q", "R", "N", "initial_gain", "initial_states"}:
-        if values[key] not in DISTRIBUTIONS:
+        if name != "file" and values[key] not in DISTRIBUTIONS:  # It knows its own variables.
             values[key] = resolve(key, values[key])
     if "path" in values:
         values["path"] = str(values["path"])

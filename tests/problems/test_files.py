@@ -5,6 +5,7 @@ import zipfile
 
 import h5py
 import numpy as np
+import openpyxl
 import pytest
 import scipy.io
 import scipy.sparse
@@ -65,7 +66,36 @@ def matlab(matrices, form, comma=" "):
     return "\n".join(form.format(name, literal(matrix)) for name, matrix in matrices.items())
 
 
+def write_workbook(path, matrices):
+    book = openpyxl.Workbook()
+    book.active["A1"] = "Notes on the rig"
+    for name, matrix in matrices.items():
+        sheet = book.create_sheet(name)
+        for row in matrix.tolist():
+            sheet.append([repr(entry) for entry in row])  # openpyxl rounds a float to 16 digits.
+    book.save(path)
+
+
+def write_matrix_market(path, matrices):
+    path.mkdir()
+    for name, matrix in matrices.items():
+        scipy.io.mmwrite(path / name, scipy.sparse.coo_array(matrix) if name == "A" else matrix)
+
+
+def write_octave(path, matrices):
+    text = "# Created by Octave 7.3.0\n"
+    for name, matrix in matrices.items():
+        text += "# name: {}\n# type: matrix\n# rows: {}\n# columns: {}\n".format(
+            name, *matrix.shape
+        )
+        text += "".join(f" {' '.join(map(repr, row))}\n" for row in matrix.tolist()) + "\n\n"
+    path.write_text(text)
+
+
 WRITERS = {
+    "book.xlsx": write_workbook,
+    "mtx": write_matrix_market,
+    "octave.mat": write_octave,
     "plain.npz": lambda path, ms: np.savez(path, **ms),
     "lower.npz": lambda path, ms: np.savez_compressed(
         path, **{k.lower(): v for k, v in ms.items()}
@@ -202,10 +232,11 @@ def test_yaml_numbers_are_read_as_typed(tmp_path):
         ("p.json", '{"A": true, "B": 1}', "A must be a number"),
         ("p.json", '{"A": 1, "C": 1}', "no B. It holds: A, C"),
         ("p.json", '{"x": {"A": 1, "B": 1}, "y": {"A": 2, "B": 1}}', "several plants"),
-        ("p.m", "A = 1;\nB = 1;\nA(1) = 2;", "Line 3 is not a plain assignment"),
+        ("p.m", "A = 1;\nB = 1;\nA(1) = rand;", "Line 3 is not a plain assignment"),
         ("p.mat", "not MATLAB", "damaged"),
         ("p.npz", "", "damaged"),
-        ("p.xlsx", "", "format is unknown"),
+        ("p.xlsx", "", "damaged"),
+        ("p.ods", "", "format is unknown"),
         ("A.csv", "1", "Give the folder"),
     ],
 )

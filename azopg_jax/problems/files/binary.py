@@ -1,6 +1,10 @@
-"""NumPy's and MATLAB's files. A shape is checked before its data is read."""
+"""NumPy's, MATLAB's and Matrix Market files. A shape is checked before its data is read."""
 
+import codecs
 import functools
+import io
+import math
+import re
 import struct
 import warnings
 import zipfile
@@ -12,11 +16,14 @@ import numpy as np
 import scipy  # Its submodules load on first use, which keeps `azopg --help` quick.
 
 from azopg_jax.errors import InputError
-from azopg_jax.problems.files.variables import MAX_DEPTH, Variables
+from azopg_jax.problems.files.octave import is_octave_text, read_octave
+from azopg_jax.problems.files.text import read_text, to_number
+from azopg_jax.problems.files.variables import MAX_DEPTH, Variables, unreadable
 from azopg_jax.problems.matrices import MAX_STATES, check_size
 
 _MAX_STRUCT_BYTES = 10 * 8 * MAX_STATES**2
 _OPAQUE_CLASS = 17
+_SAVE_AGAIN = "Save it with: save('-v7', 'plant.mat', 'A', 'B')"
 OPAQUE = (
     "It holds a MATLAB object, such as an `ss` model, which only MATLAB can read. There, run: "
     "[A, B] = ssdata(sys); save('plant.mat', 'A', 'B')"
@@ -56,56 +63,81 @@ def read_mat(path: Path) -> Variables:
         header = file.read(520)
     if b"\x89HDF" in (header[:4], header[512:516]):
         return _read_hdf5(path)
-    if header.startswith(b"# Created by Octave"):
-        raise InputError("It is in Octave's text format. Save it with: save -v7 plant.mat A B")
-    with path.open("rb") as file:
-        sizes = _unpacked_sizes(file) if header[126:128] in (b"IM", b"MI") else []
-        if _OPAQUE_CLASS in (kind for _, kind in sizes):
-            # SciPy cannot list such a file, though it can load what else is in it.
-            _check_bytes("It", sum(size for size, _ in sizes))
-            loaded = _load(path, None)
-            return _walk({k: v for k, v in loaded.items() if not k.startswith("__")}, "")
-    variables: Variables = {}
+    if header.startswith((b"Octave-1-", b"\x1f\x8b")):
+        raise InputError(f"It is in Octave's binary or zipped format. {_SAVE_AGAIN}")
+    if b"\0" not in header or header.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = read_text(path)
+        if is_octave_text(text):
+            return read_octave(text)
+        if text.split() and all(to_number(word) is not None for word in text[:999].split()[:9]):
+            raise InputError(
+                f"It holds bare numbers, as from `save -ascii`, which keeps no names. {_SAVE_AGAIN}"
+            )
+    if header[126:128] in (b"IM", b"MI"):
+        return _read_version_5(path, header[:128])
+    return {
+        name: functools.partial(_read_variable, path, name, shape)
+        for name, shape, _ in scipy.io.whosmat(path, appendmat=False)
+    }
 
-    def read(name: str, shape: tuple[int, ...]) -> Any:
+
+def _read_variable(source: Path | IO[bytes], name: str, shape: tuple[int, ...]) -> Any:
+    check_size(name, shape)
+    with warnings.catch_warnings(action="ignore"):
+        loaded = scipy.io.loadmat(source, variable_names=[name], appendmat=False, spmatrix=False)
+    return loaded[name]
+
+
+def _read_version_5(path: Path, header: bytes) -> Variables:
+    """Each variable is given to SciPy as a file of its own, so that none can block another."""
+    order = "<" if header[126:] == b"IM" else ">"
+
+    def alone(start: int, length: int) -> io.BytesIO:
+        with path.open("rb") as file:
+            file.seek(start)
+            return io.BytesIO(header + file.read(length))
+
+    def read(start: int, length: int, name: str, shape: tuple[int, ...]) -> Any:
         check_size(name, shape)
-        return _load(path, [name])[name]
+        return _read_variable(alone(start, length), name, shape)
 
-    for index, (name, shape, kind) in enumerate(scipy.io.whosmat(path, appendmat=False)):
-        if kind in ("struct", "object", "cell"):
-            _check_bytes(name, sizes[index][0])
-            variables |= _walk({name: _load(path, [name])[name]}, "")
-        else:
-            variables[name] = functools.partial(read, name, shape)
+    variables: Variables = {}
+    start, end = 128, path.stat().st_size
+    while start < end:
+        opening = alone(start, 4096).getvalue()[128:]
+        kind, length = struct.unpack(f"{order}II", opening[:8])
+        length += 8
+        if start + length > end:
+            raise ValueError("it is cut short")
+        opening = zlib.decompressobj().decompress(opening[8:], 1024) if kind == 15 else opening
+        _, size, _, _, flags = struct.unpack(f"{order}5I", opening[:20].ljust(20, b"\0"))
+        if flags & 0xFF == _OPAQUE_CLASS:
+            variables[f"an object at byte {start}"] = _refuse_object
+        elif size:
+            ((name, shape, sort),) = scipy.io.whosmat(io.BytesIO(header + opening[:1024]))[:1]
+            if size > _MAX_STRUCT_BYTES and sort in ("struct", "object", "cell"):
+                variables[name] = unreadable(
+                    f"{name} unpacks to {size / 1e6:,.0f} MB, past the limit of {MAX_STATES:,} "
+                    "states. Reduce the model, or save its matrices alone."
+                )
+            elif sort in ("struct", "object") and math.prod(shape) == 1:
+                variables |= _walk({name: read(start, length, name, shape)}, "")
+            elif not name.startswith("__"):
+                variables[name] = functools.partial(read, start, length, name, shape)
+        start += length
     return variables
 
 
-def _unpacked_sizes(file: IO[bytes]) -> list[tuple[int, int]]:
-    """The bytes and the class of each variable in a version 5 file, from its tag alone."""
-    file.seek(126)
-    order = "<" if file.read(2) == b"IM" else ">"
-    found = []
-    while len(tag := file.read(8)) == 8:
-        kind, length = struct.unpack(f"{order}II", tag)
-        end, start = file.tell() + length, file.read(min(length, 1024))
-        start = zlib.decompressobj().decompress(start, 20) if kind == 15 else tag + start
-        _, size, _, _, flags = struct.unpack(f"{order}5I", start[:20].ljust(20, b"\0"))
-        found.append((size, flags & 0xFF))
-        file.seek(end)
-    return found
-
-
-def _check_bytes(name: str, size: int) -> None:
-    if size > _MAX_STRUCT_BYTES:
-        raise InputError(
-            f"{name} unpacks to {size / 1e6:,.0f} MB, past the limit of {MAX_STATES:,} states. "
-            "Reduce the model, or save its matrices alone."
-        )
-
-
-def _load(path: Path, names: list[str] | None) -> dict[str, Any]:
-    with warnings.catch_warnings(action="ignore"):
-        return scipy.io.loadmat(path, variable_names=names, appendmat=False, spmatrix=False)
+def read_matrix_market(path: Path) -> Any:
+    text = read_text(path).lstrip()
+    # SciPy's parser stops quietly at a stray character, and would read 1,5 as 1.
+    if stray := re.search(r"(?m)^(?!%).*[^-+.0-9eE\s].*", text):
+        raise InputError(f"{path.name} has the line {stray[0][:40]!r}. Write plain numbers there.")
+    rows, columns, entries, *_ = scipy.io.mminfo(io.StringIO(text))
+    check_size(path.name, (rows, columns))
+    if entries > max(len(text), rows * columns):
+        raise ValueError("it is cut short")
+    return scipy.io.mmread(io.StringIO(text), spmatrix=False)
 
 
 def _walk(values: dict[str, Any], prefix: str) -> Variables:

@@ -1,23 +1,29 @@
-"""YAML, JSON, and MATLAB assignments."""
+"""YAML and JSON."""
 
 import functools
 import json
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import yaml
 
 from azopg_jax.errors import InputError
 from azopg_jax.problems.files.text import parse_literal, read_text, to_matrix
-from azopg_jax.problems.files.variables import MAX_DEPTH, Variables
+from azopg_jax.problems.files.variables import MAX_DEPTH, MAX_VARIABLES, Variables, unreadable
 from azopg_jax.problems.matrices import Matrix, check_size
 
-_MOST_VARIABLES = 10_000
+_QUOTED = re.compile(r"""["'*&!]""")
 
 
 class _Mapping(list[tuple[str, Any]]):
     """Pairs, so that a key given twice is seen."""
+
+
+class _Tagged(NamedTuple):
+    """What YAML would build by running code."""
+
+    fault: str
 
 
 def read_json(path: Path) -> Variables:
@@ -46,59 +52,55 @@ def read_yaml(path: Path) -> Variables:
     @functools.cache  # An alias is then shared, however often it is repeated.
     def plain(node: yaml.Node) -> Any:
         if not node.tag.startswith("tag:yaml.org,2002:") or "python" in node.tag:
-            raise InputError(
+            return _Tagged(
                 f"Line {node.start_mark.line + 1} has the tag {node.tag}, and files are never "
                 "run as code. Write plain lists, as from array.tolist()."
             )
         if isinstance(node, yaml.MappingNode):
-            return _Mapping((str(key.value), plain(value)) for key, value in node.value)
+            return _merged([(str(key.value), plain(value)) for key, value in node.value])
         if isinstance(node, yaml.ScalarNode):
             return node.value
         source = text[node.start_mark.index : node.end_mark.index]
+        entries = [item.value for item in node.value if isinstance(item, yaml.ScalarNode)]
         # YAML splits [1, 2; 3, 4] in the wrong places, so such a list is read from its source.
-        if node.flow_style and not re.search(r"""["'*&!]""", source):
+        if node.flow_style and re.search(r"[;\s]", "".join(entries)) and not _QUOTED.search(source):
             return re.sub(r",\s*(#.*)?\n", ", ", source)
         return [plain(item) for item in node.value]
 
     return _flatten(root and plain(root))
 
 
-def read_assignments(path: Path) -> Variables:
-    """Lines such as `A = [0 1; -2 -3];`. Nothing is evaluated, so expressions are refused."""
-    text = re.sub(
-        r"(?ms)^\s*%\{\s*$.*?^\s*%\}\s*$", lambda m: "\n" * m[0].count("\n"), read_text(path)
-    )
-    text = re.sub(r"[%#].*", "", text)
-    statement = re.compile(r"[\s;]*([A-Za-z]\w*)\s*=\s*(\[[^=]*\]|[^\s;]+)[ \t]*(?=[;\n]|$)")
-    pairs, position = _Mapping(), 0
-    while found := statement.match(text, position):
-        pairs.append((found[1], found[2]))
-        position = found.end()
-    if rest := text[position:].lstrip("; \t\n"):
-        line = text.count("\n", 0, len(text) - len(rest)) + 1
-        raise InputError(
-            f"Line {line} is not a plain assignment such as A = [0 1; -2 -3], and files are never "
-            "run as code. In MATLAB, run it and then save('plant.mat', 'A', 'B')."
-        )
-    return _flatten(pairs)
+def _merged(pairs: list[tuple[str, Any]]) -> _Mapping:
+    """With YAML's `<<` keys worked in. A mapping's own keys win, and then the earlier ones."""
+    own = _Mapping(pair for pair in pairs if pair[0] != "<<")
+    for value in (value for key, value in pairs if key == "<<"):
+        for base in value if type(value) is list else [value]:
+            if not isinstance(base, _Mapping):
+                raise InputError("A << key must merge mappings. Point it at one, as in <<: *base.")
+            taken = {key for key, _ in own}
+            own.extend(pair for pair in base if pair[0] not in taken)
+    return own
 
 
 def _flatten(document: Any) -> Variables:
     if not isinstance(document, _Mapping):
         raise InputError("It holds no named matrices. Give it the keys A and B.")
     variables: Variables = {}
+    seen: list[str] = []
 
     def visit(mapping: _Mapping, prefix: str) -> None:
         for key, value in mapping:
             name = prefix + key.strip()
-            if name in variables:
-                raise InputError(f"{name} is given twice. Remove one of them.")
-            if len(variables) > _MOST_VARIABLES:
+            if len(seen) > MAX_VARIABLES:
                 raise InputError("It has too many keys to be a plant. Keep only the matrices.")
             if isinstance(value, _Mapping) and value and name.count(".") < MAX_DEPTH:
                 visit(value, f"{name}.")
-            elif value not in (None, "", "null", "~"):
+                continue
+            if name in seen:
+                variables[name] = unreadable(f"{name} is given twice. Remove one of them.")
+            elif value not in (None, "", "null", "~", []):
                 variables[name] = functools.partial(as_numbers, name, value)
+            seen.append(name)
 
     visit(document, "")
     return variables
@@ -106,6 +108,8 @@ def _flatten(document: Any) -> Variables:
 
 def as_numbers(name: str, value: Any) -> Matrix:
     """A matrix from text, a list of entries, or a list of rows."""
+    if isinstance(value, _Tagged):
+        raise InputError(value.fault)
     if isinstance(value, str):
         return parse_literal(name, value)
     if isinstance(value, _Mapping) or not isinstance(value, list):
@@ -114,8 +118,8 @@ def as_numbers(name: str, value: Any) -> Matrix:
     rows = {}
     for index, row in enumerate(value, 1):
         place = f"row {index}"
-        if isinstance(row, str):
-            parsed = parse_literal(f"{name}, {place}", row)
+        if isinstance(row, str | _Tagged):
+            parsed = as_numbers(f"{name}, {place}", row)
             if len(parsed) > 1:
                 raise InputError(f"{name}, {place} holds several rows. Give each its own item.")
             row = [repr(entry) for entry in parsed[0].tolist()]

@@ -3,15 +3,17 @@
 import contextlib
 import functools
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from azopg_jax.errors import InputError, describe, log, suggest
 from azopg_jax.problems.files import binary, documents
-from azopg_jax.problems.files.tables import Comma, Table
+from azopg_jax.problems.files.script import read_script
+from azopg_jax.problems.files.sheets import read_workbook
+from azopg_jax.problems.files.tables import Table, read_together
 from azopg_jax.problems.files.text import read_text
-from azopg_jax.problems.files.variables import Variables
+from azopg_jax.problems.files.variables import Variables, unreadable
 
 _READERS = {
     ".mat": binary.read_mat,
@@ -19,13 +21,13 @@ _READERS = {
     ".yaml": documents.read_yaml,
     ".yml": documents.read_yaml,
     ".json": documents.read_json,
-    ".m": documents.read_assignments,
+    ".m": read_script,
+    ".xlsx": read_workbook,
 }
 _TABLES = (".csv", ".tsv", ".txt", ".dat")
-SINGLE = (*_TABLES, ".npy")
+SINGLE = (*_TABLES, ".npy", ".mtx")
 """Formats that hold one matrix with no name."""
 SUFFIXES = (*_READERS, *SINGLE)
-_MATRIX_NAMES = ("a", "b", "b2", "q", "r", "n", "e", "k0")
 
 
 def existing(path: str | os.PathLike[str]) -> Path:
@@ -71,56 +73,40 @@ def read_variables(path: Path) -> Variables:
     return _READERS[suffix](path)
 
 
-def read_single(path: Path, comma: Comma | None) -> Any:
+def read_lone(path: Path) -> Any:
+    """One matrix, with no neighbours to settle what its commas mean."""
     if path.suffix.lower() == ".npy":
         with path.open("rb") as file:
             return binary.read_npy(path.name, file)
-    return Table(path.name, read_text(path)).matrix(comma)
-
-
-def read_lone(path: Path) -> Any:
-    """A table with no neighbours to settle what its commas mean."""
+    if path.suffix.lower() == ".mtx":
+        return binary.read_matrix_market(path)
+    table = _table(path)
     try:
-        return read_single(path, None)
+        return table.matrix(None)
     except InputError:
-        matrix = read_single(path, "separator")
+        matrix = table.matrix("separator")
         if len(matrix) == 1:  # 1,5 is as likely to be one and a half.
             raise
     log.warning("%s: commas are read as separators.", path)
     return matrix
 
 
+def _table(path: Path) -> Table:
+    return Table(path.name, read_text(path))
+
+
 def _read_folder(folder: Path) -> Variables:
-    paths: dict[str, Path] = {}
+    tables: dict[str, Callable[[], Table]] = {}
+    others: Variables = {}
+    seen: dict[str, str] = {}
     for path in sorted(folder.iterdir()):
-        if path.suffix.lower() in SINGLE and not path.name.startswith("."):
-            if path.stem in paths:
-                raise InputError(
-                    f"It has both {paths[path.stem].name} and {path.name}. Remove one."
-                )
-            paths[path.stem] = path
-
-    @functools.cache
-    def comma() -> Comma | None:
-        tables = {
-            stem.lower(): Table(path.name, read_text(path))
-            for stem, path in paths.items()
-            if stem.lower() in _MATRIX_NAMES and path.suffix.lower() in _TABLES
-        }
-        shown = {table.comma for table in tables.values()} - {None}
-        if not shown and "a" in tables:
-            # A is square, which tells two columns from one.
-            return (
-                "separator"
-                if len(tables["a"].matrix("separator")) == 2 and tables["a"].doubtful
-                else None
-            )
-        return shown.pop() if len(shown) == 1 else None
-
-    def read(path: Path) -> Any:
-        try:
-            return read_single(path, None)
-        except InputError:
-            return read_single(path, comma())
-
-    return {stem: functools.partial(read, path) for stem, path in paths.items()}
+        name, suffix = path.stem, path.suffix.lower()
+        if suffix not in SINGLE or name.startswith("."):
+            continue
+        if seen.setdefault(name, path.name) != path.name:
+            others[name] = unreadable(f"It has both {seen[name]} and {path.name}. Remove one.")
+        elif suffix in _TABLES:
+            tables[name] = functools.partial(_table, path)
+        else:
+            others[name] = functools.partial(read_lone, path)
+    return read_together(tables) | others

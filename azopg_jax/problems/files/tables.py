@@ -1,11 +1,18 @@
 """One matrix in a CSV or text file, in whichever dialect."""
 
+import contextlib
 import csv
+import functools
 import re
-from typing import Literal
+from collections.abc import Callable
+from typing import Any, Literal
+
+import numpy as np
 
 from azopg_jax.errors import InputError, log
+from azopg_jax.problems.files import labels
 from azopg_jax.problems.files.text import parse_literal, to_matrix, to_number
+from azopg_jax.problems.files.variables import Variables
 from azopg_jax.problems.matrices import Matrix, check_size
 
 Comma = Literal["decimal", "separator"]
@@ -14,13 +21,14 @@ _COMMENT = re.compile(r"(#(?![A-Z/0]+[!?]|N/A|#+$)|%|//).*")  # Not a spreadshee
 _DECIMAL_COMMA = re.compile(r"[+-]?([0-9]*|[1-9][0-9]{0,2}(\.[0-9]{3})+),[0-9]+([eE][+-]?[0-9]+)?")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}((,[0-9]{3})+\.[0-9]+|(,[0-9]{3}){2,})")
 _MAYBE_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
-_NOT_A_LABEL = re.compile(r"[-+.0-9#].*|nan|inf(inity)?|n/?a|null|none", re.IGNORECASE)
+_MATRIX_NAMES = ("a", "b", "b2", "q", "r", "n", "e", "k0")
 _ASSIGNMENT = re.compile(r"\s*[A-Za-z]\w*\s*=\s*(?=\[)")
 
 
 class Table:
-    def __init__(self, name: str, text: str) -> None:
-        self._name = name
+    def __init__(self, name: str, text: str, delimiter: str | None = None) -> None:
+        self.name = name
+        text = re.sub(r"Unnamed: [0-9.]+", "index", text)  # pandas, reading back its own index.
         lines = {
             number: line
             for number, raw in enumerate(text.split("\n"), 1)
@@ -32,10 +40,13 @@ class Table:
         )
         self._lines = lines
         # A title may be in another dialect, so only the data shows the delimiter.
-        data = [line for line in lines.values() if not _is_heading(re.split(r"[\s,;|]+", line))]
-        self._delimiter = _delimiter(data)
+        data = [
+            line for line in lines.values() if not labels.is_heading(re.split(r"[\s,;|]+", line))
+        ]
+        self._delimiter = delimiter or _delimiter(data)
         self.doubtful = (
             self._delimiter == ","
+            and bool(data)
             and all(
                 _DECIMAL_COMMA.fullmatch(line.strip().rstrip(";"))
                 or to_number(line.strip()) is not None
@@ -61,8 +72,16 @@ class Table:
             return "separator"
         return "separator" if "." in text else "decimal" if self._delimiter == ";" else None
 
-    def matrix(self, comma: Comma | None) -> Matrix:
-        """`comma` is what it means in the neighbouring files, if they show that."""
+    def matrix(
+        self,
+        comma: Comma | None,
+        numbered: tuple[bool, bool] = (False, False),
+        square: bool = False,
+    ) -> Matrix:
+        """`comma` and `numbered` are what its neighbours show, as in `labels.numbering`.
+
+        Where it must be `square`, its shape will show any row numbers.
+        """
         if self._literal is not None:
             text = "\n".join(line for n, line in self._lines.items() if n >= self._literal)
             self._skip_headings(
@@ -73,7 +92,7 @@ class Table:
                 },
                 True,
             )
-            return parse_literal(self._name, _ASSIGNMENT.sub("", text, count=1))
+            return parse_literal(self.name, _ASSIGNMENT.sub("", text, count=1))
         delimiter = self._delimiter
         if self.doubtful:
             delimiter = self._settle_doubt(comma)
@@ -82,20 +101,32 @@ class Table:
             " " in cell for line in self._data for cell in _split(line, ";") if cell
         ):
             # MATLAB's rows, without their brackets.
-            return parse_literal(self._name, "\n".join(self._data))
-        rows = self._strip_labels(self._skip_headings(rows))
-        self._unify_decimal_marks(rows, comma)
-        return to_matrix(self._name, {f"line {number}": row for number, row in rows.items()})
+            return parse_literal(self.name, "\n".join(self._data))
+        body = self._skip_headings(rows)
+        number = max(rows.keys() - body.keys(), default=None)
+        header = [] if number is None else rows[number]
+        # R's write.table has no cell above its row numbers.
+        short = header and all(len(row) == len(header) + 1 and row[-1] for row in body.values())
+        if short and [row[0] for row in body.values()] == [str(i + 1) for i in range(len(body))]:
+            quoted = all(self._lines[line].lstrip().startswith('"') for line in body)
+            if quoted or all(re.fullmatch(r"V[0-9]+", cell) for cell in header):
+                header = ["", *header]
+        body = labels.strip(self.name, body, header)
+        self._unify_decimal_marks(body, comma)
+        matrix = to_matrix(self.name, {f"line {number}": row for number, row in body.items()})
+        if not (numbered[1] or square):
+            labels.question_first_column(self.name, body)
+        return labels.without_numbering(self.name, matrix, *numbered)
 
     def _settle_doubt(self, comma: Comma | None) -> str:
         """Lines such as 1,5 are one column with decimal commas, or two of whole numbers."""
         if comma == "decimal" or not all("," in line for line in self._data):
-            log.warning("%s: commas are read as decimal marks.", self._name)
+            log.warning("%s: commas are read as decimal marks.", self.name)
             return ";"
         if comma is None:
             number = next(n for n, line in self._lines.items() if line is self._data[0])
             raise InputError(
-                f"{self._name}, line {number}: {self._data[0].strip()!r} could be one number with "
+                f"{self.name}, line {number}: {self._data[0].strip()!r} could be one number with "
                 "a decimal comma, or two numbers. Write decimal points, as in 1.5 or 1.0,5.0."
             )
         return ","
@@ -105,37 +136,19 @@ class Table:
     ) -> dict[int, list[str]]:
         rows = dict(rows)
         for number, cells in list(rows.items()):
-            if not (_is_heading(cells) or _is_heading(re.split(r"[\s,;|]+", self._lines[number]))):
+            if not (
+                labels.is_heading(cells)
+                or labels.is_heading(re.split(r"[\s,;|]+", self._lines[number]))
+            ):
                 if all_of_them:
                     raise InputError(
-                        f"{self._name}, line {number} comes before the matrix, and is no title. "
+                        f"{self.name}, line {number} comes before the matrix, and is no title. "
                         "Remove it, or start it with #."
                     )
                 break
-            log.warning("%s: line %d is read as a heading.", self._name, number)
+            log.warning("%s: line %d is read as a heading.", self.name, number)
             del rows[number]
         return rows
-
-    def _strip_labels(self, rows: dict[int, list[str]]) -> dict[int, list[str]]:
-        """Drop empty margins, a column of names, and the index that pandas writes."""
-        if not rows:
-            return rows
-        head, *body = rows.values()
-        count = [str(index) for index in range(max(len(head), len(body)))]
-        if (
-            body
-            and head == ["", *count[: len(head) - 1]]
-            and [r[0] for r in body] == count[: len(body)]
-        ):
-            return {number: row[1:] for number, row in list(rows.items())[1:]}
-        while all(len(row) > 1 and (not row[0] or _is_label(row[0])) for row in rows.values()):
-            if len({bool(row[0]) for row in rows.values()}) > 1:
-                break
-            rows = {number: row[1:] for number, row in rows.items()}
-        width = max(index for row in rows.values() for index, cell in enumerate(row) if cell) + 1
-        if width < len(head):
-            log.warning("%s: empty columns, and columns of names, are left out.", self._name)
-        return {number: row[:width] for number, row in rows.items()}
 
     def _unify_decimal_marks(self, rows: dict[int, list[str]], comma: Comma | None) -> None:
         """Rewrite cells with decimal points, in place, unless that would be a guess."""
@@ -159,7 +172,7 @@ class Table:
         if decimal and (points or not sure):
             number, column, cell = decimal[0]
             raise InputError(
-                f"{self._name}, line {number}, column {column + 1}: the comma in {cell!r} could be "
+                f"{self.name}, line {number}, column {column + 1}: the comma in {cell!r} could be "
                 "a decimal mark or a separator. Use one decimal mark throughout, and no "
                 "thousands separators."
             )
@@ -168,6 +181,37 @@ class Table:
                 rows[number][column] = cell.replace(".", "").replace(",", ".")
             elif _GROUPED.fullmatch(cell):
                 rows[number][column] = cell.replace(",", "")
+
+
+def read_together(tables: dict[str, Callable[[], Table]]) -> Variables:
+    """The tables of one folder or workbook, which settle doubts about each other."""
+    tables = {name: functools.cache(table) for name, table in tables.items()}
+    A = tables.get("A") or tables.get("a")
+
+    @functools.cache
+    def comma() -> Comma | None:
+        shown = {t().comma for name, t in tables.items() if name.lower() in _MATRIX_NAMES} - {None}
+        if not shown and A and A().doubtful:
+            # A is square, which tells two columns from one.
+            return "separator" if len(A().matrix("separator", square=True)) == 2 else None
+        return shown.pop() if len(shown) == 1 else None
+
+    def parse(table: Table, **shown: Any) -> Matrix:
+        with contextlib.suppress(InputError):
+            return table.matrix(None, **shown)
+        return table.matrix(comma(), **shown)
+
+    @functools.cache
+    def whole_A() -> Matrix:
+        return parse(A(), square=True) if A else np.zeros((0, 0))
+
+    def read(table: Callable[[], Table]) -> Matrix:
+        numbered = labels.numbering(whole_A())
+        if table is A:
+            return labels.without_numbering(table().name, whole_A(), *numbered)
+        return parse(table(), numbered=numbered)
+
+    return {name: functools.partial(read, table) for name, table in tables.items()}
 
 
 def _uncomment(line: str) -> str:
@@ -181,18 +225,6 @@ def _uncomment(line: str) -> str:
 def _opens_literal(line: str) -> bool:
     rest = _ASSIGNMENT.sub("", line, count=1) if _ASSIGNMENT.match(line) else line
     return bool(re.match(r"\s*\[[\s\[]*([-+.0-9]|$)", rest))
-
-
-def _is_label(cell: str) -> bool:
-    cell = cell.strip("\"'")
-    return bool(cell) and not (_NOT_A_LABEL.fullmatch(cell) or cell[0].isnumeric())
-
-
-def _is_heading(cells: list[str]) -> bool:
-    """All names, or a sentence. A row of numbers with one typing error is neither."""
-    cells = [cell for cell in cells if cell.strip("\"'")]
-    words = sum(_is_label(cell) and len(re.findall(r"[^\W\d]", cell)) > 1 for cell in cells)
-    return all(map(_is_label, cells)) or (_is_label(cells[0]) and words > 1)
 
 
 def _delimiter(lines: list[str]) -> str | None:

@@ -18,7 +18,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_TYPOGRAPHY = str.maketrans(
+TYPOGRAPHY = str.maketrans(
     dict.fromkeys("\u2212\u2013", "-")
     | dict.fromkeys("\u00a0\u2009\u202f\u3000", " ")
     | dict.fromkeys("\ufeff\u200b\x1a", "")
@@ -43,7 +43,7 @@ def read_text(path: Path) -> str:
         text = data.decode("cp1252", errors="replace")
     if "\0" in text:
         raise InputError("It is not text. Check that its name ends as its format demands.")
-    return text.replace("\r\n", "\n").replace("\r", "\n").translate(_TYPOGRAPHY)
+    return text.replace("\r\n", "\n").replace("\r", "\n").translate(TYPOGRAPHY)
 
 
 def to_number(token: str) -> float | None:

@@ -1,9 +1,25 @@
 """What every reader gives: the variables of a file, each read only when it is asked for."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
+
+from azopg_jax.errors import InputError
 
 Variables = dict[str, Callable[[], Any]]
 """By name. One inside a struct or a mapping is named by its path, as in `plant.A`."""
 
 MAX_DEPTH = 4
+MAX_VARIABLES = 10_000
+
+
+def unreadable(message: str) -> Callable[[], NoReturn]:
+    """A variable that is at fault, which blocks nothing unless it is needed."""
+
+    def refuse() -> NoReturn:
+        raise InputError(message)
+
+    return refuse
+
+
+def listing(variables: Variables) -> str:
+    return f"It holds: {', '.join(list(variables)[:20]) or 'nothing'}."

@@ -1,0 +1,264 @@
+"""Which of a file's variables are the problem. Every judgement is announced."""
+
+import functools
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from azopg_jax.errors import InputError, log, suggest
+from azopg_jax.problems.files import binary
+from azopg_jax.problems.files.variables import Variables, listing
+from azopg_jax.problems.matrices import Matrix, as_array, as_matrix, as_plant, as_weight, show
+
+GAIN_NAMES = ("K0", "initial_gain")
+_HARMLESS = {"c", "d", "name", "title", "description"}
+_WEIGHTS = re.compile(r"(?i)(weight(s|ing)?|costs?|lqr?|objective|penalt(y|ies))(_\w+)?")
+_DESIGN = re.compile(r"(?i)control(ler)?|ctrl|regulator|design|tuning|param(eter)?s|problem")
+"""Groups that hold the weights if they hold both."""
+_MOST_CANDIDATES = 200
+
+
+def find(variables: Variables, home: str, *names: str) -> str | None:
+    """The variable with one of these names: exactly, or else in another case."""
+    for name in names:
+        if home + name in variables:
+            return home + name
+        for key in variables:
+            if key.startswith(home) and key[len(home) :].lower() == name.lower():
+                return key
+    return None
+
+
+def _home(key: str) -> str:
+    return key[: key.rfind(".") + 1]
+
+
+def _leaf(key: str) -> str:
+    return key.rpartition(".")[2]
+
+
+class _Pair(NamedTuple):
+    A: str
+    B: str
+    states: int
+    """Zero if they are no plant's A and B."""
+
+    def __str__(self) -> str:
+        return f"plant.A={self.A} plant.B={self.B}"
+
+
+class Contents:
+    def __init__(self, path: Path, variables: Variables, A: str | None, B: str | None) -> None:
+        self._path, self._used = path, set[str]()
+        self._variables: Variables = {key: functools.cache(read) for key, read in variables.items()}
+        self._holds_object = binary.holds_object(variables)
+        for option, key in (("A", A), ("B", B)):
+            if key is not None and not (isinstance(key, str) and key in variables):
+                raise InputError(
+                    f"plant.{option} must name one of its variables, and {key!r} is none."
+                    f"{suggest(str(key), variables)} {listing(variables)}"
+                )
+        self._A = A or (B and find(variables, _home(B), "A")) or self._choose().A
+        self._B = B or self._partner(self._A)
+        self._home = _home(self._A)
+
+    def __contains__(self, key: object) -> bool:
+        return isinstance(key, str) and key in self._variables
+
+    def read(self, key: str) -> np.ndarray | None:
+        """None for MATLAB's [], which stands for a default."""
+        self._used.add(key)
+        value = self._variables[key]()
+        return None if 0 in value.shape else as_array(key, value)
+
+    def plant(self) -> tuple[Matrix, Matrix]:
+        if self._B is None:
+            raise InputError(f"It has no B. {listing(self._variables)} Name it with plant.B=…")
+        A, B = self.read(self._A), self.read(self._B)
+        if A is None or B is None:
+            raise InputError(f"{self._A if A is None else self._B} is empty. Fill it in.")
+        if _leaf(self._B).upper() == "B2":
+            self._note(f"there is no B, so {self._B} is used, the control input by convention.")
+        return as_plant(A, B)
+
+    def check_continuous(self) -> None:
+        for key in filter(None, map(self._key, ("Ts", "dt"))):
+            value = self._quietly(key)
+            if value is not None and value.size != 1:
+                continue
+            self._used.add(key)
+            if value is None or value.item():
+                raise InputError(
+                    f"{key}{'' if value is None else f' = {value.item():g}'} could be the sample "
+                    "time of a discrete-time model, or only a simulation's step. If A and B are "
+                    "in continuous time, add plant.dt=0. If not, give the model as it was before "
+                    "it was sampled."
+                )
+
+    def offer(self, name: str, rows: int, columns: int) -> np.ndarray | None:
+        """The file's own Q, R, N, E or initial gain, if it has one."""
+        key = self._key(*GAIN_NAMES) if name == "initial_gain" else self._key(name)
+        if key is None:
+            return None
+        if reason := self._objection(name, key, rows, columns):
+            self._used.add(key)
+            self._note(f"{key} is passed over: {reason}. If it is {name}, add plant.{name}={key}.")
+            return None
+        try:
+            if (value := self.read(key)) is None:
+                return None
+            if name in ("Q", "R"):
+                value = as_weight(key, self._variables[key](), rows)
+            elif name == "N":
+                value = as_matrix(key, value, rows, columns)
+        except InputError as error:
+            raise InputError(f"{error} If {key} is no weight, give one: plant.{name}=…") from None
+        if name == "R" and not self._key("Q"):
+            self._note(f"{key} is read as the input weight R, though there is no Q beside it.")
+        elif key != self._home + name and name != "initial_gain":
+            self._note(f"{key} is read as {name}.")
+        return value
+
+    def set_aside(self, name: str) -> None:
+        """The user gave this, so the file's own needs no mention."""
+        self._used.add(self._key(*(GAIN_NAMES if name == "initial_gain" else (name,))) or "")
+
+    def report_unused(self) -> None:
+        unused = [
+            key
+            for key in self._variables
+            if key not in self._used and _leaf(key).lower() not in _HARMLESS
+        ]
+        if unused:
+            self._note(f"not used: {', '.join(unused[:12])}{', …' * (len(unused) > 12)}.")
+        missing = {"Q", "R"} - {_leaf(key) for key in self._used}
+        if weights := [key for key in unused if _leaf(key) in missing]:
+            option = f"plant.{_leaf(weights[0])}={weights[0]}"
+            self._note(f"to use such a variable as a weight, name it, as in {option}.")
+
+    def _objection(self, name: str, key: str, rows: int, columns: int) -> str | None:
+        """Why a variable with the right name is more likely something else."""
+        value, leaf = self._quietly(key), _leaf(key)
+        if value is not None and not value.size:
+            return None
+        shape = np.atleast_2d(value).shape if value is not None else None
+        vector = shape is not None and 1 in shape and max(shape) == rows * columns
+        fits = shape == (rows, columns) or (vector and 1 in (rows, columns))
+        what = "it is no real matrix" if value is None else f"it is {show(value.shape)}"
+        other_case = leaf.islower() and _leaf(self._A)[0].isupper() and not self._path.is_dir()
+        if other_case and len(leaf) == 1:
+            weights = [self._key(weight) for weight in "QR"]
+            paired = name in "QR" and all(key and _leaf(key).islower() for key in weights)
+            if not (paired or (fits and min(rows, columns) > 1 and name != "E")):
+                return f"{what}, and its name is in lower case"
+        if name == "R" and not self._key("Q") and shape:
+            # Model-reduction benchmarks keep a factor of a Gramian under this name.
+            gramian = self._key("hsv") or (shape[0] == shape[1] > 1 and not fits)
+            return f"there is no Q, and it is not an input weight ({what})" if gramian else None
+        if name == "N" and (shape == (columns, rows) != (1, 1) or (shape and not np.any(value))):
+            return None  # Transposed by mistake, which is for the user to hear.
+        if name == "N" and leaf == "n" and shape == (1, 1):
+            return "it is a single number"
+        return None if fits or name in ("Q", "R") else what
+
+    def _key(self, *names: str) -> str | None:
+        """Beside A, or around it, or in a group whose name says that it holds weights."""
+        parts = self._home.split(".")[:-1]
+        homes = ["".join(f"{p}." for p in parts[:depth]) for depth in range(len(parts), -1, -1)]
+        for home in homes:
+            if key := find(self._variables, home, *names):
+                return key
+        if names[0] not in ("Q", "R", "N", *GAIN_NAMES):
+            return None
+        groups = filter(self._holds_weights, {_home(key) for key in self._variables})
+        keys = sorted(filter(None, (find(self._variables, group, *names) for group in groups)))
+        if len(keys) > 1:
+            raise InputError(
+                f"It has both {keys[0]} and {keys[1]}. Choose, as in plant.{names[0]}={keys[0]}."
+            )
+        return keys[0] if keys else None
+
+    def _holds_weights(self, group: str) -> bool:
+        name, both = _leaf(group[:-1]), f"{group}Q" in self and f"{group}R" in self
+        return bool(_WEIGHTS.fullmatch(name) or (both and _DESIGN.fullmatch(name)))
+
+    def _choose(self) -> _Pair:
+        pairs = [self._pair(key) for key in self._candidates(r"[Aa]") if self._partner(key)]
+        # Scalars are more often parameters than plants, and capitals at the top level say most.
+        ranks = {
+            pair: (
+                pair.states > 1 or (not pair.states and _leaf(pair.A) == "A"),
+                _leaf(pair.A) == "A",
+                bool(pair.states),
+                not _home(pair.A),
+            )
+            for pair in pairs
+        }
+        best = [pair for pair in pairs if ranks[pair] == max(ranks.values())]
+        if len(best) > 1:
+            places = ", ".join(pair.A for pair in best)
+            raise InputError(f"It holds several plants ({places}). Choose, as in {best[0]}.")
+        if best and best[0].states > 1:
+            return best[0]
+        other = self._otherwise_named()
+        if best and best[0].states and other:
+            raise InputError(
+                f"The scalars {best[0].A} and {best[0].B} could be the plant, or {other.A} and "
+                f"{other.B} could, with {other.states} states. Choose: {best[0]}, or {other}."
+            )
+        if best:
+            return best[0]
+        if self._holds_object:
+            raise InputError(binary.OPAQUE)
+        remedy = f"name them, as in {other or 'plant.A=… plant.B=…'}"
+        raise InputError(
+            f"It has no {'B' if self._candidates(r'[Aa]') else 'A'}. {listing(self._variables)} "
+            f"Save the matrices of ẋ = Ax + Bu under the names A and B, or {remedy}."
+        )
+
+    def _otherwise_named(self) -> _Pair | None:
+        """Two matrices of the right shapes: for choice named alike, as Ac and Bc are."""
+        keys = [key for key in self._candidates(r".*") if _leaf(key).upper() not in ("Q", "R")]
+        shapes = {key: getattr(self._quietly(key), "shape", ()) for key in keys}
+        pairs = [
+            _Pair(A, B, shape[0])
+            for A, shape in shapes.items()
+            if len(shape) == 2 and shape[0] == shape[1] > 1
+            for B in keys
+            if B != A and _home(B) == _home(A) and shapes[B][:1] == shape[:1]
+        ]
+        alike = [p for p in pairs if _leaf(p.A).lower().replace("a", "b", 1) == _leaf(p.B).lower()]
+        return next(iter(alike or pairs), None)
+
+    def _candidates(self, pattern: str) -> list[str]:
+        return [key for key in self._variables if re.fullmatch(pattern, _leaf(key))][
+            :_MOST_CANDIDATES
+        ]
+
+    def _partner(self, A: str) -> str | None:
+        """The B that goes with this A: in the same case, for choice."""
+        alike = _leaf(A).translate(str.maketrans("Aa", "Bb"))[:1] + _leaf(A)[1:]
+        names = [alike] if alike != _leaf(A) else []
+        exact = [key for name in (*names, "B2") if (key := _home(A) + name) in self._variables]
+        return next(iter(exact), None) or find(self._variables, _home(A), *names, "B", "B2")
+
+    def _pair(self, key: str) -> _Pair:
+        partner = str(self._partner(key))
+        A, B = self._quietly(key), self._quietly(partner)
+        try:
+            return _Pair(key, partner, len(as_plant(A, B)[0]))
+        except InputError:
+            return _Pair(key, partner, 0)
+
+    def _quietly(self, key: str) -> np.ndarray | None:
+        """A variable that may be a bystander. None if it is no real matrix."""
+        try:
+            value = self._variables[key]()
+            return np.zeros((0, 0)) if 0 in value.shape else as_array(key, value)
+        except Exception:  # A damaged variable can make a parser raise anything.
+            return None
+
+    def _note(self, text: str) -> None:
+        log.warning("%s: %s", self._path, text)
