@@ -6,50 +6,57 @@ The names in `__all__` are the whole public interface. Every submodule is intern
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from azopg_jax.errors import InputError
-from azopg_jax.settings import (
-    MPI,
-    SGD,
-    Adam,
-    Auto,
-    Diffrax,
-    Exact,
-    Momentum,
-    Paper,
-    Simulated,
-    Stop,
-    Threads,
-)
-
 if TYPE_CHECKING:
+    from azopg_jax.engines.executor import Executor
+    from azopg_jax.engines.mpi import MPI
+    from azopg_jax.engines.processes import Processes
+    from azopg_jax.engines.simulated import Simulated
+    from azopg_jax.engines.threads import Threads
+    from azopg_jax.errors import InputError
     from azopg_jax.evaluation import cost, gradient, optimal_gain, rollout_costs
     from azopg_jax.learning import learn, replay, resume
+    from azopg_jax.methods.choices import Auto, Paper
+    from azopg_jax.methods.optimizers import SGD, Adam, Momentum
     from azopg_jax.problems.builtin import mass_spring_damper, pendulum
+    from azopg_jax.problems.dynamics import Dynamics
     from azopg_jax.problems.files import load_plant
     from azopg_jax.problems.lqr import LQR
-    from azopg_jax.problems.unmodelled import Dynamics, Simulator
+    from azopg_jax.problems.simulator import Simulator
+    from azopg_jax.rollouts.choices import Diffrax, Exact
     from azopg_jax.runs.files import load_result
     from azopg_jax.runs.result import History, Record, Result
+    from azopg_jax.stop import Stop
     from azopg_jax.sweeps import sweep
 
-# Loaded on first use, so that `azopg --help` does not wait for JAX.
+# Loaded on first use, so that neither `azopg --help` nor a simulator's worker waits for JAX.
 _LAZY = {
+    "engines.executor": ("Executor",),
+    "engines.mpi": ("MPI",),
+    "engines.processes": ("Processes",),
+    "engines.simulated": ("Simulated",),
+    "engines.threads": ("Threads",),
+    "errors": ("InputError",),
     "evaluation": ("cost", "gradient", "optimal_gain", "rollout_costs"),
     "learning": ("learn", "replay", "resume"),
+    "methods.choices": ("Auto", "Paper"),
+    "methods.optimizers": ("SGD", "Adam", "Momentum"),
     "problems.builtin": ("mass_spring_damper", "pendulum"),
+    "problems.dynamics": ("Dynamics",),
     "problems.files": ("load_plant",),
     "problems.lqr": ("LQR",),
-    "problems.unmodelled": ("Dynamics", "Simulator"),
+    "problems.simulator": ("Simulator",),
+    "rollouts.choices": ("Diffrax", "Exact"),
     "runs.files": ("load_result",),
     "runs.result": ("History", "Record", "Result"),
+    "stop": ("Stop",),
     "sweeps": ("sweep",),
 }
 
 __all__ = [
-    "LQR", "MPI", "SGD", "Adam", "Auto", "Diffrax", "Dynamics", "Exact", "History", "InputError",
-    "Momentum", "Paper", "Record", "Result", "Simulated", "Simulator", "Stop", "Threads", "cost",
-    "gradient", "learn", "load_plant", "load_result", "mass_spring_damper", "optimal_gain",
-    "pendulum", "replay", "resume", "rollout_costs", "sweep",
+    "LQR", "MPI", "SGD", "Adam", "Auto", "Diffrax", "Dynamics", "Exact", "Executor", "History",
+    "InputError", "Momentum", "Paper", "Processes", "Record", "Result", "Simulated", "Simulator",
+    "Stop", "Threads", "cost", "gradient", "learn", "load_plant", "load_result",
+    "mass_spring_damper", "optimal_gain", "pendulum", "replay", "resume", "rollout_costs", "sweep",
 ]  # fmt: skip
 
 

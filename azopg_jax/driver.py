@@ -1,7 +1,6 @@
 """One run from start to end: the engine works in the background, and this thread watches."""
 
 import atexit
-import contextlib
 import dataclasses
 import functools
 import threading
@@ -11,21 +10,20 @@ from pathlib import Path
 from typing import Any
 
 from azopg_jax.assembly import Assembly
-from azopg_jax.engines import mpi, simulated, threads
+from azopg_jax.engines import budgets
+from azopg_jax.engines.base import Team
 from azopg_jax.engines.feed import Feed
-from azopg_jax.engines.world import World
-from azopg_jax.errors import describe, log
-from azopg_jax.problems.lqr import LQR
+from azopg_jax.errors import InputError, describe, log
 from azopg_jax.runs import checkpoint, files
 from azopg_jax.runs.journal import Journal
-from azopg_jax.runs.monitor import out_of_time
+from azopg_jax.runs.monitor import Callback
 from azopg_jax.runs.progress import Progress
 from azopg_jax.runs.result import Result
-from azopg_jax.settings import Simulated
 from azopg_jax.signals import Signals
 from azopg_jax.status import Ending
+from azopg_jax.stop import out_of_time
 
-CHECKPOINT_SECONDS = 2.0
+CHECKPOINT_SECONDS = 1.8  # With a tick and the writing, the last one is at most 2 s old.
 _TICK_SECONDS = 0.1  # Measuring in bursts disturbs the workers least.
 _EXIT_SECONDS = 10.0
 _BACKLOG = 1000  # With more updates than this awaiting measurement, some go unmeasured.
@@ -38,50 +36,54 @@ class Reporting:
     folder: Path | None = None
     progress: bool = False
     plots: bool = True
+    callback: Callback | None = None
     plant: Any = None
     """The command line's description of the problem, for the record."""
     extras: dict[str, str] = dataclasses.field(default_factory=dict)
     """Text files to write at the start, by name."""
 
+    def __post_init__(self) -> None:
+        if not (self.callback is None or callable(self.callback)):
+            raise InputError(f"callback is {self.callback!r}. Pass a function of one argument.")
+
 
 class Driver:
-    def __init__(self, assembly: Assembly, journal: Journal, reporting: Reporting) -> None:
-        self._assembly, self._reporting = assembly, reporting
-        self._monitor = assembly.monitor(journal, reporting.plant)
-        self._feed = Feed(journal.last)
+    def __init__(
+        self, assembly: Assembly, journal: Journal, reporting: Reporting, team: Team
+    ) -> None:
+        self._assembly, self._reporting, self._team = assembly, reporting, team
+        self._monitor = assembly.monitor(journal, reporting.plant, reporting.callback)
+        # A callback may end the run at any update, so the method waits for it.
+        self._feed = Feed(journal.last, journal.past(), lock_step=reporting.callback is not None)
         self._complaints: set[str] = set()
 
-    def run(self, world: World | None) -> Result:
-        feed = self._feed
-        engine = threading.Thread(target=self._engine, args=(world,), name="azopg", daemon=True)
+    def run(self) -> Result:
+        feed, monitor = self._feed, self._monitor
+        engine = threading.Thread(target=self._engine, name="azopg", daemon=True)
         with Signals() as signals:
-            engine.start()
             self._write(self._save_checkpoint)
+            engine.start()
             self._write(functools.partial(files.write_texts, texts=self._reporting.extras))
             try:
                 self._watch(signals)
             finally:
                 feed.close(Ending("failed", "The run could not be watched."))
-            engine.join(threads.GRACE_SECONDS + 0.2)
-            while feed.updates and not self._monitor.ending:
+            closed = time.monotonic()
+            while engine.is_alive() and time.monotonic() < closed + (
+                0.6 if signals.ending else self._team.winding_up
+            ):
+                engine.join(0.05)
+            while feed.updates and not monitor.ending:
                 self._catch_up(hurry=signals.ending is not None)
-            if self._assembly.method.traceable_estimate and not signals.ending:
+            if self._assembly.assignment.bench.compiled and not signals.ending:
                 _let_finish_at_exit()
-            assert feed.ending is not None
-            result = self._monitor.result(feed.ending, feed.final_tally)
+            result = monitor.result(feed)
             return self._save(result, signals) if self._reporting.folder else result
 
-    def _engine(self, world: World | None) -> None:
-        assembly = self._assembly
-        engine, parts = assembly.settings.engine, (assembly.method, assembly.plan, self._feed)
+    def _engine(self) -> None:
         try:
-            with assembly.runtime.active():
-                if world:
-                    mpi.run(*parts, world)
-                elif isinstance(engine, Simulated):
-                    simulated.run(*parts, engine)
-                else:
-                    threads.run(*parts, assembly.runtime)
+            with self._assembly.rig.runtime.active():
+                self._team.run(self._assembly.assignment, self._feed)
         except BaseException as error:
             log.debug("The engine failed.", exc_info=True)
             self._feed.close(Ending("failed", f"The engine failed with {describe(error)}"))
@@ -91,29 +93,48 @@ class Driver:
         progress = None
         if self._reporting.progress:
             progress = Progress(assembly.settings.stop, assembly.target_gap)
-        saved = time.monotonic()
-        behind = False
-        while not feed.closed.wait(0 if behind else _TICK_SECONDS):
-            behind = self._catch_up()
+        saved_at, saved, behind = time.monotonic(), feed.latest, False
+        while not feed.closed.is_set():
+            feed.news.wait(0 if behind else _TICK_SECONDS)
+            feed.news.clear()
+            waiting = bool(feed.updates)
+            behind = waiting and self._catch_up()
             if ending := monitor.ending or signals.ending:
                 feed.close(ending)
-            elif monitor.max_seconds is not None and feed.seconds() > monitor.max_seconds:
-                feed.close(out_of_time(monitor.max_seconds))
-            elif time.monotonic() - saved > CHECKPOINT_SECONDS:
+            elif monitor.request:
+                feed.halt(monitor.request)
+            self._keep_time()
+            if waiting:
+                feed.acknowledge()
+            # Only when there is news, so that a slow round is saved as soon as it is over.
+            if feed.latest is not saved and time.monotonic() - saved_at > CHECKPOINT_SECONDS:
+                monitor.update_books(feed)
+                saved_at, saved = time.monotonic(), monitor.journal.last
                 self._write(self._save_checkpoint)
-                saved = time.monotonic()
             if progress:
                 progress.show(monitor.journal)
         if progress:
             progress.close()
 
+    def _keep_time(self) -> None:
+        """The master sees to this between updates, but its workers may all be slow or hung."""
+        feed, settings = self._feed, self._assembly.settings
+        if settings.stop.max_seconds is None or settings.engine.clock != "real":
+            return
+        over = feed.seconds() - settings.stop.max_seconds
+        examines = self._assembly.method.examines and feed.latest.version > 0
+        if over > 0:
+            feed.halt(out_of_time(settings.stop))
+        if over > examines * budgets.overtime(settings.stop):
+            feed.close(out_of_time(settings.stop))
+
     def _catch_up(self, hurry: bool = False) -> bool:
         """Observe some of the waiting updates, few enough to stay responsive. Were there more?"""
-        waiting, problem = self._feed.updates, self._assembly.problem
-        stride = 1
-        if isinstance(problem, LQR):  # Measuring takes of the order of n³.
-            stride = max(len(waiting), 1) if hurry else 1 + len(waiting) // _BACKLOG
-        available, most = len(waiting), stride * max(1, min(256, 10**6 // problem.n**3))
+        waiting, model = self._feed.updates, self._assembly.problem.model
+        available, stride, most = len(waiting), 1, _BACKLOG
+        if model:  # Measuring takes of the order of n³.
+            stride = max(available, 1) if hurry else 1 + available // _BACKLOG
+            most = stride * max(1, min(256, 10**6 // model.n**3))
         self._monitor.observe([waiting.popleft() for _ in range(min(available, most))], stride)
         return available > most
 
@@ -143,8 +164,8 @@ class Driver:
 
         assembly = self._assembly
         plots.convergence(folder, result, assembly.target_gap)
-        if isinstance(assembly.problem, LQR):
-            plots.response(folder, assembly.problem, result.gain, assembly.optimum)
+        if model := assembly.problem.model:
+            plots.response(folder, model, result.gain, assembly.rig.optimum)
 
     def _write(self, writer: Callable[[Path], None]) -> str | None:
         """A fault in the output is reported, once, and never costs the run."""
@@ -174,30 +195,3 @@ def _let_finish_at_exit() -> None:
                 thread.join(max(deadline - time.monotonic(), 0))
 
     atexit.register(wait)
-
-
-def drive(
-    prepare: Callable[[World | None, contextlib.ExitStack], tuple[Assembly, Journal | None]],
-    reporting: Reporting,
-    world: World | None,
-) -> Result:
-    """Run what `prepare` sets up. Under MPI every rank calls this, and all get the result."""
-    with contextlib.ExitStack() as stack:
-        with world.together() if world else contextlib.nullcontext():
-            assembly, journal = prepare(world, stack)
-            driver = None if journal is None else Driver(assembly, journal, reporting)
-            plan = assembly.plan
-        if world is None:
-            assert driver is not None
-            return driver.run(None)
-        if driver is None:
-            state = assembly.method.init(assembly.problem.initial_gain)
-            if answer := mpi.work(assembly.method, plan, state, world):
-                return answer
-            raise SystemExit(0)  # Rank 0 has the error, and its exit code is the job's.
-        result = None
-        try:
-            result = driver.run(world)
-        finally:
-            mpi.dismiss(world, result, result.exit_code if result else 1)
-        return result

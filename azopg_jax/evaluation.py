@@ -7,14 +7,18 @@ from jaxtyping import Array, Float
 
 from azopg_jax.analysis import truth
 from azopg_jax.analysis.wellposed import checked_optimum
-from azopg_jax.assembly import as_problem, settings_for
+from azopg_jax.assembly import Rig, as_problem, settings_for
 from azopg_jax.errors import InputError
+from azopg_jax.methods.choices import Paper
+from azopg_jax.methods.starts import SEEDS
+from azopg_jax.problems.base import Problem, as_rows
 from azopg_jax.problems.lqr import LQR
 from azopg_jax.problems.matrices import as_matrix
-from azopg_jax.problems.unmodelled import Problem, as_rows
-from azopg_jax.rollouts.choose import make_rollouts
-from azopg_jax.runtime import Runtime, jit
-from azopg_jax.settings import Diffrax, Exact, Paper, Settings
+from azopg_jax.rollouts.base import Kernel
+from azopg_jax.rollouts.choices import Diffrax, Exact
+from azopg_jax.rollouts.simulator import SimulatorRollouts
+from azopg_jax.runtime import bind
+from azopg_jax.settings import Settings
 
 
 def cost(problem: LQR, gain: Any) -> float:
@@ -49,10 +53,12 @@ def rollout_costs(
     rollout: Diffrax | Exact | str | None = None,
     precision: str = Settings.precision,
     device: str | None = None,
+    seed: int = Settings.seed,
 ) -> Float[np.ndarray, " count"]:
     """The cost up to `horizon` from each row of `initial_states`.
 
-    It is infinite for a rollout that overflowed, and NaN for one that failed.
+    It is infinite for a rollout that overflowed, and NaN for one that failed. A simulator that
+    takes a seed gets `seed` for the first row, `seed + 1` for the next, and so on.
 
     >>> import azopg_jax as az
     >>> az.rollout_costs(az.LQR(-1, 1, 1, 1), 0, [1, 2], rollout="exact").round(6).tolist()
@@ -60,20 +66,20 @@ def rollout_costs(
     """
     problem = as_problem(problem)
     paper = Paper(horizon=horizon)
-    settings = settings_for(problem, paper, rollout, precision=precision, device=device)
-    gain, states = as_matrix("gain", gain, problem.m, problem.n), as_rows(initial_states, problem.n)
-    runtime = Runtime(precision, device)
-    with runtime.active():
-        rollouts = make_rollouts(problem, settings.rollout, runtime)
-        gains = np.broadcast_to(gain, (len(states), *gain.shape))
-        arguments = map(runtime.put, (gains, states, horizon))
-        costs = _costs(rollouts, *arguments) if rollouts.compiled else rollouts.costs(*arguments)
-        return np.array(costs, np.float64)
+    settings = settings_for(problem, paper, rollout, precision=precision, device=device, seed=seed)
+    gain = as_matrix("gain", gain, *problem.initial_gain.shape)
+    states, rig = as_rows(initial_states, problem.n), Rig(problem, settings)
+    gains = np.broadcast_to(gain, (len(states), *gain.shape))
+    with rig.runtime.active():
+        if isinstance(rig.rollouts, Kernel):
+            costs = bind(_costs, rig.rollouts)(*map(rig.runtime.put, (gains, states, horizon)))
+            return np.array(costs, np.float64)
+    seeds = (seed + np.arange(len(states))) % SEEDS
+    return SimulatorRollouts(rig.rollouts).costs(gains, states, horizon, seeds)
 
 
-@jit
-def _costs(rollouts: Any, gains: Array, states: Array, horizon: Array) -> Array:
-    return rollouts.costs(gains, states, horizon)
+def _costs(kernel: Kernel, gains: Array, states: Array, horizon: Array) -> Array:
+    return kernel.costs(gains, states, horizon, None)
 
 
 def _linear(problem: Any) -> LQR:

@@ -3,43 +3,38 @@
 import contextlib
 import dataclasses
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from azopg_jax.assembly import Assembly, as_problem, settings_for
-from azopg_jax.driver import Reporting, drive
+from azopg_jax.assembly import Assembly, Rig, as_problem, settings_for
+from azopg_jax.driver import Driver, Reporting
 from azopg_jax.engines import replay as replaying
-from azopg_jax.engines.world import World
+from azopg_jax.engines.base import Engine
 from azopg_jax.errors import InputError
-from azopg_jax.problems.unmodelled import Problem
+from azopg_jax.methods.base import MethodChoice
+from azopg_jax.methods.optimizers import Optimizer
+from azopg_jax.problems.base import Problem
+from azopg_jax.rollouts.choices import Diffrax, Exact
 from azopg_jax.runs.checkpoint import Checkpoint
 from azopg_jax.runs.folder import claim
 from azopg_jax.runs.journal import Journal
+from azopg_jax.runs.monitor import Callback
 from azopg_jax.runs.result import Result
-from azopg_jax.settings import (
-    CUSTOM,
-    MPI,
-    Auto,
-    Diffrax,
-    Engine,
-    Exact,
-    Paper,
-    Settings,
-    Stop,
-    build,
-    choose,
-)
+from azopg_jax.settings import CUSTOM, Settings, build, choose
+from azopg_jax.signals import exit_if_terminated
+from azopg_jax.stop import Stop
 
 
 def learn(
     problem: Problem,
     *,
-    method: Paper | Auto | str | None = None,
+    method: MethodChoice | str | None = None,
     rollout: Diffrax | Exact | str | None = None,
-    optimizer: Any = None,
+    optimizer: Optimizer | str | None = None,
     engine: Engine | str | None = None,
     stop: Stop | None = None,
     seed: int = Settings.seed,
@@ -48,6 +43,7 @@ def learn(
     output: str | os.PathLike[str] | None = None,
     plots: bool = True,
     progress: bool = False,
+    callback: Callback | None = None,
 ) -> Result:
     """Learn a gain K, for u = −Kx, from rollouts.
 
@@ -63,7 +59,7 @@ def learn(
         rollout: `Exact()`, the default for `Auto` on an `LQR`, or else `Diffrax()`.
         optimizer: For `Paper`: `SGD()`, the default, `Momentum()` or `Adam()`; a function from the
             step size to an optax transformation, such as `optax.adam`; or a transformation.
-        engine: `Threads()`, the default, `Simulated()` or `MPI()`.
+        engine: `Threads()`, the default, `Processes()`, `Executor(…)`, `Simulated()` or `MPI()`.
         stop: Targets and budgets.
         seed: With an estimate's identity, it fixes that estimate's randomness.
         precision: `float64` or `float32`. JAX's own setting is left alone.
@@ -71,11 +67,13 @@ def learn(
         output: A new folder for the result, the history and checkpoints. None writes nothing.
         plots: Whether `output` gets figures too.
         progress: Whether to show progress on standard error.
+        callback: Called after each update with `now`, which has `update`, `rollouts`, `seconds`,
+            `gain` and `cost`. Returning True ends the run.
 
     Raises:
         InputError: For bad input. A run that has started always returns, so check its `status`.
     """
-    reporting = Reporting(None if output is None else Path(output), progress, plots)
+    reporting = Reporting(None if output is None else Path(output), progress, plots, callback)
     choices = {"optimizer": optimizer, "engine": engine, "stop": stop, "device": device}
     return start(problem, reporting, method, rollout, seed=seed, precision=precision, **choices)
 
@@ -84,14 +82,15 @@ def resume(
     folder: str | os.PathLike[str],
     problem: Problem | None = None,
     *,
-    method: Paper | Auto | str | None = None,
+    method: MethodChoice | str | None = None,
     rollout: Diffrax | Exact | str | None = None,
-    optimizer: Any = None,
+    optimizer: Optimizer | str | None = None,
     engine: Engine | str | None = None,
     stop: Stop | None = None,
     device: str | None = None,
     plots: bool = True,
     progress: bool = False,
+    callback: Callback | None = None,
 ) -> Result:
     """Continue the run in `folder` from its checkpoint. A keyword replaces that stored setting.
 
@@ -99,12 +98,14 @@ def resume(
     passed again. The method and the optimizer may change their constants, but not their kind.
     """
     changes = {"method": method, "rollout": rollout, "optimizer": optimizer, "engine": engine}
-    reporting = Reporting(Path(folder), progress, plots)
-    return restart(problem, reporting, **changes, stop=stop, device=device)
+    reporting = Reporting(Path(folder), progress, plots, callback)
+    return restart(
+        Checkpoint(Path(folder)), problem, reporting, **changes, stop=stop, device=device
+    )
 
 
 def replay(
-    problem: Problem, result: Result, *, optimizer: Any = None
+    problem: Problem, result: Result, *, optimizer: Optimizer | str | None = None
 ) -> Float[np.ndarray, "updates+1 m n"]:
     """Compute a run again from its record, and return the initial gain and every one after it.
 
@@ -112,64 +113,107 @@ def replay(
     round-off, however the threads were timed. An optimizer of your own must be passed again.
     """
     problem, pieces = as_problem(problem), result.record._pieces
-    if not result.replayable or result.updates != pieces[:, 0].max(initial=0):
+    if not result.replayable or (result.estimates.used and not len(pieces)):
         raise InputError(
             "This result cannot be replayed: its settings changed when it was resumed, or it has "
             "no record, as from a sweep or a folder without its checkpoint."
         )
     settings = _stored_settings(problem, result.settings | {"device": None}, optimizer=optimizer)
-    assembly = Assembly(problem, settings)
-    with assembly.runtime.active():
-        method = assembly.method
-        first = method.init(problem.initial_gain)
-        states = replaying.states(method, first, pieces, settings.seed, settings.engine.damp_after)
-        return np.stack([method.report(state).gain for state in states])
+    rig = Rig(problem, settings)
+    with rig.runtime.active():
+        assembly = Assembly(rig, settings, result.settings["engine"]["workers"])
+        gains: list[np.ndarray] = []
+        recorded = result.history.measured_cost
+        for state in replaying.states(
+            assembly.assignment, assembly.first_state, pieces, result.updates
+        ):
+            gain, cost, _ = assembly.method.report(state)
+            _check_replayed(cost, recorded[len(gains)], len(gains))
+            gains.append(gain)
+    if assembly.method.safeguarded and np.isnan(recorded).all():
+        _check_replayed(np.abs(gains[-1]).sum(), np.abs(result.gain).sum(), result.updates)
+    return np.stack(gains)
+
+
+def _check_replayed(found: float, recorded: float, update: int) -> None:
+    unknown = not np.isfinite(found) and not np.isfinite(recorded)
+    if not (unknown or abs(found - recorded) <= 1e-3 * abs(recorded)):
+        raise InputError(
+            f"The replay leaves the run at update {update:,}. Pass the problem and the optimizer "
+            "that the run had. A simulator must repeat its costs, and a run of method=auto may "
+            "need the version that made it. Its result and history are unaffected."
+        )
 
 
 def start(problem: Any, reporting: Reporting, method: Any, rollout: Any, **choices: Any) -> Result:
-    def prepare(
-        world: World | None, stack: contextlib.ExitStack
-    ) -> tuple[Assembly, Journal | None]:
+    def configure() -> tuple[Problem, Settings]:
         checked = as_problem(problem)
-        assembly = _assemble(
-            checked, settings_for(checked, method, rollout, **choices), world, stack
-        )
-        if world and world.rank:
-            return assembly, None
-        journal = assembly.new_journal()
-        if reporting.folder:
-            stack.enter_context(claim(reporting.folder, fresh=True))
-        return assembly, journal
+        return checked, settings_for(checked, method, rollout, **choices)
 
-    return drive(prepare, reporting, _world_for(choices.get("engine")))
+    return _run(
+        choices.get("engine") or Settings.engine,
+        configure,
+        Assembly.new_journal,
+        reporting,
+        fresh=True,
+    )
 
 
-def restart(problem: Any, reporting: Reporting, **changes: Any) -> Result:
-    folder = reporting.folder
-    assert folder is not None
-    stored = Checkpoint(folder)
-
-    def prepare(
-        world: World | None, stack: contextlib.ExitStack
-    ) -> tuple[Assembly, Journal | None]:
+def restart(stored: Checkpoint, problem: Any, reporting: Reporting, **changes: Any) -> Result:
+    def configure() -> tuple[Problem, Settings]:
         checked = stored.problem(None if problem is None else as_problem(problem))
-        settings = _stored_settings(checked, stored.settings, **changes)
-        assembly = _assemble(checked, settings, world, stack)
-        if world and world.rank:
-            return assembly, None
-        stack.enter_context(claim(folder, fresh=False))
-        journal = stored.journal(assembly.method.init(checked.initial_gain))
-        before, after = stored.settings, settings.to_dict()
-        if any(before[group] != after[group] for group in ("method", "rollout", "optimizer")) or (
-            before["engine"]["damp_after"] != settings.engine.damp_after
-        ):
-            journal.replayable = False
-        if journal.clock != assembly.clock:
+        return checked, _stored_settings(checked, stored.settings, **changes)
+
+    def reopen(assembly: Assembly) -> Journal:
+        journal, before, after = (
+            stored.journal(assembly.method, assembly.problem),
+            stored.settings,
+            assembly.settings.to_dict(),
+        )
+        # A key that a later version added has its default.
+        groups = [group for group in ("method", "rollout", "optimizer") if before[group]]
+        same = all(
+            before[g]["name"] == CUSTOM or choose(g, before[g]) == getattr(assembly.settings, g)
+            for g in groups
+        )
+        same &= before["engine"]["damp_after"] == after["engine"]["damp_after"]
+        same &= journal.width == assembly.width or assembly.method.stream is not None
+        journal.replayable, journal.width = journal.replayable and same, assembly.width
+        if journal.clock != assembly.settings.engine.clock:
             journal.clock = "mixed"
-        return assembly, journal
+        return journal
 
     reporting = dataclasses.replace(reporting, plant=stored.plant)
-    return drive(prepare, reporting, _world_for(changes.get("engine") or stored.settings["engine"]))
+    return _run(
+        changes.get("engine") or stored.settings["engine"],
+        configure,
+        reopen,
+        reporting,
+        fresh=False,
+    )
+
+
+def _run(
+    engine: Any,
+    configure: Callable[[], tuple[Problem, Settings]],
+    open_journal: Callable[[Assembly], Journal],
+    reporting: Reporting,
+    fresh: bool,
+) -> Result:
+    exit_if_terminated()
+    with contextlib.ExitStack() as stack:
+        team = stack.enter_context(contextlib.closing(choose("engine", engine).team()))
+        with team.together():
+            problem, settings = configure()
+            rig = Rig(problem, settings, team.local_rank)
+            stack.enter_context(rig.runtime.active())
+            assembly = Assembly(rig, settings, team.size)
+            if team.leads:
+                driver = Driver(assembly, open_journal(assembly), reporting, team)
+            team.check(assembly.assignment)
+            if team.leads and reporting.folder:
+                stack.enter_context(claim(reporting.folder, fresh))
+        return team.share(assembly.assignment, lambda: driver.run())
 
 
 def _stored_settings(problem: Problem, stored: dict[str, Any], **changes: Any) -> Settings:
@@ -184,7 +228,10 @@ def _stored_settings(problem: Problem, stored: dict[str, Any], **changes: Any) -
     for name, before, after in (
         *((group, stored[group]["name"], now[group]["name"]) for group in ("method", "optimizer")),
         *((name, stored[name], now[name]) for name in ("seed", "precision")),
-        ("method.samples", stored["method"].get("samples"), now["method"].get("samples")),
+        *(
+            (f"method.{k}", stored["method"].get(k), now["method"][k])
+            for k in settings.method.fixed
+        ),
     ):
         if before != after:
             raise InputError(
@@ -192,15 +239,3 @@ def _stored_settings(problem: Problem, stored: dict[str, Any], **changes: Any) -
                 "run, with this one's folder as plant.initial_gain."
             )
     return settings
-
-
-def _world_for(engine: Any) -> World | None:
-    return World() if engine is not None and isinstance(choose("engine", engine), MPI) else None
-
-
-def _assemble(
-    problem: Problem, settings: Settings, world: World | None, stack: contextlib.ExitStack
-) -> Assembly:
-    assembly = Assembly(problem, settings, *((world.size, world.local_rank) if world else ()))
-    stack.enter_context(assembly.runtime.active())
-    return assembly

@@ -30,6 +30,20 @@ def jit(function: Function) -> Function:
     return cast(Function, jax.jit(function, compiler_options=_COMPILER_OPTIONS))
 
 
+def bind(function: Callable[..., Any], constants: Any) -> functools.partial:
+    """`function`, compiled, with its first argument taken apart once and not at every call."""
+    leaves, structure = jax.tree.flatten(constants)
+    on_device = [
+        jax.device_put(np.asarray(x)) if not isinstance(x, jax.Array) else x for x in leaves
+    ]
+    return functools.partial(_program(function, structure), on_device)
+
+
+@functools.lru_cache(maxsize=32)  # Forgetting a program frees its compiled code.
+def _program(function: Callable[..., Any], structure: Any) -> Callable[..., Any]:
+    return jit(lambda leaves, *arguments: function(structure.unflatten(leaves), *arguments))
+
+
 def as_one_kernel(function: Function) -> Function:
     """Have XLA's CPU backend emit `function`, loops and all, as one piece of machine code.
 
@@ -76,6 +90,13 @@ class Runtime:
     @property
     def home(self) -> Any:
         return self.devices[self.local_rank % len(self.devices)]
+
+    @property
+    def on_cpu(self) -> bool:
+        return self.home.platform == "cpu"
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return Runtime, dataclasses.astuple(self)  # Another process finds its own devices.
 
     @property
     def dtype(self) -> np.dtype:

@@ -4,7 +4,17 @@ import signal
 import threading
 from typing import Any
 
+from azopg_jax.errors import log
 from azopg_jax.status import Ending
+
+_terminated = threading.Event()
+
+
+def exit_if_terminated() -> None:
+    """A run returns its result after SIGTERM. A script that then starts another is ended here."""
+    if _terminated.is_set():
+        log.warning("This process got SIGTERM during an earlier run, so no other is started.")
+        raise SystemExit(128 + signal.SIGTERM)
 
 
 class Signals:
@@ -25,5 +35,7 @@ class Signals:
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
     def _note(self, number: int, frame: object) -> None:
+        if number == signal.SIGTERM:
+            _terminated.set()
         message = f"Interrupted by {signal.Signals(number).name}."
         self.ending = self.ending or Ending("interrupted", message, number)

@@ -1,5 +1,7 @@
-"""How a run can end."""
+"""How a run can end, and the work that it took."""
 
+import dataclasses
+import operator
 from typing import Literal, NamedTuple
 
 Status = Literal["converged", "stopped", "diverged", "failed", "interrupted"]
@@ -15,3 +17,33 @@ class Ending(NamedTuple):
         if self.status == "interrupted":
             return 128 + self.signal
         return int(self.status in ("diverged", "failed"))
+
+
+@dataclasses.dataclass(frozen=True)
+class Failures:
+    """The rollouts that gave no finite cost."""
+
+    infinite: int = 0
+    """It overflowed, or the plant fell over, which counts against the gain."""
+    errors: int = 0
+    """It raised, gave NaN or no number, or defeated the solver."""
+    crashes: int = 0
+    """Its process died."""
+    timeouts: int = 0
+
+    def __add__(self, other: "Failures") -> "Failures":
+        return Failures(*map(operator.add, vars(self).values(), vars(other).values()))
+
+    @property
+    def total(self) -> int:
+        return sum(vars(self).values())
+
+
+class Work(NamedTuple):
+    rollouts: int = 0
+    failures: Failures = Failures()
+
+    def plus(self, rollouts: int, failures: Failures | None = None) -> "Work":
+        return Work(
+            self.rollouts + rollouts, self.failures + failures if failures else self.failures
+        )

@@ -6,13 +6,19 @@ from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from azopg_jax.assembly import Assembly, as_problem, settings_for, usable_cores
-from azopg_jax.engines.feed import out_of_updates
-from azopg_jax.engines.simulated import VirtualRun, advance_many
+from azopg_jax.assembly import Assembly, Rig, as_problem, settings_for
+from azopg_jax.engines.base import usable_cores
+from azopg_jax.engines.feed import Feed
+from azopg_jax.engines.scan import VirtualRun, advance_many
+from azopg_jax.engines.simulated import Simulated
 from azopg_jax.errors import InputError, check_number
-from azopg_jax.problems.unmodelled import Problem
+from azopg_jax.methods.choices import Paper
+from azopg_jax.problems.base import Problem
+from azopg_jax.rollouts.choices import Diffrax, Exact
 from azopg_jax.runs.result import Result
-from azopg_jax.settings import Diffrax, Exact, Paper, Settings, Simulated, Stop
+from azopg_jax.settings import Settings
+from azopg_jax.signals import exit_if_terminated
+from azopg_jax.stop import Stop
 
 _GPU_TILE_NUMBERS = 2**22
 
@@ -38,6 +44,7 @@ def sweep(
     Runs are vmapped, `tile` of them on each device, and sharded over all devices. One that ends,
     or diverges, makes room for the next. The other keywords are `learn`'s.
     """
+    exit_if_terminated()
     problem = as_problem(problem)
     choices = {"optimizer": optimizer, "engine": engine, "stop": stop, "device": device}
     settings = settings_for(problem, method, rollout, precision=precision, **choices)
@@ -51,12 +58,12 @@ def sweep(
         for step, seed in itertools.product(steps, seeds)
     ]
 
-    base = Assembly(problem, settings)
-    runtime, devices = base.runtime, base.runtime.devices
-    on_cpu = runtime.home.platform == "cpu"
+    rig, workers = Rig(problem, settings), settings.engine.team().size
+    runtime, devices, on_cpu = rig.runtime, rig.runtime.devices, rig.runtime.on_cpu
     with runtime.active():
-        base.new_journal()  # Bad input is refused before any work.
-        fits = 1 if on_cpu else max(1, _GPU_TILE_NUMBERS // (base.method.batch_size * problem.n**2))
+        base = Assembly(rig, grid[-1], workers)
+        _ = base.new_journal(), base.assignment  # Bad input is refused before any work.
+    fits = 1 if on_cpu else max(1, _GPU_TILE_NUMBERS // (base.method.batch_size * problem.n**2))
     width = len(devices) * min(tile or fits, -(-len(grid) // len(devices)))
     queue = iter(list(enumerate(grid)))
     results: dict[int, Result] = {}
@@ -65,15 +72,14 @@ def sweep(
         active: list[_Member] = []
         with runtime.active():
             while True:
-                active += [
-                    _Member(base, *job) for job in itertools.islice(queue, width - len(active))
-                ]
+                for index, own in itertools.islice(queue, width - len(active)):
+                    active.append(_Member(index, Assembly(rig, own, workers)))
                 if not active or abandoned:
                     return
-                runs, sizes = [m.run for m in active], [m.step_size for m in active]
-                blocks = advance_many(base.method, runs, sizes, width, devices)
-                for member, updates in zip(active[:], blocks, strict=True):
-                    if result := member.observe(updates):
+                if running := [member.run for member in active if not member.run.feed.ending]:
+                    advance_many(running, width, devices)
+                for member in active[:]:
+                    if result := member.observe():
                         results[member.index] = result
                         active.remove(member)
                         bar.update()
@@ -99,23 +105,19 @@ def sweep(
 class _Member:
     """One run of a sweep."""
 
-    def __init__(self, base: Assembly, index: int, settings: Any) -> None:
-        assembly = Assembly(base.problem, settings)
-        # These are alike for every run, and slow to build.
-        vars(assembly).update(method=base.method, optimum=base.optimum, runtime=base.runtime)
-        self.index, self.step_size = index, settings.method.step_size
-        self._monitor = assembly.monitor(journal := assembly.new_journal())
-        self._monitor.observe([journal.last])
+    def __init__(self, index: int, assembly: Assembly) -> None:
+        engine, journal = assembly.settings.engine, assembly.new_journal()
+        assert isinstance(engine, Simulated)
         journal.replayable = False
-        if settings.stop.max_updates == 0:
-            self._monitor.ending = self._monitor.ending or out_of_updates(0)
-        self.run = VirtualRun(base.method, settings.engine, assembly.plan, journal.last)
+        self.index, self._monitor = index, assembly.monitor(journal)
+        self.run = VirtualRun(engine, assembly.assignment, Feed(journal.last))
 
-    def observe(self, updates: list[Any]) -> Result | None:
-        self._monitor.observe(updates)
+    def observe(self) -> Result | None:
+        feed = self.run.feed
+        self._monitor.observe(list(feed.updates))
+        feed.updates.clear()
         del self._monitor.journal.pieces[:]  # The record would outweigh all else.
-        ending = self._monitor.ending or self.run.ending
-        return self._monitor.result(ending) if ending else None
+        return self._monitor.result(feed) if self._monitor.ending or feed.ending else None
 
 
 def _listed(name: str, values: Any, default: Any = None) -> list[Any]:

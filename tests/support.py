@@ -11,6 +11,7 @@ import pytest
 import scipy.linalg
 
 import azopg_jax as az
+from azopg_jax.assembly import Assembly, Rig, settings_for
 
 ROOT = Path(__file__).resolve().parents[1]
 AZOPG = [sys.executable, "-m", "azopg_jax"]
@@ -19,6 +20,14 @@ SMALL = az.mass_spring_damper(1)
 """Two states and one input. Most tests share its compiled code."""
 UNSTABLE = az.LQR([[0, 1], [4, 0.3]], [0, 1], 1, 1)
 TARGET = np.array([[1.0, -2.0]])
+
+
+def assemble(problem, method="paper", rollout=None, **options):
+    """The parts of a run. Use them while `rig.runtime` is active."""
+    settings = settings_for(problem, method, rollout, **options)
+    rig = Rig(problem, settings)
+    with rig.runtime.active():
+        return Assembly(rig, settings, workers=1)
 
 
 def published(name):
@@ -91,7 +100,8 @@ def budget(updates):
 def assert_accounted(result):
     tally = result.estimates
     assert tally.received == tally.used + tally.rejected + tally.dropped + tally.left_over
-    assert np.unique(result.record.identity).size == result.record.identity.size == tally.used
+    identities = result.record.identity[result.record.identity >= 0]
+    assert np.unique(identities).size == identities.size == tally.used
 
 
 def read_result(folder):

@@ -11,7 +11,8 @@ from jaxtyping import Float
 from scipy.linalg import lapack
 
 from azopg_jax.problems.lqr import LQR
-from azopg_jax.problems.matrices import Matrix, as_matrix, input_whitener
+from azopg_jax.problems.matrices import Matrix, as_matrix
+from azopg_jax.units import input_whitener
 
 Gain = Float[np.ndarray, "m n"]
 

@@ -11,6 +11,7 @@ import sys
 import tempfile
 import threading
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -29,6 +30,19 @@ from azopg_jax.engines.world import launcher_rank
 from azopg_jax.errors import InputError, log
 
 _BAD_INPUT = 2
+_codes: list[int] = []
+
+
+class _ExitCode(int):
+    """A job's. Hydra drops what a job returns, so this notes itself wherever it is unpickled."""
+
+    def __reduce__(self) -> tuple[Callable[[int], "_ExitCode"], tuple[int]]:
+        return _noted, (int(self),)
+
+
+def _noted(code: int) -> _ExitCode:
+    _codes.append(code)
+    return _ExitCode(code)
 
 
 def main() -> NoReturn:
@@ -42,11 +56,11 @@ def main() -> NoReturn:
 
 class Command:
     def __init__(self) -> None:
-        self._rank = 0
-        self._codes: list[int] = []
+        self._rank, self._process = 0, os.getpid()
 
     def run(self, arguments: list[str]) -> int:
         """Returns the exit code."""
+        _codes.clear()
         try:
             self._launch(arguments)
         except InputError as error:
@@ -58,7 +72,7 @@ class Command:
                 raise
             cause = f"Cannot write to {error.filename}: {error.strerror}."
             return self._refuse(f"{cause} Choose another output folder, with hydra.run.dir=…")
-        return max(self._codes, default=0)
+        return max(_codes, default=0)
 
     def _launch(self, arguments: list[str]) -> None:
         options = get_args_parser().parse_intermixed_args(arguments)
@@ -87,9 +101,11 @@ class Command:
             config.register_defaults()
             hydra.main(str(config.config_folder()), "config", version_base="1.3")(_task(self))()
 
-    def job(self, settings: DictConfig) -> None:
+    def job(self, settings: DictConfig) -> int:
         """One run. In a multirun a bad one ends only itself, and a signal ends them all."""
-        run = HydraConfig.get()
+        run, launched = HydraConfig.get(), os.getpid() != self._process
+        if launched:
+            _log_to_stderr(logging.WARNING)
         folder, multirun = Path(run.runtime.output_dir), run.mode == RunMode.MULTIRUN
         if multirun and not self._rank:
             print(f"\njob {run.job.num}: {' '.join(run.overrides.task)}", flush=True)
@@ -106,11 +122,9 @@ class Command:
                 raise
             log.exception("The run in %s crashed.", folder)
             code = 1
-        self._codes.append(code)
-        if code > 128:
+        if code > 128 and not launched:
             _exit(0 if self._rank else code)
-        if self._rank and code != _BAD_INPUT:
-            self._codes[-1] = 0  # The job's exit code is rank 0's.
+        return _noted(0 if self._rank and code != _BAD_INPUT else code)  # Rank 0's is the job's.
 
     def _refuse(self, message: str) -> int:
         if self._rank:
@@ -122,8 +136,8 @@ class Command:
 
 
 def _task(command: Command) -> Any:
-    def task(settings: DictConfig) -> None:
-        command.job(settings)
+    def task(settings: DictConfig) -> int:
+        return command.job(settings)
 
     return task
 

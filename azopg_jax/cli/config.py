@@ -8,10 +8,13 @@ from typing import Any
 from hydra.core.config_store import ConfigStore
 
 from azopg_jax.cli import plants
+from azopg_jax.engines.base import Engine
 from azopg_jax.errors import InputError
+from azopg_jax.registry import GROUPS, PLANTS
 from azopg_jax.runs import archive
 from azopg_jax.runs.folder import CHECKPOINT
-from azopg_jax.settings import CUSTOM, GROUPS, Engine, Settings, Stop, build, choose
+from azopg_jax.settings import CUSTOM, Settings, build, choose
+from azopg_jax.stop import Stop
 
 TOP_LEVEL = ("seed", "precision", "device")
 
@@ -29,7 +32,7 @@ def register_defaults() -> None:
     for choices in GROUPS.values():
         for name, cls in choices.items():
             store.store(f"defaults_{name}", {"name": name, **dataclasses.asdict(cls())})
-    for name in plants.PLANTS:
+    for name in PLANTS:
         store.store(f"defaults_{name}", {"name": name, **plants.defaults(name)})
 
 

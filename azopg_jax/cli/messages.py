@@ -4,7 +4,8 @@ import re
 
 from azopg_jax.cli import plants
 from azopg_jax.errors import suggest
-from azopg_jax.settings import GROUPS, Stop
+from azopg_jax.registry import GROUPS, PLANTS
+from azopg_jax.stop import Stop
 
 
 def known_keys() -> dict[str, list[str]]:
@@ -16,7 +17,7 @@ def known_keys() -> dict[str, list[str]]:
     options = {
         (g, name): vars(cls()) for g, choices in GROUPS.items() for name, cls in choices.items()
     }
-    options |= {("plant", name): plants.defaults(name) for name in plants.PLANTS}
+    options |= {("plant", name): plants.defaults(name) for name in PLANTS}
     for (group, name), fields in options.items():
         for key in fields:
             keys.setdefault(f"{group}.{key}", []).append(f"{group}={name}")
@@ -34,7 +35,7 @@ def explain(error: Exception) -> str:
         return f"There is no setting {key}.{hint} `azopg --help` lists them."
     if found := re.search(r"Could not find '(\w+)/([^']*)'", text):
         group, name = found.groups()
-        choices = list(GROUPS.get(group, plants.PLANTS))
+        choices = list(GROUPS.get(group, PLANTS))
         return f"{group} is {name!r}.{suggest(name, choices)} Choose from: {', '.join(choices)}."
     if "Ambiguous value" in text:
         return (

@@ -1,26 +1,13 @@
 """The `plant` group. Each choice is a function, whose parameters are its keys and defaults."""
 
-import importlib
 import inspect
-import runpy
-import sys
-from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
-from azopg_jax.errors import InputError, check_choice, describe, suggest
-from azopg_jax.problems.builtin import mass_spring_damper, pendulum
-from azopg_jax.problems.files import load_plant, resolve
-from azopg_jax.problems.lqr import DISTRIBUTIONS
-from azopg_jax.problems.unmodelled import Dynamics, Problem, Simulator
-
-PLANTS: dict[str, Callable[..., Problem]] = {
-    "mass_spring_damper": mass_spring_damper,
-    "file": load_plant,
-    "pendulum": pendulum,
-    "dynamics": Dynamics,
-    "simulator": Simulator,
-}
+from azopg_jax.errors import InputError, check_choice, suggest
+from azopg_jax.problems.base import DISTRIBUTIONS, Problem
+from azopg_jax.problems.files import resolve
+from azopg_jax.references import Reference
+from azopg_jax.registry import PLANTS
 
 
 def defaults(name: str) -> dict[str, Any]:
@@ -45,22 +32,5 @@ def build_plant(config: dict[str, Any]) -> Problem:
     if "path" in values:
         values["path"] = str(values["path"])
     if "function" in values:
-        values["function"] = _import_function(str(values["function"]))
+        values["function"] = Reference("plant.function", str(values["function"]))
     return PLANTS[name](**values)
-
-
-def _import_function(reference: str) -> Callable[..., Any]:
-    """`file.py:name`, `module:name` or `module.name`."""
-    source, _, name = reference.rpartition(":" if ":" in reference else ".")
-    try:
-        folder = str(Path(source).resolve().parent if source.endswith(".py") else Path.cwd())
-        if folder not in sys.path:
-            sys.path.append(folder)
-        if source.endswith(".py"):
-            return runpy.run_path(source, run_name=Path(source).stem)[name]
-        return getattr(importlib.import_module(source), name)
-    except Exception as error:
-        raise InputError(
-            f"Cannot load plant.function={reference} ({describe(error)}). Write it as "
-            "file.py:name or module:name."
-        ) from None

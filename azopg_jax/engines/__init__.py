@@ -1,1 +1,1 @@
-"""Who computes what, and when. An engine carries snapshots and estimates, and no more."""
+"""Who computes what, and when. An engine carries jobs and their results, and no more."""

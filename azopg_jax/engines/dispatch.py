@@ -2,12 +2,17 @@
 
 import collections
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from azopg_jax.methods.base import Estimates
+from azopg_jax.engines.jobs import Order
+from azopg_jax.methods.base import Rows
+from azopg_jax.stop import Stop
+
+Source = tuple[int, int, int, int, int, int]
+"""A piece without its rows: its order's worker, version, first and size; offset; size."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -18,11 +23,13 @@ class Plan:
     batch_size: int
     chunk: int
     waits: list[float]
-    """For each worker, the seconds to wait after an estimate."""
+    """For each worker, the seconds to wait after a rollout."""
+    stop: Stop
     barrier: bool = False
+    just_enough: bool = False
+    """Order no more than the batch lacks."""
     max_staleness: int | None = None
     damp_after: float | None = None
-    max_updates: int | None = None
 
     @property
     def workers(self) -> int:
@@ -48,23 +55,14 @@ class Tally:
         return dataclasses.replace(self, used=self.used - count, rejected=self.rejected + count)
 
 
-class Order(NamedTuple):
-    """A request for the estimates with identities first, …, first + size − 1."""
-
-    worker: int
-    version: int
-    first: int
-    size: int
-
-
 class Piece(NamedTuple):
     """Consecutive estimates out of one order."""
 
     order: Order
     offset: int
     size: int
-    estimates: Any
-    """All of the order's estimates, or None where they are yet to be computed."""
+    rows: Rows | None
+    """All of the order's, or None where they are yet to be computed."""
 
 
 class Dispatcher:
@@ -74,47 +72,65 @@ class Dispatcher:
         self.plan, self.version, self.next_identity = plan, version, next_identity
         self.live = list(range(plan.workers))
         self.waiting: collections.deque[Piece] = collections.deque()
-        self._held = 0
-        self._received, self._used, self._rejected = tally.received, tally.used, tally.rejected
-        self._dropped, self._left_before = tally.dropped, tally.left_over
+        self.held = 0
+        self._expected: set[Order] = set()
+        self.received, self.used = tally.received, tally.used
+        self.rejected, self.dropped = tally.rejected, tally.dropped
         self._owed = self._shares()
 
-    def order(self, worker: int) -> Order | None:
-        """The worker's next order, or None if it must wait at the barrier."""
-        size = self.plan.chunk
-        if self.plan.barrier:
+    def order(self, worker: int, most: float = np.inf) -> Order | None:
+        """The worker's next order, or None if it must wait."""
+        plan = self.plan
+        size = plan.chunk if most >= plan.chunk else int(most)
+        if plan.barrier:
             size = min(size, self._owed[worker])
-            if not size:
-                return None
             self._owed[worker] -= size
+        elif plan.just_enough:
+            size = min(size, plan.batch_size - self.held - sum(o.size for o in self._expected))
         elif len(self.live) == 1:
             # Anything more would go stale before it was used.
-            size = min(size, self.plan.batch_size - self._held % self.plan.batch_size)
-        self.next_identity += size
-        return Order(worker, self.version, self.next_identity - size, size)
+            size = min(size, plan.batch_size - self.held % plan.batch_size)
+        if size < 1:
+            return None
+        order = Order(worker, self.version, self.reserve(size), size)
+        if plan.just_enough:
+            self._expected.add(order)
+        return order
+
+    def reserve(self, count: int) -> int:
+        """The first of that many new identities."""
+        self.next_identity += count
+        return self.next_identity - count
+
+    def write_off(self, order: Order) -> None:
+        """Stop counting on an order. It is still welcome if it comes."""
+        self._expected.discard(order)
 
     def receive(
-        self, order: Order, estimates: Any = None, finite: Bool[np.ndarray, " size"] | None = None
+        self,
+        order: Order,
+        rows: Rows | None = None,
+        finite: Bool[np.ndarray, " size"] | None = None,
     ) -> None:
         """Take in an order's estimates. `finite` is needed only if some are not."""
-        self._received += order.size
+        self.received += order.size
+        self._expected.discard(order)
         if finite is None:
-            self._hold(Piece(order, 0, order.size, estimates))
+            self._hold(Piece(order, 0, order.size, rows))
             return
         rejected = order.size - int(finite.sum())
-        self._rejected += rejected
+        self.rejected += rejected
         if self.plan.barrier:
             self._owed[order.worker] += rejected
         for offset in np.flatnonzero(finite).tolist():
-            self._hold(Piece(order, offset, 1, estimates))
+            self._hold(Piece(order, offset, 1, rows))
 
     def take_batch(self) -> list[Piece] | None:
-        """The oldest N estimates, if that many are here. Taking them starts the next version."""
+        """The oldest N estimates, if that many are here."""
         missing = self.plan.batch_size
-        if self._held < missing:
+        if self.held < missing:
             return None
-        self._held -= missing
-        self._used += missing
+        self.held -= missing
         batch = []
         while missing:
             piece = self.waiting.popleft()
@@ -124,13 +140,19 @@ class Dispatcher:
                 piece = piece._replace(size=missing)
             batch.append(piece)
             missing -= piece.size
+        return batch
+
+    def advance(self, used: list[Source]) -> None:
+        """Start the next version, after an update made of these."""
         self.version += 1
+        for source in used:
+            self.used += source[-1]
         if self.plan.max_staleness is not None:
-            waiting, self.waiting, self._held = self.waiting, collections.deque(), 0
+            waiting, self.waiting, self.held = self.waiting, collections.deque(), 0
             for piece in waiting:
                 self._hold(piece)
+        self._expected.clear()
         self._owed = self._shares()
-        return batch
 
     def retire(self, worker: int, unfinished: Order | None) -> None:
         """Carry on without a worker."""
@@ -141,16 +163,16 @@ class Dispatcher:
             )
 
     def tally(self) -> Tally:
-        left_over = self._left_before + self._held
-        return Tally(self._received, self._used, self._rejected, self._dropped, left_over)
+        spent = self.used, self.rejected, self.dropped
+        return Tally(self.received, *spent, self.received - sum(spent))
 
     def _hold(self, piece: Piece) -> None:
         cap = self.plan.max_staleness
         if cap is not None and self.version - piece.order.version > cap:
-            self._dropped += piece.size
+            self.dropped += piece.size
         else:
             self.waiting.append(piece)
-            self._held += piece.size
+            self.held += piece.size
 
     def _shares(self) -> dict[int, int]:
         """What each worker owes to a synchronous round."""
@@ -160,11 +182,14 @@ class Dispatcher:
         return {worker: share + (rank < extra) for rank, worker in enumerate(self.live)}
 
 
-def gather(batch: list[Piece]) -> Estimates:
+def sources(batch: list[Piece]) -> list[Source]:
+    return [(*piece.order, piece.offset, piece.size) for piece in batch]
+
+
+def gather(batch: list[Piece]) -> Rows:
     if len(batch) == 1 and batch[0].size == batch[0].order.size:
-        return batch[0].estimates
-    rows = [np.asarray(p.estimates)[p.offset : p.offset + p.size] for p in batch]
-    return np.concatenate(rows)
+        return batch[0].rows
+    return np.concatenate([np.asarray(p.rows)[p.offset : p.offset + p.size] for p in batch])
 
 
 def staleness_weights(

@@ -1,41 +1,44 @@
-"""The one-way channel from an engine to whoever watches the run."""
+"""The channel between an engine and whoever watches the run."""
 
 import collections
 import threading
 import time
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from azopg_jax.engines.dispatch import Piece, Tally
-from azopg_jax.status import Ending
-
-Source = tuple[int, int, int, int, int, int]
-"""A piece without its estimates: its order's worker, version, first and size; offset; size."""
+from azopg_jax.engines.dispatch import Source, Tally
+from azopg_jax.engines.rounds import Taped
+from azopg_jax.methods.base import Conclusion, Past, Tree
+from azopg_jax.status import Ending, Work
 
 
 class Update(NamedTuple):
     """The master after an update. A run can go on from any of these."""
 
     version: int
-    state: Any
+    state: Tree
     seconds: float
     next_identity: int
     tally: Tally
+    work: Work
     sources: list[Source]
-
-
-def sources(batch: list[Piece]) -> list[Source]:
-    return [(*piece.order, piece.offset, piece.size) for piece in batch]
+    tape: tuple[Taped, ...] = ()
+    """The rounds that have been finished since, towards the next update."""
 
 
 class Feed:
-    """An engine appends to `updates` and never waits for the reader. Either side may `close`."""
+    """An engine publishes updates, and waits for their reader only in `lock_step`."""
 
-    def __init__(self, start: Update) -> None:
-        self.start = start
+    def __init__(self, start: Update, past: Past | None = None, lock_step: bool = False) -> None:
+        self.start, self.past, self._lock_step = start, past or Past(), lock_step
         self.updates: collections.deque[Update] = collections.deque()
-        self.closed = threading.Event()
+        self.latest = start
+        """The last update, with the books as they stand now."""
         self.ending: Ending | None = None
-        self.final_tally: Tally | None = None
+        """Once it is set, there are no more updates. The method may still examine its gain."""
+        self.conclusion: Conclusion | None = None
+        self.closed, self.news, self._read = threading.Event(), threading.Event(), threading.Event()
+        """Once it is closed, no rollout begins."""
+        self.virtual_time: float | None = None
         self._origin: float | None = None
         self._lock = threading.Lock()
 
@@ -43,15 +46,36 @@ class Feed:
         self._origin = time.perf_counter() - self.start.seconds
 
     def seconds(self) -> float:
-        """Real time. It stands still until compilation is over, and on a virtual clock."""
-        return self.start.seconds if self._origin is None else time.perf_counter() - self._origin
+        """The run's own clock. It stands still until compilation is over."""
+        if self._origin is None:
+            return self.start.seconds if self.virtual_time is None else self.virtual_time
+        return time.perf_counter() - self._origin
 
-    def close(self, ending: Ending) -> None:
-        """End the run. The first reason given stands."""
+    def publish(self, update: Update) -> None:
+        self.latest = update
+        if not self._lock_step:
+            self.updates.append(update)
+            return
+        self._read.clear()
+        self.updates.append(update)
+        self.news.set()
+        while not (self._read.wait(0.05) or self.closed.is_set()):
+            pass
+
+    def acknowledge(self) -> None:
+        self._read.set()
+
+    def halt(self, ending: Ending) -> None:
+        """End the learning. The first reason given stands."""
         with self._lock:
             self.ending = self.ending or ending
+
+    def close(self, ending: Ending) -> None:
+        """End the run at once."""
+        self.halt(ending)
         self.closed.set()
+        self.news.set()
 
-
-def out_of_updates(limit: int) -> Ending:
-    return Ending("stopped", f"The budget of {limit:,} updates ran out (stop.max_updates).")
+    def conclude(self, conclusion: Conclusion) -> None:
+        self.conclusion = conclusion
+        self.close(conclusion.ending)

@@ -1,39 +1,48 @@
 """A recorded run, computed again, order by order."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from jaxtyping import Int
 
-from azopg_jax.engines.calls import Calls
-from azopg_jax.engines.dispatch import Order, Piece, gather, staleness_weights
-from azopg_jax.methods.base import Method
+from azopg_jax.engines.base import Assignment
+from azopg_jax.engines.dispatch import Piece, gather, staleness_weights
+from azopg_jax.engines.jobs import Order, job_for
+from azopg_jax.engines.scan import without_failures
+from azopg_jax.methods.base import Ask, Batch, Estimates, Past, Rows, Tree, serve
 
 
 def states(
-    method: Method,
-    state: Any,
-    record: Int[np.ndarray, "pieces 7"],
-    seed: int,
-    damp_after: float | None,
-) -> Iterator[Any]:
+    assignment: Assignment, state: Tree, record: Int[np.ndarray, "pieces 7"], updates: int
+) -> Iterator[Tree]:
     """The state before the first update, and after each. A row of `record` is (update, *Source)."""
-    calls = Calls(method, seed, chunk=int(record[:, 4].max(initial=1)))
+    method, plan, _, bench, _ = assignment
+    chunk = max(plan.chunk, int(record[:, 4].max(initial=1)))
     last_use = dict(record[:, [2, 0]].tolist())
-    state = method.prepare(state)
-    yield state
-    snapshots: dict[int, Any] = {}
-    computed: dict[Order, Any] = {}
-    groups = np.split(record, np.flatnonzero(np.diff(record[:, 0])) + 1) if len(record) else []
-    for version, rows in enumerate(groups):
-        snapshots = {old: kept for old, kept in snapshots.items() if last_use.get(old, 0) > version}
-        snapshots[version] = method.snapshot(state)
-        batch = []
-        for _, *fields, offset, size in rows.tolist():
+    groups = np.split(record, np.searchsorted(record[:, 0], np.arange(1, updates) + 1))
+    asks: dict[int, Estimates] = {}
+    computed: dict[Order, Rows] = {}
+
+    def answer(ask: Ask) -> Batch | Rows:
+        nonlocal asks, computed
+        if not isinstance(ask, Estimates):
+            return bench.answer(ask, chunk).rows
+        asks = {old: kept for old, kept in asks.items() if last_use.get(old, 0) > version}
+        asks[version], pieces = ask, []
+        for _, *fields, offset, size in groups[version].tolist():
             order = Order(*fields)
             if order not in computed:
-                computed = {order: calls.estimate(snapshots[order.version], order).estimates}
-            batch.append(Piece(order, offset, size, computed[order]))
-        state = calls.update(state, gather(batch), staleness_weights(batch, version, damp_after))
+                computed = {order: bench.run(job_for(asks[order.version], order, chunk)).rows}
+            pieces.append(Piece(order, offset, size, computed[order]))
+        rows, weights = gather(pieces), staleness_weights(pieces, version, plan.damp_after)
+        if np.isfinite(rows).all():
+            return Batch(rows, weights)
+        return without_failures(
+            rows, np.ones(len(rows), rows.dtype) if weights is None else weights
+        )
+
+    state = serve(method.prepare(state, Past()), answer)
+    yield state
+    for version in range(updates):  # noqa: B007
+        state = serve(method.step(state), answer)
         yield state

@@ -1,19 +1,17 @@
 """Who pushes what, and when, on a virtual clock. None of it depends on the gains."""
 
 import heapq
-from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
-
-from azopg_jax.engines.dispatch import Dispatcher, Order, Piece, Plan
-from azopg_jax.engines.feed import Update, sources
-from azopg_jax.settings import Simulated
+from azopg_jax.engines.dispatch import Dispatcher, Piece, Plan, sources
+from azopg_jax.engines.feed import Update
+from azopg_jax.engines.jobs import Order
+from azopg_jax.engines.simulated import Simulated
 
 
 class Scheduled(NamedTuple):
     update: Update
-    """Complete but for its state."""
+    """Complete but for its state, and for any failures."""
     batch: list[Piece]
 
 
@@ -24,8 +22,11 @@ class Schedule:
         self, engine: Simulated, plan: Plan, rollouts_per_estimate: int, start: Update
     ) -> None:
         self._dispatcher = Dispatcher(plan, start.version, start.next_identity, start.tally)
-        self._factors = _factors(engine, np.random.default_rng([plan.seed, start.version]))
-        self._duration = engine.duration * rollouts_per_estimate
+        self._durations, self._each = (
+            engine.durations(plan.seed, start.version),
+            rollouts_per_estimate,
+        )
+        self._work = start.work
         self._round_trip, self._waits = 2 * engine.delay, plan.waits
         self._arrivals: list[tuple[float, Order]] = []
         self._idle = list(range(plan.workers))
@@ -43,11 +44,13 @@ class Schedule:
         while not batch:
             self._now, order = heapq.heappop(self._arrivals)
             dispatcher.receive(order)
+            self._work = self._work.plus(order.size * self._each)
             if batch := dispatcher.take_batch():
                 self._idle.append(order.worker)  # It pulls once the master has caught up.
             else:
                 self._send(order.worker)
-        place = dispatcher.next_identity, dispatcher.tally(), sources(batch)
+        dispatcher.advance(used := sources(batch))
+        place = dispatcher.next_identity, dispatcher.tally(), self._work, used
         return Scheduled(Update(dispatcher.version, None, self._now, *place), batch)
 
     def versions_in_use(self) -> set[int]:
@@ -61,16 +64,5 @@ class Schedule:
         if order is None:
             self._idle.append(worker)
             return
-        each = self._duration * next(self._factors) + self._waits[worker]
+        each = self._each * (next(self._durations) + self._waits[worker])
         heapq.heappush(self._arrivals, (self._now + order.size * each + self._round_trip, order))
-
-
-def _factors(engine: Simulated, random: np.random.Generator) -> Iterator[float]:
-    """Durations relative to their mean, one for each order."""
-    while True:
-        if engine.distribution == "uniform":
-            yield from random.uniform(1 - engine.spread, 1 + engine.spread, 4096).tolist()
-        elif engine.distribution == "pareto":
-            yield from ((1 + random.pareto(engine.tail, 4096)) * (1 - 1 / engine.tail)).tolist()
-        else:
-            yield 1.0

@@ -32,6 +32,11 @@ def _mpi() -> Any:
             "engine=mpi needs a master and at least one worker. Start it with a launcher, as in "
             "`mpiexec -n 5 azopg engine=mpi`, or use engine=threads."
         )
+    if MPI.Query_thread() < MPI.THREAD_SERIALIZED:
+        raise InputError(
+            "engine=mpi calls MPI from a second thread, which this MPI was not started to allow. "
+            "Leave mpi4py.rc.thread_level at its default, or use an MPI built with thread support."
+        )
     # Or each rank would claim most of every GPU's memory.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     report = sys.excepthook
@@ -81,6 +86,19 @@ class World:
         status = self._MPI.Status()
         found = _poll(lambda: self._communicator.improbe(status=status), until)
         return (status.source, found.recv()) if found else None
+
+    def has_mail(self) -> bool:
+        return self._communicator.iprobe() or self._communicator.iprobe()
+
+    def pause(self, seconds: float) -> None:
+        """Wait that long, or until a message comes."""
+        end = time.monotonic() + seconds
+        while (left := end - time.monotonic()) > 0 and not self.has_mail():
+            time.sleep(min(left, 0.1))
+
+    def free(self) -> None:
+        """An MPI library has only so many communicators to give."""
+        self._communicator.Free()
 
     def flush(self) -> None:
         for requests in self._sends.values():

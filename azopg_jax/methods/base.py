@@ -1,67 +1,212 @@
-"""What an engine needs from a method."""
+"""What a method is: it asks for rollouts, and is told their results. It never touches the plant.
 
-from typing import Any, ClassVar, NamedTuple, Protocol
+Its steps are generators, so each reads from top to bottom: `costs = yield Trials(...)`.
+"""
+
+from __future__ import annotations
+
+import abc
+import dataclasses
+import math
+from collections.abc import Callable, Generator, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Float, Int
 
-from azopg_jax.status import Ending
+from azopg_jax.status import Ending, Work
+from azopg_jax.traits import MethodTrait, Need, PlantTrait
 
-Keys = UInt32[Array | np.ndarray, "count 2"]
-Estimates = Float[Array | np.ndarray, "count width"]
-"""One row for each estimate. Its first entry is the cost that was measured."""
+if TYPE_CHECKING:
+    from azopg_jax.methods.optimizers import Optimizer
+    from azopg_jax.methods.starts import Starts
+
+Gain = Float[np.ndarray, "m p"]
+Rows = Float[Any, "count width"]
+"""A NumPy or JAX array, with a row for each estimate or trial. Its first entry is a cost."""
+Tree = Any
+"""Arrays and numbers, in tuples or NamedTuples."""
+Task = Callable[[Any, Tree, Any], Rows]
+"""What a worker does: from the plant's `Rollouts`, what is shared, and `Draws` or trial inputs.
+
+It is a `@pytree`, and is compiled where the plant's rollouts are. If it has no dense product,
+`fusable = True` lets it be one piece of machine code with the kernel.
+"""
+
+
+class Draws(NamedTuple):
+    """The randomness of some estimates, which depends on the seed and their identities alone."""
+
+    directions: Float[Any, "count m p"]
+    states: Float[Any, "count n"]
+    seeds: Int[Any, " count"]
+
+
+class Estimates(NamedTuple):
+    """Asks for any `batch_size` finite estimates, from random draws. It is told a `Batch`."""
+
+    task: str
+    shared: Tree
+    rollouts_each: int
+
+
+class Batch(NamedTuple):
+    rows: Rows
+    weights: Float[np.ndarray, " count"] | None
+    """For staleness. None if all are 1."""
+
+
+class Trials(NamedTuple):
+    """Asks for a result for each row of `inputs`. It is told them in order, finite or not."""
+
+    task: str
+    shared: Tree
+    inputs: tuple[np.ndarray, ...]
+    rollouts_each: int = 1
+    chunk: int | None = None
+    """The rows in a job, if not the engine's choice."""
+    recorded: bool = False
+    """Whether these count as the run's estimates, and not as its probes."""
+
+
+Ask = Estimates | Trials
+Answer = TypeVar("Answer")
+State = TypeVar("State")
+Steps = Generator[Ask, Any, Answer]
+
+
+class Stream(NamedTuple):
+    """A whole step as two pure `@pytree` functions. The task is given the state's `gain`."""
+
+    estimator: Task
+    updater: Callable[[Tree, Batch], Tree]
+
+    @property
+    def rollouts_each(self) -> int:
+        return self.estimator.rollouts  # type: ignore[attr-defined]
 
 
 class Report(NamedTuple):
-    gain: Float[np.ndarray, "m n"]
+    gain: Gain
     measured_cost: float
     """Undiscounted, and NaN where the method has measured none."""
-    probes: int = 0
-    """Rollouts that the master has run itself."""
+    best: tuple[Gain, float] | None = None
+    """A gain to fall back on, with its cost, to be kept for a resumed run."""
 
 
-class Method(Protocol):
-    """A pytree of constants, with pure functions. A state is a NamedTuple of arrays."""
+class Conclusion(NamedTuple):
+    ending: Ending
+    gain: Gain
+    cost: float = math.nan
+    error: float = math.nan
+    """The standard error of the cost."""
 
-    max_staleness: ClassVar[int | None]
-    """Staler estimates are of no use to the method."""
-    traceable_update: ClassVar[bool]
 
-    @property
-    def traceable_estimate(self) -> bool: ...
+class Past(NamedTuple):
+    """What a resumed run had measured."""
 
-    @property
-    def batch_size(self) -> int: ...
+    costs: Float[np.ndarray, " updates"] = np.zeros(0)
+    best: tuple[Gain, float] | None = None
 
-    @property
-    def rollouts_per_estimate(self) -> int: ...
 
-    @property
-    def width(self) -> int:
-        """The numbers in an estimate."""
+class Weights(NamedTuple):
+    Q: Float[np.ndarray, "n n"]
+    R: Float[np.ndarray, "m m"]
+    N: Float[np.ndarray, "n m"]
 
-    def init(self, gain: Float[np.ndarray, "m n"]) -> Any:
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Brief:
+    """All that a method may know of the plant and of the run."""
+
+    traits: frozenset[PlantTrait]
+    initial_gain: Gain
+    starts: Starts
+    weights: Weights | None
+    """Of a quadratic cost. They are the user's wishes, and say nothing of the plant."""
+    state_sizes: Float[np.ndarray, " n"] | None
+    seed: int
+    optimizer: Optimizer
+    plateau: float | None
+    width: int
+    """How many rollouts take no longer than one does. It is 1 unless each is slow."""
+
+
+class Method(abc.ABC, Generic[State]):
+    """One run's method. Its state is a NamedTuple of arrays, which a checkpoint can hold."""
+
+    tasks: Mapping[str, Task]
+    batch_size: int
+    fresh: ClassVar[bool] = False
+    """Whether an estimate is of no use once it is stale, so none should be made ahead."""
+    safeguarded: ClassVar[bool] = False
+    """Whether it checks each step, so that an unstable gain on the way is no divergence."""
+    examines: ClassVar[bool] = False
+    """Whether `conclude` needs rollouts."""
+    stream: Stream | None = None
+    """With this, the simulated engine can compile many updates as one scan."""
+
+    @abc.abstractmethod
+    def init(self, gain: Gain) -> State:
         """The first state, without any rollout."""
 
-    def warm_up(self, state: Any) -> None:
-        """Compile whatever the master will call, before the clock starts."""
+    @abc.abstractmethod
+    def warm_up(self, state: State) -> list[Ask]:
+        """Compile the master's part, and give an example of each ask, for the workers' part."""
 
-    def prepare(self, state: Any) -> Any:
-        """Run the rollouts that must precede the first snapshot."""
+    def prepare(self, state: State, past: Past) -> Steps[State]:
+        """Whatever must precede the first step, of a new run or a resumed one."""
+        return state
+        yield
 
-    def snapshot(self, state: Any) -> Any:
-        """What a worker needs, as a pytree of arrays."""
+    @abc.abstractmethod
+    def step(self, state: State) -> Steps[State]:
+        """One update."""
 
-    def estimate(self, snapshot: Any, keys: Keys) -> Estimates:
-        """One estimate for each key. One that is not finite is rejected."""
+    def review(self, state: State, work: Work) -> Steps[Ending | None]:
+        """After `prepare` and each step: the method's own reason to end, if it has one."""
+        return None
+        yield
 
-    def update(self, state: Any, estimates: Estimates, weights: Any) -> Any:
-        """The next state, from `batch_size` estimates. `weights` is None if all are 1."""
+    def conclude(
+        self, state: State, ending: Ending, work: Work, allowance: float
+    ) -> Steps[Conclusion]:
+        """The last word, in at most `allowance` more rollouts."""
+        return Conclusion(ending, *self.report(state)[:2])
+        yield
 
-    def verdict(self, state: Any) -> Ending | None:
-        """The method's own reason to end, if it has one."""
+    @abc.abstractmethod
+    def report(self, state: State) -> Report: ...
 
-    def report(self, state: Any) -> Report: ...
 
-    def explain_failure(self) -> str:
-        """Why estimates come back as NaN."""
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class MethodChoice(abc.ABC):
+    """A method as the user chooses it. Its fields are its Hydra keys."""
+
+    traits: ClassVar[frozenset[MethodTrait]] = frozenset()
+    rollout: ClassVar[str] = "diffrax"
+    """Its default on a linear plant."""
+    gap: ClassVar[float | None] = None
+    """Its default for `stop.gap`."""
+    fixed: ClassVar[tuple[str, ...]] = ()
+    """The keys that a resumed run cannot change."""
+
+    def needs(self) -> list[Need]:
+        return []
+
+    @abc.abstractmethod
+    def build(self, brief: Brief) -> Method[Any]: ...
+
+    def as_used(self, method: Method[Any]) -> dict[str, object]:
+        """The keys that were left to the program, worked out."""
+        return {}
+
+
+def serve(steps: Steps[Answer], answer: Callable[[Any], object]) -> Answer:
+    """Take a method through its steps, with no engine."""
+    try:
+        ask = next(steps)
+        while True:
+            ask = steps.send(answer(ask))
+    except StopIteration as end:
+        return end.value

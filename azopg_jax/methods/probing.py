@@ -1,4 +1,4 @@
-"""The master's own rollouts: does a gain stabilise, how fast, and at what cost?"""
+"""Probes of a linear plant: does a gain stabilise, how fast, and at what cost?"""
 
 import math
 from typing import NamedTuple
@@ -7,10 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from azopg_jax.rollouts.base import Kernel, Outcome, Span
-from azopg_jax.runtime import jit
+from azopg_jax.methods.base import Gain, Rows, Steps, Trials, Weights
+from azopg_jax.rollouts.outcome import GramianRollouts, Span
+from azopg_jax.runtime import pytree
 
+TRIES = 6
 _DIED_OUT = 1e-5
+_FIRST_ESCAPE = 1e3
+"""The growth at which the initial gain is taken to need a discount."""
+_MARGIN_KEPT = 0.15
+"""The share of the measured decay rate that is left when the discount is lowered."""
 
 
 class Aid(NamedTuple):
@@ -19,7 +25,7 @@ class Aid(NamedTuple):
     discount: float = 0.0
     """σ, which gives any gain a finite cost if it is large enough."""
     penalty: float = 0.0
-    """A weight on every state, for when Q overlooks an unstable mode."""
+    """A weight on every state, for when Q overlooks an unstable mode, or rewards one."""
 
 
 class Probe(NamedTuple):
@@ -41,28 +47,90 @@ class Probe(NamedTuple):
         return -math.log(max(self.shrinkage, 1e-300)) / self.duration if self.duration else math.nan
 
 
-@jit
-def _simulate(kernel: Kernel, gain: Array, states: Array, span: Span) -> Outcome:
-    gains = gain[None]
-    return kernel.simulate(gains, jnp.zeros_like(gains), states[None], 0.0, span, precise=True)
+@pytree
+class Probing:
+    """A trial is the row (cost, shrinkage, duration, Gramian)."""
+
+    def __call__(
+        self,
+        kernel: GramianRollouts,
+        shared: tuple[Array, Span],
+        inputs: tuple[Float[Array, "count n s"]],
+    ) -> Rows:
+        (gain, span), (states,) = shared, inputs
+        gains = jnp.broadcast_to(gain, (len(states), *gain.shape))
+        found = kernel.simulate(gains, jnp.zeros_like(gains), states, 0.0, span, precise=True)
+        gramians = found.gramian.reshape(len(states), -1)
+        return jnp.column_stack([found.cost, found.shrinkage, found.duration, gramians])
 
 
 class Prober:
-    """Runs probes, and counts their rollouts."""
+    """Probes from n orthogonal states of these `sizes`: `apart`, as a job for each, or all in one."""
 
-    def __init__(self, kernel: Kernel, states: Float[Array, "n s"], weight: float) -> None:
-        self._kernel, self._states, self._weight = kernel, states, weight
-        self.rollouts = 0
+    def __init__(self, weights: Weights, sizes: Float[np.ndarray, " n"], apart: bool) -> None:
+        Q, R, N = weights
+        self._states = np.diag(sizes)[:, :, None] if apart else np.diag(sizes)[None]
+        # Where the running cost can be negative, a discounted cost may have no minimum at all.
+        least = Q - N @ np.linalg.solve(R, N.T)
+        own = np.maximum(np.abs(np.diag(Q)), np.abs(np.diag(least)))
+        own = np.where(own > 0, own, ((own * sizes**2).max() or 1) / sizes**2)
+        deficit = -np.linalg.eigvalsh(least / np.sqrt(np.outer(own, own)))[0]
+        self._first_penalty = 2 * deficit if deficit > 1e-8 else 0.0
+        self._penalised = own if self._first_penalty else sizes**-2
 
-    def __call__(
-        self, gain: Float[np.ndarray, "m n"], aid: Aid, horizon: float, escape: float = 1e20
-    ) -> Probe:
-        self.rollouts += self._states.shape[1]
-        span = Span(*np.array([horizon, *aid, escape]))
-        outcome = _simulate(self._kernel, gain, self._states, span)  # type: ignore[arg-type]
-        cost, _, gramian, shrinkage, duration = (np.asarray(part)[0] for part in outcome)
-        weight = self._weight
-        return Probe(float(cost) * weight, gramian * weight, float(shrinkage), float(duration))
+    def span(self, aid: Aid, horizon: float, escape: float) -> Span:
+        horizon, discount, escape = np.array([horizon, aid.discount, escape])
+        return Span(horizon, discount, aid.penalty * self._penalised, escape)
+
+    def ask(self, gain: Gain, aid: Aid, horizon: float, escape: float = 1e20) -> Trials:
+        shared = gain, self.span(aid, horizon, escape)
+        return Trials("probe", shared, (self._states,), self._states.shape[2], chunk=1)
+
+    def __call__(self, gain: Gain, aid: Aid, horizon: float, escape: float = 1e20) -> Steps[Probe]:
+        rows, n = (yield self.ask(gain, aid, horizon, escape)), self._states.shape[1]
+        with np.errstate(over="ignore", invalid="ignore"):
+            total, shrinkage = rows.sum(axis=0), math.hypot(*rows[:, 1]) / math.sqrt(len(rows))
+        return Probe(float(total[0]), total[3:].reshape(n, n), shrinkage, float(rows[:, 2].max()))
+
+    def first_discount(self, gain: Gain) -> Steps[tuple[Aid, Probe]]:
+        """A discount under which the gain has a finite cost."""
+        aid = Aid()
+        found = yield from self(gain, aid, math.inf, _FIRST_ESCAPE)
+        for _ in range(4 * TRIES):
+            if found.stable or not found.duration > 0:
+                break
+            # A probe that failed or overflowed shows no rate, but it does show a time too long.
+            growth = -found.decay_rate if math.isfinite(found.decay_rate) else 50 / found.duration
+            aid = Aid(2 * (aid.discount + max(growth, 1 / found.duration)), self._first_penalty)
+            found = yield from self(gain, aid, 100 / aid.discount)
+        if found.stable and (1 - _MARGIN_KEPT) * found.decay_rate > aid.discount > 0:
+            # The gain is stabilising after all, and was merely slow to show it.
+            return (yield from self._lower(gain, aid, found)) or (aid, found)
+        return aid, found
+
+    def relax(self, gain: Gain, aid: Aid, found: Probe, fall: float) -> Steps[tuple[Aid, Probe]]:
+        """The lowest discount that the gain allows, after a step that saved `fall`."""
+        stuck = (
+            fall < 1e-2 * max(abs(found.cost), 1e-300) and found.decay_rate < 1e-2 * aid.discount
+        )
+        wanted = aid
+        if stuck and not aid.penalty:
+            # The slowest mode dominates the Gramian, so this lets it rival all the rest.
+            wanted = aid._replace(
+                penalty=(abs(found.cost) or 1.0) / (self._penalised @ np.diag(found.gramian))
+            )
+        return (yield from self._lower(gain, wanted, found)) or (aid, found)
+
+    def _lower(self, gain: Gain, aid: Aid, found: Probe) -> Steps[tuple[Aid, Probe] | None]:
+        """Spend most of the gain's decay rate on a lower discount, and probe it there."""
+        cut = (1 - _MARGIN_KEPT) * found.decay_rate
+        for _ in range(TRIES):
+            lower = Aid(aid.discount - cut, aid.penalty) if cut < aid.discount else Aid()
+            trial = yield from self(gain, lower, 100 * found.duration)
+            if trial.stable:
+                return lower, trial
+            cut = min(cut, aid.discount) / 2
+        return None
 
 
 def whitener(gramian: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n n"]:

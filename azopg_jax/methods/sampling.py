@@ -6,10 +6,13 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, UInt32
 
-from azopg_jax.methods.base import Keys
+from azopg_jax.methods.base import Draws
+from azopg_jax.methods.starts import SEEDS, Starts
 from azopg_jax.runtime import pytree, static
+
+Keys = UInt32[Array | np.ndarray, "count 2"]
 
 
 def estimate_keys(seed: int, identities: Int[np.ndarray, "*shape"]) -> np.ndarray:
@@ -25,16 +28,21 @@ def _offset(seed: int) -> np.uint64:
 
 @pytree
 class Sampler:
-    table: Float[Array, "rows n"] | None
+    table: Float[Array | np.ndarray, "rows n"] | None
     """The user's own initial states, if any."""
     distribution: str = static()
-    m: int = static()
+    shape: tuple[int, ...] = static()
+    """The gain's."""
     n: int = static()
 
-    @jax.jit
-    def draw(self, keys: Keys) -> tuple[Float[Array, "count m n"], Float[Array, "count n"]]:
-        """Directions, uniform on the sphere of radius √(mn), and initial states."""
-        size = self.m * self.n
+    @classmethod
+    def of(cls, starts: Starts, shape: tuple[int, ...]) -> "Sampler":
+        distribution = "table" if starts.table is not None else str(starts.source)
+        return cls(starts.table, distribution, shape, starts.n)
+
+    def draw(self, keys: Keys) -> Draws:
+        """Directions are uniform on the sphere of radius √(mn)."""
+        size = math.prod(self.shape)
 
         def normals(key: Array) -> Array:
             key = jax.random.wrap_key_data(key, impl="threefry2x32")
@@ -48,7 +56,7 @@ class Sampler:
             states = jnp.take(self.table, rows.astype(jnp.int32), axis=0, mode="clip")
         elif self.distribution == "uniform":
             states = math.sqrt(3) * _uniform(states)
-        return directions.reshape(-1, self.m, self.n), states
+        return Draws(directions.reshape(-1, *self.shape), states, keys[:, 0] % np.uint32(SEEDS))
 
 
 def _uniform(normal: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import dataclasses
+import functools
 import math
 from typing import TYPE_CHECKING, Any
 
@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Float
 
 from azopg_jax.errors import check_number
+from azopg_jax.problems.dynamics import Dynamics
 from azopg_jax.problems.lqr import LQR
 from azopg_jax.problems.matrices import MAX_STATES
-from azopg_jax.problems.unmodelled import Dynamics
 
 if TYPE_CHECKING:  # Importing it would import JAX.
     from jaxtyping import Array
@@ -40,19 +40,12 @@ def mass_spring_damper(
     return LQR(A, B, Q, R, N, initial_gain=initial_gain, initial_states=initial_states)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Pendulum:
-    """Comparable by value, so that equal pendulums share compiled code."""
+def _pendulum(
+    max_torque: float, t: Float[Array, ""], x: Float[Array, "2"], u: Float[Array, "1"]
+) -> Float[Array, "2"]:
+    import jax.numpy as jnp
 
-    max_torque: float
-
-    def __call__(
-        self, t: Float[Array, ""], x: Float[Array, "2"], u: Float[Array, "1"]
-    ) -> Float[Array, "2"]:
-        import jax.numpy as jnp
-
-        torque = self.max_torque * jnp.tanh(u[0] / self.max_torque)
-        return jnp.stack([x[1], jnp.sin(x[0]) + torque])
+    return jnp.stack([x[1], jnp.sin(x[0]) + max_torque * jnp.tanh(u[0] / max_torque)])
 
 
 def pendulum(
@@ -69,4 +62,5 @@ def pendulum(
     check_number("plant.max_torque", max_torque, above=0)
     states = np.random.default_rng(0).uniform(-1, 1, (4096, 2)) * [math.pi / 2, 0.5]
     Q = np.eye(2) * Q if np.ndim(Q) == 0 else Q
-    return Dynamics(_Pendulum(max_torque), Q, R, initial_gain=initial_gain, initial_states=states)
+    function = functools.partial(_pendulum, max_torque)
+    return Dynamics(function, Q, R, initial_gain=initial_gain, initial_states=states)

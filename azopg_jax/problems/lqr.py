@@ -1,16 +1,27 @@
 """The continuous-time linear quadratic regulator."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import Float
 
+from azopg_jax.units import state_scales
 from azopg_jax.errors import InputError, check_choice
-from azopg_jax.problems.matrices import Matrix, as_matrix, as_plant, as_weight, check_weights
+from azopg_jax.problems.base import DISTRIBUTIONS, QuadraticProblem, as_gain, cost_weights
+from azopg_jax.problems.matrices import Matrix, as_plant
+from azopg_jax.traits import PlantTrait
 
-DISTRIBUTIONS = ("normal", "uniform")
+if TYPE_CHECKING:
+    from azopg_jax.rollouts.choices import Diffrax, Exact
+    from azopg_jax.rollouts.linear import LinearKernel
+    from azopg_jax.runtime import Runtime
+
+_FAR_APART = 1e4
 
 
-class LQR:
+class LQR(QuadraticProblem):
     """Minimise E ∫ xᵀQx + uᵀRu + 2xᵀNu dt over u = −Kx, where ẋ = Ax + Bu.
 
     Matrices may be lists, or NumPy, JAX or SciPy sparse arrays. Q and R may be scalars or
@@ -20,6 +31,9 @@ class LQR:
     >>> LQR([[0, 1], [0, 0]], [0, 1], Q=[1, 0], R=1)
     LQR(n=2, m=1)
     """
+
+    traits = frozenset(PlantTrait)
+    stored = ("A", "B", *QuadraticProblem.stored)
 
     A: Matrix
     B: Matrix
@@ -62,8 +76,18 @@ class LQR:
         check_continuous(getattr(system, "dt", None))
         return cls(system.A, system.B, Q, R, N, **options)
 
-    def __repr__(self) -> str:
-        return f"LQR(n={self.n}, m={self.m})"
+    @property
+    def model(self) -> LQR:
+        return self
+
+    @property
+    def state_sizes(self) -> Float[np.ndarray, " n"] | None:
+        sizes = state_scales(self.A, self.B, self.Q, self.R)
+        return sizes if sizes.max() > _FAR_APART * sizes.min() else None
+
+    def rollouts(self, choice: Diffrax | Exact | None, runtime: Runtime) -> LinearKernel:
+        assert choice is not None
+        return choice.linear_kernel((self.A, self.B, self.Q, self.R, self.N), runtime)
 
 
 def check_continuous(sample_time: Any) -> None:
@@ -72,17 +96,3 @@ def check_continuous(sample_time: Any) -> None:
             f"This is a discrete-time system (sample time {sample_time}), and azopg solves the "
             "continuous-time problem. Give the model as it was before it was sampled."
         )
-
-
-def cost_weights(Q: Any, R: Any, N: Any, n: int, m: int) -> tuple[Matrix, Matrix, Matrix]:
-    Q, R = as_weight("Q", Q, n), as_weight("R", R, m)
-    N = np.zeros((n, m)) if N is None else as_matrix("N", N, n, m)
-    check_weights(Q, R, N)
-    return Q, R, N
-
-
-def as_gain(gain: Any, n: int, m: int) -> Matrix:
-    """An initial gain: zero by default, a matrix, or an earlier run's result."""
-    if gain is None:
-        return np.zeros((m, n))
-    return as_matrix("initial_gain", getattr(gain, "gain", gain), m, n)

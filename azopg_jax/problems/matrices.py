@@ -137,11 +137,6 @@ def check_weights(Q: Matrix, R: Matrix, N: Matrix) -> None:
         )
 
 
-def input_whitener(R: Matrix) -> Matrix:
-    """An S with SᵀRS = I, which takes the units out of the inputs."""
-    return np.linalg.inv(np.linalg.cholesky(R)).T
-
-
 def _excerpt(value: Any) -> str:
     text = " ".join(repr(value).split())
     return text if len(text) < 60 else f"{text[:57]}..."

@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from azopg_jax.rollouts.base import Outcome, Scalar, Span, mark_failures
-from azopg_jax.rollouts.linear import LinearKernel, taylor_step
-from azopg_jax.rollouts.pairs import Pair, larger_norm, matmul, norm, spectral_bound
+from azopg_jax.rollouts.base import Scalar
+from azopg_jax.rollouts.linear import ClosedLoop, LinearKernel, taylor_step
+from azopg_jax.rollouts.outcome import Outcome, Span, mark_failures
+from azopg_jax.rollouts.pairs import Pair, larger_norm, matmul, spectral_bound
 from azopg_jax.runtime import pytree
 
 # With ‖Mh‖ ≤ _REACH, this degree and this many Gauss nodes are both good to about 10⁻¹².
@@ -24,16 +25,8 @@ _BLOCK = 4
 
 @pytree
 class ExactKernel(LinearKernel):
-    def simulate_tile(
-        self,
-        gains: Float[Array, "batch m n"],
-        directions: Float[Array, "batch m n"],
-        states: Float[Array, "batch n s"],
-        radius: Scalar,
-        span: Span,
-        precise: bool,
-    ) -> Outcome:
-        loop = self.close_loop(gains, directions, states, radius, span)
+    def solve(self, loop: ClosedLoop, span: Span, precise: bool) -> Outcome:
+        radius = loop.radius
         bound = jnp.maximum(spectral_bound(loop.M.plus), spectral_bound(loop.M.minus(radius)))
         # A lane with an absurd gain is given up, lest the shared step underflow for the others.
         absurd = jnp.finfo(bound.dtype).max ** 0.5
@@ -68,9 +61,7 @@ class ExactKernel(LinearKernel):
 
         final = matmul(E.shift(1).plus, loop.start.plus)
         # I + E holds no digits below round-off, so a smaller size would be noise.
-        shrinkage = jnp.maximum(
-            norm(final) / norm(loop.start.plus), 100 * jnp.finfo(bound.dtype).eps
-        )
+        shrinkage = jnp.maximum(loop.shrinkage(final), 100 * jnp.finfo(bound.dtype).eps)
         outcome = loop.outcome(X, shrinkage, step * 2.0**done)
         return mark_failures(outcome, solved=usable, overflowed=~usable)
 

@@ -1,16 +1,23 @@
 """The closed loop of a linear plant, and the Taylor step that both of its kernels take."""
 
+import abc
 import functools
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from azopg_jax.rollouts.base import Kernel, Outcome, Scalar, Span
-from azopg_jax.rollouts.pairs import Pair, matmul, total
-from azopg_jax.runtime import pytree
+from azopg_jax.rollouts.base import Kernel, Scalar, in_tiles
+from azopg_jax.rollouts.outcome import Outcome, Span
+from azopg_jax.rollouts.pairs import LARGEST_FUSED, Pair, matmul, total
+from azopg_jax.runtime import Runtime, as_one_kernel, pytree
+from azopg_jax.units import state_scales
+
+Matrices = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+"""A, B, Q, R and N."""
 
 
 class ClosedLoop(NamedTuple):
@@ -20,6 +27,11 @@ class ClosedLoop(NamedTuple):
     W: Pair
     start: Pair
     radius: Scalar
+
+    def shrinkage(self, states: Float[Array, "n s lanes"]) -> Float[Array, " lanes"]:
+        """Each column is judged by its own start, or a large one would hide the others."""
+        initial = (self.start.plus**2).sum(axis=0)
+        return jnp.sqrt(((states**2).sum(axis=0) / jnp.where(initial > 0, initial, 1)).mean(axis=0))
 
     def outcome(self, gramian: Pair, shrinkage: Array, duration: Array) -> Outcome:
         cost = Pair(
@@ -37,19 +49,81 @@ class ClosedLoop(NamedTuple):
 
 @pytree
 class LinearKernel(Kernel):
+    """It works on the states x / `scales`, so that no norm depends on the user's units."""
+
     A: Float[Array, "n n"]
     B: Float[Array, "n m"]
     Q: Float[Array, "n n"]
     R: Float[Array, "m m"]
     N: Float[Array, "n m"]
+    scales: Float[Array, " n"]
 
-    def close_loop(
+    @classmethod
+    def of(cls, matrices: Matrices, runtime: Runtime, fusable: bool = True, **fields: Any) -> Self:
+        A, B, Q, R, N = matrices
+        d, (n, m) = state_scales(A, B, Q, R), B.shape
+        rows = d[:, None]
+        scaled = A * d / rows, B / rows, Q * d * rows, R, N * rows, d
+        # Small plants are vectorised across a tile that fits the cache. Large ones go one by one.
+        tile = 16 if n <= 12 else 8 if n <= LARGEST_FUSED else 1
+        if not runtime.on_cpu:
+            tile = max(1, min(8192, 2**24 // n**2))
+        fused = fusable and runtime.on_cpu and max(n, m) <= LARGEST_FUSED
+        return cls(*map(runtime.put, scaled), **fields, tile=tile, fused=fused)
+
+    @abc.abstractmethod
+    def solve(self, loop: ClosedLoop, span: Span, precise: bool) -> Outcome:
+        """One tile."""
+
+    def simulate(
         self,
         gains: Float[Array, "batch m n"],
         directions: Float[Array, "batch m n"],
         states: Float[Array, "batch n s"],
         radius: Scalar,
         span: Span,
+        precise: bool = False,
+    ) -> Outcome:
+        def whole(kernel: LinearKernel, radius: Scalar, span: Span, *batch: Array) -> Outcome:
+            def tile(*arrays: Array) -> Outcome:
+                return kernel.solve(kernel._close_loop(radius, span, *arrays), span, precise)
+
+            return in_tiles(tile, kernel.tile, *batch)
+
+        d, simulate = self.scales, as_one_kernel(whole) if self.fused else whole
+        outcome = simulate(self, radius, span, gains * d, directions * d, states / d[:, None])
+        return outcome._replace(gramian=outcome.gramian * d * d[:, None])
+
+    def pairs(
+        self,
+        gains: Float[Array, "*batch m n"],
+        directions: Float[Array, "batch m n"],
+        states: Float[Array, "batch n"],
+        radius: Scalar,
+        horizon: Scalar,
+        seeds: object = None,
+    ) -> tuple[Float[Array, " batch"], Float[Array, " batch"]]:
+        gains = jnp.broadcast_to(gains, directions.shape)
+        outcome = self.simulate(gains, directions, states[..., None], radius, Span(horizon))
+        return outcome.cost, outcome.slope
+
+    def costs(
+        self,
+        gains: Float[Array, "batch m n"],
+        states: Float[Array, "batch n"],
+        horizon: Scalar,
+        seeds: object = None,
+        ceiling: Scalar = math.inf,
+    ) -> Float[Array, " batch"]:
+        return self.pairs(gains, jnp.zeros_like(gains), states, 0.0, horizon)[0]
+
+    def _close_loop(
+        self,
+        radius: Scalar,
+        span: Span,
+        gains: Float[Array, "batch m n"],
+        directions: Float[Array, "batch m n"],
+        states: Float[Array, "batch n s"],
     ) -> ClosedLoop:
         def lanes_last(array: Array) -> Array:
             return jnp.moveaxis(array, 0, 2)
@@ -64,7 +138,8 @@ class LinearKernel(Kernel):
         M = constant(self.A).add(times_gain(-self.B)).shift(-span.discount)
         # W need not be symmetric, since it only ever meets a symmetric Gramian.
         weighted = times_gain(self.R).add(constant(-2 * self.N.T))
-        W = constant(self.Q).add(K.transpose().times(weighted, radius)).shift(span.penalty)
+        W = constant(self.Q).add(K.transpose().times(weighted, radius))
+        W = W.shift((span.penalty * self.scales**2)[:, None, None])
         start = Pair(states, jnp.zeros_like(states)).map(lanes_last)
         return ClosedLoop(M, W, start, radius)
 

@@ -1,27 +1,25 @@
-"""Rollouts of a user's own dynamics by diffrax. Every pair takes its own steps."""
+"""Rollouts of a user's own dynamics. Every pair takes its own steps."""
 
 import functools
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from azopg_jax.frozen import Frozen
 from azopg_jax.rollouts import stepping
-from azopg_jax.rollouts.base import Kernel, Outcome, Scalar, Span, mark_failures
-from azopg_jax.runtime import pytree, static
+from azopg_jax.rollouts.adaptive import Integrator
+from azopg_jax.rollouts.base import Kernel, Scalar, in_tiles
+from azopg_jax.rollouts.choices import Diffrax
+from azopg_jax.rollouts.field import freeze, survey
+from azopg_jax.rollouts.runge_kutta import Costs, Lanes, Loop, States
+from azopg_jax.runtime import Runtime, pytree, static
 
-_OVERFLOW = 1e30
-_BLOW_UP = 1e4  # A solver that stalls beyond this growth has met a finite escape time.
-_LARGEST_EXPONENT = 200.0
-
-
-class _State(NamedTuple):
-    discounted: Float[Array, "2 n"]
-    """exp(−σt) x under both gains, which stays small where x itself would overflow."""
-    costs: Float[Array, "2"]
-    gramian: Float[Array, "n n"]
+_JUMPS = frozenset({"sign", "compare", "floor", "ceil", "round_nearest_even", "round_nearest_afz"})
 
 
 @pytree
@@ -29,103 +27,92 @@ class NonlinearKernel(Kernel):
     Q: Float[Array, "n n"]
     R: Float[Array, "m m"]
     N: Float[Array, "n m"]
-    rtol: Scalar
-    atol: Scalar
-    function: Callable[[Array, Array, Array], Array] = static()
-    solver: str = static()
-    max_steps: int = static()
+    scales: Float[Array, " n"]
+    integrator: Integrator
+    field: Frozen = static()
 
-    def simulate_tile(
+    @classmethod
+    def of(
+        cls,
+        function: Callable[..., object],
+        weights: tuple[np.ndarray, np.ndarray, np.ndarray],
+        states: Float[np.ndarray, "count n"],
+        choice: Diffrax,
+        runtime: Runtime,
+    ) -> "NonlinearKernel":
+        (Q, R, N), put = weights, runtime.put
+        field = freeze(function, len(Q), len(R))
+        scales, rate, stiff = survey(field, Q, R, states)
+        integrator = Integrator(
+            rtol=put(choice.rtol),
+            atol=put(choice.atol),
+            max_step=put(choice.max_step or 0),
+            rate=put(rate),
+            solver=choice.solver or ("kvaerno5" if stiff else "tsit5"),
+            max_steps=choice.max_steps,
+            uses_time=field.reads[0],
+            jumps=bool(field.operations & _JUMPS),
+        )
+        parts = {"Q": Q, "R": R, "N": N, "scales": scales}
+        arrays: dict[str, Any] = {name: put(value) for name, value in parts.items()}
+        return cls(
+            **arrays, integrator=integrator, field=field, tile=32 if runtime.on_cpu else 8192
+        )
+
+    def costs(
         self,
         gains: Float[Array, "batch m n"],
-        directions: Float[Array, "batch m n"],
-        states: Float[Array, "batch n s"],
-        radius: Scalar,
-        span: Span,
-        precise: bool,
-    ) -> Outcome:
-        def speed_at(gain: Array, state: Array) -> Array:
-            velocity = self.function(jnp.zeros(()), state, -gain @ state)
-            return jnp.nan_to_num(jnp.linalg.norm(velocity) / jnp.linalg.norm(state), posinf=0)
+        states: Float[Array, "batch n"],
+        horizon: Scalar,
+        seeds: object = None,
+        ceiling: Scalar = math.inf,
+    ) -> Float[Array, " batch"]:
+        return self._simulate(gains[:, None], states, horizon, ceiling)[:, 0]
 
-        def pairs(gain: Array, direction: Array, states: Array) -> Outcome:
-            speed = jax.vmap(speed_at, (None, 1))(gain, states).max() + span.discount
-            # An open-ended rollout is kept short, as this plant may swing for ever.
-            horizon, speed = span.bounded(speed, 8.0)
-            bounded = span._replace(horizon=horizon)
-            pair = functools.partial(self._pair, gain, direction, radius, bounded, speed, precise)
-            return jax.vmap(pair, 1)(states)
-
-        each = jax.vmap(pairs)(gains, directions, states)
-        return Outcome(
-            cost=each.cost.sum(1),
-            slope=each.slope.sum(1),
-            gramian=each.gramian.sum(1),
-            shrinkage=each.shrinkage.max(1),
-            duration=each.duration.max(1),
-        )
-
-    def _pair(
+    def pairs(
         self,
-        gain: Float[Array, "m n"],
-        direction: Float[Array, "m n"],
+        gains: Float[Array, "*batch m n"],
+        directions: Float[Array, "batch m n"],
+        states: Float[Array, "batch n"],
         radius: Scalar,
-        span: Span,
-        speed: Array,
-        precise: bool,
-        start: Float[Array, " n"],
-    ) -> Outcome:
-        gains = jnp.stack([gain + radius * direction, gain - radius * direction])
-
-        def rollout(t: Array, K: Array, y: Array) -> tuple[Array, Array]:
-            growth = jnp.exp(jnp.minimum(span.discount * t, _LARGEST_EXPONENT))
-            u = -(K * y).sum(1)
-            velocity = jnp.asarray(self.function(t, growth * y, growth * u), y.dtype) / growth
-            cost = _form(y, self.Q, y) + _form(u, self.R, u) + 2 * _form(y, self.N, u)
-            return velocity - span.discount * y, cost + span.penalty * (y * y).sum()
-
-        def vector_field(t: Array, state: _State, args: None) -> _State:
-            y = state.discounted
-            velocities, costs = jax.vmap(rollout, (None, 0, 0))(t, gains, y)
-            return _State(velocities, costs, (y[:, :, None] * y[:, None]).mean(0))
-
-        initial = jnp.linalg.norm(start)
-        initial = jnp.where(initial > 0, initial, 1)
-        atol = jnp.minimum(self.atol, self.rtol * stepping.SETTLED) if precise else self.atol
-
-        def size(state: _State) -> Array:
-            return jnp.linalg.norm(state.discounted, axis=1).max() / initial
-
-        def measure(state: _State, error: _State) -> Array:
-            return size(error) / (atol + self.rtol * size(state))
-
-        def finished(t: Array, state: _State) -> Array:
-            # A disturbance may yet come, so only a precise rollout ends once the state is small.
-            settled = precise & (size(state) < stepping.SETTLED)
-            return settled | ~(size(state) < jnp.minimum(span.escape, _OVERFLOW))
-
-        first = _State(jnp.stack([start, start]), jnp.zeros(2), jnp.zeros((len(start),) * 2))
-        final, duration, solved = stepping.integrate(
-            vector_field,
-            stepping.library_solver(self.solver),
-            first,
-            None,
-            horizon=span.horizon,
-            speed=speed,
-            measure=measure,
-            finished=finished,
-            rtol=self.rtol,
-            atol=atol,
-            max_steps=self.max_steps,
-        )
-        plus, minus = final.costs
-        slope = (plus - minus) / jnp.where(radius > 0, 2 * radius, 1)
-        outcome = Outcome((plus + minus) / 2, slope, final.gramian, size(final), duration)
-        return mark_failures(outcome, solved, size(final) >= jnp.where(solved, _OVERFLOW, _BLOW_UP))
+        horizon: Scalar,
+        seeds: object = None,
+    ) -> tuple[Float[Array, " batch"], Float[Array, " batch"]]:
+        both = jnp.stack([gains + radius * directions, gains - radius * directions], axis=1)
+        plus, minus = self._simulate(both, states, horizon, math.inf).T
+        return (plus + minus) / 2, (plus - minus) / (2 * radius)
 
     def explain_failure(self) -> str:
         return f"the dynamics returned NaN, or {stepping.FAILURE}"
 
+    def _simulate(
+        self,
+        gains: Float[Array, "batch sides m n"],
+        states: Float[Array, "batch n"],
+        horizon: Scalar,
+        ceiling: Scalar,
+    ) -> Float[Array, "batch sides"]:
+        return in_tiles(functools.partial(self._tile, horizon, ceiling), self.tile, gains, states)
 
-def _form(left: Array, matrix: Array, right: Array) -> Array:
-    return (left[:, None] * matrix * right).sum()
+    def _tile(self, horizon: Scalar, ceiling: Scalar, gains: Array, states: Array) -> Array:
+        K = gains.transpose(2, 3, 1, 0)
+        field = jax.vmap(jax.vmap(self.field, (0, 1, 1), 1), (None, 1, 1), 1)
+
+        def inputs(x: States) -> Float[Array, "m sides lanes"]:
+            return -(K * x).sum(1)
+
+        def velocity(t: Lanes, x: States) -> States:
+            return field(t, x, inputs(x)).astype(x.dtype)
+
+        def running_cost(x: States) -> Costs:
+            u = inputs(x)
+            return _form(x, self.Q, x) + _form(u, self.R, u) + 2 * _form(x, self.N, u)
+
+        start = jnp.broadcast_to(states.T[:, None], K.shape[1:])
+        return self.integrator.costs(
+            Loop(velocity, running_cost, self.scales), start, horizon, ceiling
+        ).T
+
+
+def _form(left: Array, matrix: Array, right: Array) -> Costs:
+    return (left[:, None] * matrix[..., None, None] * right).sum((0, 1))

@@ -2,12 +2,14 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from azopg_jax.rollouts import solvers, stepping
-from azopg_jax.rollouts.base import Outcome, Scalar, Span, mark_failures
+from azopg_jax.rollouts.base import Scalar
 from azopg_jax.rollouts.linear import ClosedLoop, LinearKernel
-from azopg_jax.rollouts.pairs import Pair, larger_norm, norm, spectral_bound
+from azopg_jax.rollouts.outcome import Outcome, Span, mark_failures
+from azopg_jax.rollouts.pairs import Pair, spectral_bound
 from azopg_jax.runtime import pytree, static
 
 _OWN_SOLVERS = {"taylor": solvers.Taylor, "kvaerno5": solvers.LinearKvaerno5}
@@ -17,19 +19,11 @@ _OWN_SOLVERS = {"taylor": solvers.Taylor, "kvaerno5": solvers.LinearKvaerno5}
 class DiffraxKernel(LinearKernel):
     rtol: Scalar
     atol: Scalar
+    max_step: Scalar
     solver: str = static()
     max_steps: int = static()
 
-    def simulate_tile(
-        self,
-        gains: Float[Array, "batch m n"],
-        directions: Float[Array, "batch m n"],
-        states: Float[Array, "batch n s"],
-        radius: Scalar,
-        span: Span,
-        precise: bool,
-    ) -> Outcome:
-        loop = self.close_loop(gains, directions, states, radius, span)
+    def solve(self, loop: ClosedLoop, span: Span, precise: bool) -> Outcome:
         speeds = spectral_bound(loop.M.plus)
         sane = jnp.isfinite(speeds)
 
@@ -57,25 +51,39 @@ class DiffraxKernel(LinearKernel):
         span: Span,
         precise: bool,
     ) -> tuple[Outcome, Array]:
-        initial = norm(loop.start.plus)
-        initial = jnp.where(initial > 0, initial, 1)
         # The cost still to come is of the order of the squared state, so this is within tolerance.
         settled = stepping.SETTLED if precise else 0.1 * jnp.sqrt(jnp.minimum(self.rtol, self.atol))
         atol = jnp.minimum(self.atol, self.rtol * settled) if precise else self.atol
+        initial = (loop.start.plus**2).sum(axis=1)
+        limits, identity = jnp.finfo(speeds.dtype), np.eye(len(initial), dtype=speeds.dtype)
+        # A state that only round-off has moved has no scale of its own.
+        noise = jnp.minimum(100 * limits.eps / self.atol, 0.1) ** 2 * initial.sum(axis=0)
 
-        def size(state: solvers.State) -> Array:
-            return larger_norm(state[0], loop.radius) / initial
+        def squared_scales(time: Array, state: solvers.State) -> Float[Array, "n lanes"]:
+            """For each state, from its start and its own mean square so far."""
+            integral = (state[1].plus * identity[..., None]).sum(axis=1)
+            return initial + integral * (8 / (time + limits.tiny**0.5)) + limits.tiny
 
-        def live(size: Array) -> Array:
-            return lanes & (size < _overflow(size))
+        def size(x: Array, scales: Array) -> Array:
+            each = jnp.sqrt(((x * x).sum(axis=1) / scales).mean(axis=0))
+            return jnp.maximum(each, loop.shrinkage(x)) if x.shape[1] > 1 else each
 
-        def measure(state: solvers.State, error: solvers.State) -> Array:
-            ratio = size(error) / (atol + self.rtol * size(state))
-            return jnp.max(jnp.where(live(size(state)), ratio, 0))
+        def live(growth: Array) -> Array:
+            return lanes & (growth < _overflow(growth))
+
+        def measure(
+            time: Array, before: solvers.State, after: solvers.State, error: solvers.State
+        ) -> Array:
+            x, scales = before[0].larger(loop.radius), squared_scales(time, after) + noise
+            allowed = atol + self.rtol * size(x, scales)
+            ratio = size(error[0].larger(loop.radius), scales) / allowed
+            return jnp.max(jnp.where(live(loop.shrinkage(x)), ratio, 0))
 
         def finished(time: Array, state: solvers.State) -> Array:
-            now = size(state)
-            return ~jnp.any(live(now) & (now > settled) & (now < span.escape))
+            x = state[0].larger(loop.radius)
+            growth, left = loop.shrinkage(x), size(x, squared_scales(time, state))
+            left = jnp.maximum(left, growth) if precise else left
+            return ~jnp.any(live(growth) & ~(left <= settled) & (growth < span.escape))
 
         horizon, speed = span.bounded(jnp.max(jnp.where(lanes, speeds, 0)), 2.0**8)
         own = _OWN_SOLVERS.get(self.solver)
@@ -89,11 +97,12 @@ class DiffraxKernel(LinearKernel):
             speed=speed,
             measure=measure,
             finished=finished,
-            rtol=self.rtol,
-            atol=atol,
+            max_step=self.max_step,
             max_steps=self.max_steps,
         )
-        return loop.outcome(final[1], size(final), duration), solved
+        return loop.outcome(
+            final[1], loop.shrinkage(final[0].larger(loop.radius)), duration
+        ), solved
 
     def explain_failure(self) -> str:
         return stepping.FAILURE

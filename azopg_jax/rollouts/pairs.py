@@ -31,6 +31,10 @@ class Pair(NamedTuple):
     def minus(self, radius: Scalar) -> Array:
         return self.plus - 2 * radius * self.slope
 
+    def larger(self, radius: Scalar) -> Array:
+        """Entry by entry, the larger magnitude under either gain."""
+        return jnp.maximum(jnp.abs(self.plus), jnp.abs(self.minus(radius)))
+
     def map(self, linear: Callable[..., Array], *others: "Pair") -> "Pair":
         return Pair(*map(linear, self, *others))
 
@@ -73,14 +77,9 @@ def total(matrix: Float[Array, "i j lanes"]) -> Float[Array, " lanes"]:
     return matrix.sum(axis=(0, 1))
 
 
-def norm(matrix: Float[Array, "i j lanes"]) -> Float[Array, " lanes"]:
-    """The Frobenius norm."""
-    return jnp.sqrt(total(matrix * matrix))
-
-
 def larger_norm(pair: Pair, radius: Scalar) -> Float[Array, " lanes"]:
-    """At least the norm under either gain, and close to it where the two are alike."""
-    return norm(jnp.maximum(jnp.abs(pair.plus), jnp.abs(pair.minus(radius))))
+    """At least the Frobenius norm under either gain, and close to it where the two are alike."""
+    return jnp.sqrt(total(pair.larger(radius) ** 2))
 
 
 def spectral_bound(matrix: Float[Array, "n n lanes"]) -> Float[Array, " lanes"]:

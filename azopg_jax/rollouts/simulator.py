@@ -1,64 +1,64 @@
-"""Rollouts by a user's own Python callable."""
+"""The rollouts of one job, as calls of a Python simulator."""
 
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float, Int
 
-from azopg_jax.errors import describe
-from azopg_jax.rollouts.base import Scalar
+from azopg_jax.rollouts.calling import Call, Loss
+from azopg_jax.status import Failures
+
+_INFINITE = Failures(infinite=1)
 
 
 class SimulatorRollouts:
-    """A call that raises, or returns no number, gives NaN."""
+    """It keeps count of its calls. `admit` is asked before each, and may forbid it."""
 
-    compiled: ClassVar[bool] = False
-    fused = False
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
-        self._fault = "the simulator returned NaN"
+    def __init__(self, call: Call, admit: Callable[[], bool] = lambda: True) -> None:
+        self._call, self._admit = call, admit
+        self.calls = 0
+        self.failures: Failures | None = None
+        self.fault: str | None = None
 
     def costs(
-        self, gains: Float[Array, "batch m n"], states: Float[Array, "batch n"], horizon: Scalar
-    ) -> Float[Array, " batch"]:
-        return jnp.asarray(self._run(np.asarray(gains), states, horizon))
+        self,
+        gains: Float[np.ndarray, "batch m p"],
+        states: Float[np.ndarray, "batch n"],
+        horizon: float,
+        seeds: Int[np.ndarray, " batch"],
+        ceiling: float = math.inf,
+    ) -> Float[np.ndarray, " batch"]:
+        calls = enumerate(seeds.tolist())
+        return np.array([self._cost(gains[i], states[i], horizon, seed) for i, seed in calls])
 
     def pairs(
         self,
-        gains: Float[Array, "batch m n"],
-        directions: Float[Array, "batch m n"],
-        states: Float[Array, "batch n"],
-        radius: Scalar,
-        horizon: Scalar,
-    ) -> tuple[Float[Array, " batch"], Float[Array, " batch"]]:
-        offsets = np.asarray(radius) * np.asarray(directions)
-        plus = self._run(np.asarray(gains) + offsets, states, horizon)
-        minus = self._run(np.asarray(gains) - offsets, states, horizon)
-        with np.errstate(invalid="ignore", over="ignore"):
-            cost, slope = (plus + minus) / 2, (plus - minus) / (2 * np.asarray(radius))
-        return jnp.asarray(cost), jnp.asarray(slope)
+        gains: Float[np.ndarray, "m p"],
+        directions: Float[np.ndarray, "batch m p"],
+        states: Float[np.ndarray, "batch n"],
+        radius: float,
+        horizon: float,
+        seeds: Int[np.ndarray, " batch"],
+    ) -> tuple[Float[np.ndarray, " batch"], Float[np.ndarray, " batch"]]:
+        offsets, radius = radius * directions, float(radius)
+        above, below, pairs = gains + offsets, gains - offsets, []
+        for i, seed in enumerate(seeds.tolist()):
+            plus = self._cost(above[i], states[i], horizon, seed)
+            minus = self._cost(below[i], states[i], horizon, seed)
+            pairs.append(((plus + minus) / 2, (plus - minus) / (2 * radius)))
+        table = np.array(pairs)
+        return table[:, 0], table[:, 1]
 
-    def explain_failure(self) -> str:
-        return self._fault
-
-    def _run(self, gains: np.ndarray, states: Array, horizon: Scalar) -> np.ndarray:
-        seconds = np.asarray(horizon).item()
-        calls = zip(gains, np.asarray(states), strict=True)
-        # Copies, since a simulator may well integrate its state in place.
-        return np.array([self._call(gain.copy(), state.copy(), seconds) for gain, state in calls])
-
-    def _call(self, gain: np.ndarray, state: np.ndarray, horizon: float) -> float:
-        try:
-            returned = self._function(gain, state, horizon)
-            cost = np.asarray(returned)
-        except Exception as error:
-            self._fault = f"the simulator raised {describe(error)}"
+    def _cost(self, gain: np.ndarray, state: np.ndarray, horizon: float, seed: int) -> float:
+        if not self._admit():
             return math.nan
-        if cost.size != 1 or cost.dtype.kind not in "iuf":
-            self._fault = f"the simulator must return one real number, but gave {returned!r:.80}"
+        self.calls += 1
+        cost = self._call(gain, state, float(horizon), seed)
+        if isinstance(cost, Loss):
+            self.fault, self.failures = cost.cause, (self.failures or Failures()) + cost.failures
             return math.nan
-        return float(cost.item())
+        if math.isinf(cost):  # A reward of −∞ is a failure too, and no bargain.
+            self.failures = (self.failures or Failures()) + _INFINITE
+            return math.inf
+        return cost

@@ -1,4 +1,4 @@
-"""The one call to `diffeqsolve`, and the step-size control that both diffrax kernels use."""
+"""The one call to `diffeqsolve`, and its step-size control."""
 
 from collections.abc import Callable
 from typing import Any
@@ -31,11 +31,12 @@ class _Controller(diffrax.AbstractAdaptiveStepSizeController):
     """
 
     first_step: Scalar
-    measure: Callable[[Any, Any], Array]
-    # Diffrax's implicit solvers take these for their root finder.
-    rtol: Scalar
-    atol: Scalar
-    norm: Callable[[Any], Array]
+    max_step: Scalar
+    measure: Callable[[Any, Any, Any, Any], Array]
+    # Diffrax asks for these on behalf of its implicit solvers, which are not used.
+    rtol: Any
+    atol: Any
+    norm: Any
 
     def wrap(self, direction: Any) -> "_Controller":
         return self
@@ -46,15 +47,18 @@ class _Controller(diffrax.AbstractAdaptiveStepSizeController):
     def adapt_step_size(
         self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, error: Any, order: Any, state: None
     ) -> tuple[Any, Any, Any, bool, None, Any]:
-        ratio = jnp.nan_to_num(self.measure(y0, error), nan=jnp.inf)
+        ratio = jnp.nan_to_num(self.measure(t1, y0, y1, error), nan=jnp.inf)
         keep = ratio < 1
         start = jnp.where(keep, t1, t0)
         step = (t1 - t0) * jnp.clip(0.9 * ratio ** (-1 / order), 0.2, 10)
-        return keep, start, start + step, False, None, diffrax.RESULTS.successful
-
-
-def _largest(tree: Any) -> Array:
-    return jnp.stack([jnp.abs(leaf).max() for leaf in jax.tree.leaves(tree)]).max()
+        return (
+            keep,
+            start,
+            start + jnp.minimum(step, self.max_step),
+            False,
+            None,
+            diffrax.RESULTS.successful,
+        )
 
 
 def integrate(
@@ -65,19 +69,19 @@ def integrate(
     *,
     horizon: Scalar,
     speed: Array,
-    measure: Callable[[Any, Any], Array],
+    measure: Callable[[Any, Any, Any, Any], Array],
     finished: Callable[[Any, Any], Array],
-    rtol: Scalar,
-    atol: Scalar,
+    max_step: Scalar,
     max_steps: int,
 ) -> tuple[Any, Array, Array]:
     """Solve to the horizon, or until `finished(t, y)`: the last state, its time, and success.
 
-    A step is kept if `measure(y, error)` is below 1. `speed` is about the fastest rate of change.
+    A step to time t is kept if `measure(t, before, after, error)` is below 1. `speed` is about
+    the fastest rate of change.
     """
-    first_step = 0.25 * (solver.order(None) or 1) / speed
+    first_step = jnp.minimum(0.25 * (solver.order(None) or 1) / speed, max_step)
     controller = _Controller(
-        first_step=first_step, measure=measure, rtol=rtol, atol=atol, norm=_largest
+        first_step=first_step, max_step=max_step, measure=measure, rtol=0.0, atol=0.0, norm=jnp.abs
     )
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(vector_field),

@@ -10,14 +10,15 @@ import numpy as np
 
 from azopg_jax.engines.dispatch import Tally
 from azopg_jax.engines.feed import Update
+from azopg_jax.engines.rounds import Taped
 from azopg_jax.errors import InputError
+from azopg_jax.methods.base import Method, Tree
+from azopg_jax.problems.base import Problem
 from azopg_jax.problems.lqr import LQR
-from azopg_jax.problems.unmodelled import Problem
 from azopg_jax.runs import archive
 from azopg_jax.runs.journal import Journal
 from azopg_jax.settings import Settings
-
-_MATRICES = ("A", "B", "Q", "R", "N", "initial_gain")
+from azopg_jax.status import Failures, Work
 
 
 def save(folder: Path, problem: Problem, settings: Settings, journal: Journal, plant: Any) -> None:
@@ -33,22 +34,29 @@ def save(folder: Path, problem: Problem, settings: Settings, journal: Journal, p
         "estimates": dataclasses.asdict(last.tally),
         "clock": journal.clock,
         "replayable": journal.replayable,
+        "width": journal.width,
+        "rollouts": last.work.rollouts,
+        "failures": dataclasses.asdict(last.work.failures),
+        "tape": [taped.digest for taped in last.tape],
     }
-    arrays = {
+    arrays: dict[str, Any] = {
         "history": journal.table(),
         "record": journal.record(),
         "best_gain": journal.best_gain,
         "best_cost": journal.best_cost,
     }
+    for index, taped in enumerate(last.tape):
+        arrays[f"tape.{index}.rows"] = taped.rows
+        arrays[f"tape.{index}.record"] = np.array(taped.sources, np.int64)
     archive.write(folder, header, arrays | _problem_arrays(problem) | _state_arrays(last.state))
 
 
 def _problem_arrays(problem: Problem) -> dict[str, np.ndarray]:
-    names = [name for name in (*_MATRICES, "initial_states") if hasattr(problem, name)]
-    return {f"problem.{name}": np.asarray(getattr(problem, name)) for name in names}
+    values = {name: getattr(problem, name) for name in problem.stored}
+    return {f"problem.{name}": np.asarray(v) for name, v in values.items() if v is not None}
 
 
-def _state_arrays(state: Any) -> dict[str, np.ndarray]:
+def _state_arrays(state: Tree) -> dict[str, np.ndarray]:
     return {
         f"state.{field}.{index}": np.asarray(leaf)
         for field, value in state._asdict().items()
@@ -64,12 +72,16 @@ class Checkpoint:
             self.settings: dict[str, Any] = header["settings"]
             self.plant, self._kind = header["plant"], header["problem"]
             place = header["seconds"], header["next_identity"], Tally(**header["estimates"])
+            work = Work(header["rollouts"], Failures(**header["failures"]))
+            tape = tuple(map(self._taped, range(len(header["tape"])), header["tape"]))
+            self._first_auto = header["format"] == 1 and self.settings["method"]["name"] == "auto"
             self._journal = Journal(
-                Update(header["update"], None, *place, sources=[]),
+                Update(header["update"], None, *place, work, [], tape),
                 self._arrays["best_gain"],
                 float(self._arrays["best_cost"]),
                 header["clock"],
                 header["replayable"],
+                header["width"],
                 array.array("d", self._arrays["history"].astype(np.float64).tobytes()),
                 array.array("q", self._arrays["record"].astype(np.int64).tobytes()),
             )
@@ -80,6 +92,10 @@ class Checkpoint:
             }
         except (KeyError, TypeError, ValueError) as error:
             raise archive.damaged(folder, error) from None
+
+    def _taped(self, index: int, digest: str) -> Taped:
+        sources = list(map(tuple, self._arrays[f"tape.{index}.record"].tolist()))
+        return Taped(digest, self._arrays[f"tape.{index}.rows"], sources)
 
     def problem(self, given: Problem | None) -> Problem:
         """The stored problem. Code is never stored, so one with a function must be given again."""
@@ -99,8 +115,17 @@ class Checkpoint:
                 )
         return given
 
-    def journal(self, template: Any) -> Journal:
-        """The journal, with a state of the same structure as `template`."""
+    def journal(self, method: Method[Tree], problem: Problem) -> Journal:
+        journal, state = self._journal, method.init(self._arrays["state.gain.0"])
+        # In format 1, `auto` took Newton steps from unit states on every plant. Where it no longer
+        # does, it goes on from the gain alone.
+        if self._first_auto and (not problem.model or problem.state_sizes is not None):
+            journal = dataclasses.replace(journal, replayable=False)
+        else:
+            state = self._state(state)
+        return dataclasses.replace(journal, last=journal.last._replace(state=state))
+
+    def _state(self, template: Tree) -> Tree:
         expected = _state_arrays(template)
         stored = {name: value for name, value in self._arrays.items() if name.startswith("state.")}
         if {k: v.shape for k, v in stored.items()} != {k: v.shape for k, v in expected.items()}:
@@ -109,7 +134,7 @@ class Checkpoint:
                 "the ones that the run started with."
             )
         leaves, structure = jax.tree.flatten(template)
-        state = jax.tree.unflatten(
+        return jax.tree.unflatten(
             structure,
             [
                 jax.device_put(stored[name])
@@ -118,7 +143,6 @@ class Checkpoint:
                 for name, leaf in zip(expected, leaves, strict=True)
             ],
         )
-        return dataclasses.replace(self._journal, last=self._journal.last._replace(state=state))
 
 
 def _plain(stored: np.ndarray) -> Any:

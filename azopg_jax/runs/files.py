@@ -16,6 +16,7 @@ from azopg_jax.errors import InputError, describe
 from azopg_jax.runs import archive
 from azopg_jax.runs.folder import CHECKPOINT, HISTORY, RESULT, check_format, replacing
 from azopg_jax.runs.result import COLUMNS, RECORD_WIDTH, History, Record, Result
+from azopg_jax.status import Failures
 
 FORMAT = 1
 _IN_JSON = [
@@ -23,11 +24,17 @@ _IN_JSON = [
     for field in dataclasses.fields(Result)
     if field.name not in ("history", "record", "output_error")
 ]
+_COUNTS = {"estimates": Tally, "failures": Failures}
+_LATER: dict[str, Any] = {"cost_error": None, "failures": {}}
+"""What the first release did not record."""
 
 
 def write_result(folder: Path, result: Result) -> None:
     data = {name: getattr(result, name) for name in _IN_JSON}
-    data |= {"gain": result.gain.tolist(), "estimates": dataclasses.asdict(result.estimates)}
+    data |= {
+        "gain": result.gain.tolist(),
+        **{name: dataclasses.asdict(data[name]) for name in _COUNTS},
+    }
     text = json.dumps({"format": FORMAT, **_strict(data)}, indent=2, allow_nan=False)
     with replacing(folder / RESULT) as file:
         file.write(f"{text}\n".encode())
@@ -70,10 +77,11 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
     folder = Path(folder)
     path = folder / RESULT
     try:
-        data = json.loads(path.read_bytes())
+        data = _LATER | json.loads(path.read_bytes())
         check_format(path, data.get("format"), FORMAT)
         fields = {name: data[name] for name in _IN_JSON}
-        fields |= {"gain": np.array(data["gain"], float), "estimates": Tally(**data["estimates"])}
+        fields |= {name: kind(**data[name]) for name, kind in _COUNTS.items()}
+        fields["gain"] = np.array(data["gain"], float)
         path = folder / HISTORY
         rows = csv.DictReader(io.StringIO(path.read_text("utf-8-sig")))
         table = np.array([[float(row[name] or "nan") for name in COLUMNS] for row in rows])

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from azopg_jax.engines.feed import Update
+from azopg_jax.methods.base import Past
 from azopg_jax.runs.result import COLUMNS, RECORD_WIDTH
 
 
@@ -18,13 +19,15 @@ class Journal:
     best_cost: float = math.inf
     clock: str = "real"
     replayable: bool = True
+    width: int = 1
+    """As the method was told it, which shapes its asks."""
     rows: array.array = dataclasses.field(default_factory=lambda: array.array("d"))
     pieces: array.array = dataclasses.field(default_factory=lambda: array.array("q"))
 
     def __len__(self) -> int:
         return len(self.rows) // len(COLUMNS)
 
-    def add(self, update: Update, rollouts: int, cost: float, gap: float, measured: float) -> None:
+    def add(self, update: Update, cost: float, gap: float, measured: float) -> None:
         """Note an update. A resumed run's first is the one noted last, and replaces its row."""
         self.last = update
         if update.version < len(self):
@@ -39,16 +42,15 @@ class Journal:
                 total, count, worst = total + age * size, count + size, max(worst, age)
             staleness = [total / max(count, 1), worst]
         self.rows.extend(
-            (update.version, update.seconds, rollouts, cost, gap, measured, *staleness)
+            (update.version, update.seconds, update.work.rollouts, cost, gap, measured, *staleness)
         )
 
     def cell(self, name: str, row: int) -> float:
         return self.rows[row * len(COLUMNS) + COLUMNS.index(name)]
 
-    def column(self, name: str, last: int = 0) -> Float[np.ndarray, " rows"]:
-        """A column of the history, or its last rows."""
-        rows = self.rows[-last * len(COLUMNS) :]
-        return np.frombuffer(rows)[COLUMNS.index(name) :: len(COLUMNS)]
+    def past(self) -> Past:
+        best = (self.best_gain, self.best_cost) if math.isfinite(self.best_cost) else None
+        return Past(self.table()[1:, COLUMNS.index("measured_cost")], best)
 
     def table(self) -> Float[np.ndarray, "rows columns"]:
         return np.array(self.rows).reshape(-1, len(COLUMNS))

@@ -5,81 +5,122 @@ import functools
 import importlib.metadata
 import math
 import platform
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple, NoReturn
 
-from azopg_jax.engines.dispatch import Tally
-from azopg_jax.engines.feed import Update
-from azopg_jax.methods.base import Method
+from azopg_jax.engines.feed import Feed, Update
+from azopg_jax.errors import describe, log
+from azopg_jax.methods.base import Gain, Method, Tree, serve
 from azopg_jax.runs.journal import Journal
-from azopg_jax.runs.referees import Reading, Referee
+from azopg_jax.runs.referee import Reading, Referee
 from azopg_jax.runs.result import History, Record, Result
 from azopg_jax.status import Ending
 
 _PACKAGES = ("azopg-jax", "jax", "jaxlib", "diffrax", "optax", "numpy", "scipy")
 
 
+class Now(NamedTuple):
+    """What a callback is shown after an update. The numbers are that row of the history."""
+
+    update: int
+    rollouts: int
+    seconds: float
+    gain: Gain
+    cost: float
+
+
+Callback = Callable[[Now], object]
+
+
 @dataclasses.dataclass
 class Monitor:
-    method: Method
-    referee: Referee
+    method: Method[Tree]
+    referee: Referee | None
     journal: Journal
     optimal_cost: float | None
-    max_seconds: float | None
     settings: dict[str, Any]
     """As the result is to record them."""
+    callback: Callback | None = None
     ending: Ending | None = None
-    """Set once an update has ended the run. Whatever the engine did after that is overrun."""
+    """Set once the referee has ended the run. Whatever the engine did after that is overrun."""
+    request: Ending | None = None
+    """Set once the callback wants the run to end."""
 
     def observe(self, updates: list[Update], stride: int = 1) -> None:
         """Note consecutive updates. The last is measured, and every `stride`-th before it."""
         if self.ending or not updates:
             return
-        reports = [self.method.report(update.state) for update in updates]
-        measured = range(len(updates))[::-stride]
-        readings = dict(zip(measured, self.referee.read(reports[::-stride]), strict=True))
-        budget, journal = self.max_seconds, self.journal
+        reports, journal = [self.method.report(update.state) for update in updates], self.journal
+        readings: dict[int, Reading] = {}
+        if self.referee:
+            measured = range(len(updates))[::-stride]
+            found = self.referee.read([reports[index].gain for index in measured])
+            readings = dict(zip(measured, found, strict=True))
+        elif best := reports[-1].best:
+            journal.best_gain, journal.best_cost = best
         for index, (update, report) in enumerate(zip(updates, reports, strict=True)):
+            unread = Reading(report.gain, math.nan if self.referee else report.measured_cost)
+            reading, new = readings.get(index, unread), update.version >= max(len(journal), 1)
+            journal.add(update, reading.cost, reading.gap, report.measured_cost)
+            if self.callback and new and not self.request:
+                self._call_back(self.callback, update, reading)
             if (
-                budget is not None
-                and update.seconds > budget
-                and update.version >= len(journal) > 0
+                self.referee
+                and index in readings
+                and (ending := self.referee.judge(reading, journal))
             ):
-                self.ending = out_of_time(budget)
-                return
-            reading = readings.get(index, Reading(report.gain, math.nan))
-            rollouts = self._rollouts(update.tally, report.probes)
-            journal.add(update, rollouts, reading.cost, reading.gap, report.measured_cost)
-            if index in readings and (ending := self.referee.judge(reading, journal)):
                 self.ending = ending
                 return
 
-    def result(self, ending: Ending, final: Tally | None = None) -> Result:
-        """`ending` and `final` are the engine's, and give way to an earlier end."""
-        journal, overrun = self.journal, 0
+    def _call_back(self, callback: Callback, update: Update, reading: Reading) -> None:
+        place = update.version, update.work.rollouts, update.seconds
+        try:
+            answer = callback(Now(*place, reading.gain.copy(), reading.cost))
+        except Exception as error:
+            log.debug("The callback failed.", exc_info=True)
+            self.request = Ending("failed", f"The callback raised {describe(error)}")
+        else:
+            # Only True: a lambda that plots or writes returns something too.
+            if answer is True or (getattr(answer, "dtype", None) == "bool" and answer):
+                self.request = Ending("stopped", "The callback ended the run.")
+
+    def update_books(self, feed: Feed) -> None:
+        """Take in the work that has been done since the last update."""
+        latest = feed.latest
+        if not self.ending and latest.version == self.journal.last.version:
+            self.journal.last = latest
+
+    def result(self, feed: Feed) -> Result:
+        """Once the feed is closed, or the referee has ended the run."""
+        journal = self.journal
         if not len(journal):
             self.observe([journal.last])
-        if final and self.ending:
-            overrun = self._rollouts(final, 0) - self._rollouts(journal.last.tally, 0)
-        elif final:
-            journal.last = journal.last._replace(tally=final)
-        last = journal.last
-        report = self.method.report(last.state)
-        ending, reading = self.referee.conclude(self.ending or ending, report, journal)
+        self.update_books(feed)
+        last, conclusion = journal.last, feed.conclusion
+        if self.ending or conclusion is None:
+            ending = self.ending or feed.ending
+            assert ending is not None
+            conclusion = serve(self.method.conclude(last.state, ending, last.work, 0), _no_rollouts)
+        ending, reading = conclusion.ending, Reading(conclusion.gain, conclusion.cost)
+        if self.referee:
+            ending, reading = self.referee.conclude(ending, conclusion.gain, journal)
         history = History.from_table(journal.table())
         return Result(
             status=ending.status,
             message=ending.message,
             gain=reading.gain.copy(),
-            cost=None if math.isnan(reading.cost) else reading.cost,
+            cost=_known(reading.cost),
+            cost_error=None if self.referee else _known(conclusion.error),
             optimal_cost=self.optimal_cost,
-            gap=None if math.isnan(reading.gap) else reading.gap,
+            gap=_known(reading.gap),
             updates=last.version,
-            rollouts=self._rollouts(last.tally, report.probes),
+            rollouts=last.work.rollouts,
             seconds=last.seconds,
             clock=journal.clock,
             max_staleness=int(history.max_staleness.max()),
             estimates=last.tally,
-            overrun_rollouts=overrun,
+            failures=last.work.failures,
+            overrun_rollouts=feed.latest.work.rollouts - last.work.rollouts,
             exit_code=ending.exit_code,
             replayable=journal.replayable,
             settings=self.settings,
@@ -88,12 +129,13 @@ class Monitor:
             record=Record(journal.record()),
         )
 
-    def _rollouts(self, tally: Tally, probes: int) -> int:
-        return tally.received * self.method.rollouts_per_estimate + probes
+
+def _no_rollouts(ask: object) -> NoReturn:
+    raise AssertionError("A method asked for rollouts beyond its allowance.")
 
 
-def out_of_time(limit: float) -> Ending:
-    return Ending("stopped", f"The budget of {limit:g} s ran out (stop.max_seconds).")
+def _known(value: float) -> float | None:
+    return None if math.isnan(value) else float(value)
 
 
 @functools.cache

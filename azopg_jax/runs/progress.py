@@ -9,7 +9,7 @@ import numpy as np
 
 from azopg_jax.runs.journal import Journal
 from azopg_jax.runs.result import Result
-from azopg_jax.settings import Stop
+from azopg_jax.stop import Stop
 
 _LINE_SECONDS = 2.0
 
@@ -42,6 +42,7 @@ class Progress:
         if self._bar is not None:
             shares = [update / (self._stop.max_updates or math.inf)]
             shares.append(seconds / (self._stop.max_seconds or math.inf))
+            shares.append(journal.last.work.rollouts / (self._stop.max_rollouts or math.inf))
             if self._target and self._target < 1 and 0 < gap < 1:
                 shares.append(math.log(gap) / math.log(self._target))
             self._bar.n = min(max(shares), 1.0)
@@ -59,6 +60,8 @@ class Progress:
 def summary(result: Result) -> str:
     cost, optimal, tally = result.cost, result.optimal_cost, result.estimates
     quality = "unknown" if cost is None else f"{cost:.8g}"
+    if result.cost_error:
+        quality += f" ± {result.cost_error:.2g}"
     if optimal is None:
         quality += " (measured); the optimum is unknown"
     else:
@@ -69,6 +72,11 @@ def summary(result: Result) -> str:
     work += f"{_time(result.seconds, result.clock)}; staleness up to {result.max_staleness}"
     if tally.rejected:
         work += f"; {tally.rejected:,} estimates rejected"
+    if failed := result.failures.total:
+        kinds = ", ".join(
+            f"{kind} {count:,}" for kind, count in vars(result.failures).items() if count
+        )
+        work += f"\n      {failed / max(result.rollouts, 1):.1%} of the rollouts failed ({kinds})"
     if result.output_error:  # This is now the only copy, so it is whole and exact.
         gain = "[" + ",\n       ".join(str(row) for row in result.gain.tolist()) + "]"
     else:

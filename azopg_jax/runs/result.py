@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from azopg_jax.engines.dispatch import Tally
-from azopg_jax.status import Status
+from azopg_jax.status import Failures, Status
 
 Column = Float[np.ndarray, " rows"]
 
@@ -53,7 +53,8 @@ RECORD_WIDTH = 7
 class Record:
     """Which estimate, from which worker and version, went into which update.
 
-    Each property has a row for each update, and a column for each of its estimates.
+    Each property has a row for each update, and a column for each of its estimates. Where an
+    update had fewer than another, its row ends in −1.
     """
 
     _pieces: Int[np.ndarray, "pieces 7"]
@@ -71,12 +72,14 @@ class Record:
     def identity(self) -> Int[np.ndarray, "updates batch"]:
         """With the seed, this fixes an estimate's direction and initial state."""
         _, _, _, first, _, offset, size = self._pieces.T
-        starts = self._spread(first + offset - (size.cumsum() - size))
-        return starts + np.arange(starts.size).reshape(starts.shape)
+        return self._spread(first + offset - (size.cumsum() - size), np.arange(size.sum()))
 
-    def _spread(self, values: np.ndarray) -> np.ndarray:
-        updates = int(self._pieces[:, 0].max(initial=0))
-        return np.repeat(values, self._pieces[:, 6]).reshape(updates, -1 if updates else 0)
+    def _spread(self, values: np.ndarray, added: np.ndarray | int = 0) -> np.ndarray:
+        sizes = self._pieces[:, 6]
+        counts = np.bincount(np.repeat(self._pieces[:, 0] - 1, sizes))
+        table = np.full((len(counts), counts.max(initial=0)), -1)
+        table[np.arange(table.shape[1]) < counts[:, None]] = np.repeat(values, sizes) + added
+        return table
 
     def __repr__(self) -> str:
         return f"Record({self._pieces[:, 6].sum()} estimates)"
@@ -105,4 +108,6 @@ class Result:
     versions: dict[str, str] = dataclasses.field(repr=False)
     history: History = dataclasses.field(repr=False)
     record: Record = dataclasses.field(repr=False)
+    cost_error: float | None = None
+    failures: Failures = dataclasses.field(default=Failures(), repr=False)
     output_error: str | None = dataclasses.field(default=None, repr=False)

@@ -1,3 +1,3 @@
-# Workers on a virtual clock, for method=paper.
+# Workers on a virtual clock.
 defaults:
   - /defaults_simulated@_here_

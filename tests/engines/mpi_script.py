@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import azopg_jax as az
-from azopg_jax.engines.calls import Calls
+from azopg_jax.engines.bench import CallBench
 from azopg_jax.engines.world import World
 
 
@@ -45,15 +45,15 @@ def main():
     result = az.resume("run", rig(), stop=az.Stop(max_updates=30), plots=False)
     found["resumed"] = {"updates": result.updates, "staleness": result.max_staleness}
 
-    estimate = Calls.estimate
+    estimate = CallBench.run
     if rank == 2:
 
-        def fail(*_):
+        def fail(*_, **__):
             raise MemoryError("out of luck")
 
-        Calls.estimate = fail
+        CallBench.run = fail
     result = az.learn(rig(), engine=engine)
-    found["raised"], Calls.estimate = [result.status, result.message], estimate
+    found["raised"], CallBench.run = [result.status, result.message], estimate
 
     # Rank 2 waits out a second at the barrier, and the master with it.
     wall, processor = time.monotonic(), time.process_time()

@@ -4,7 +4,7 @@ import pytest
 
 import azopg_jax as az
 from azopg_jax.analysis import lemmas
-from azopg_jax.engines import simulated
+from azopg_jax.engines import scan as simulated
 from tests.support import SMALL, assert_accounted, budget, learn_small, suboptimality
 
 CONSTANT = {"distribution": "constant", "duration": 0.5}
@@ -68,6 +68,7 @@ def test_estimates_that_are_not_finite_never_reach_the_gain():
     result = learn_small(5, method=method, engine=az.Simulated(workers=1))
     assert 0 < result.estimates.rejected == 40 - result.estimates.used
     assert np.isfinite(result.gain).all()
+    assert az.replay(SMALL, result)[-1].tolist() == result.gain.tolist()
 
 
 @pytest.mark.parametrize("rollout", ["exact", "diffrax"])

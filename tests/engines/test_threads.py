@@ -7,7 +7,7 @@ import pytest
 
 import azopg_jax as az
 from azopg_jax.analysis import truth
-from azopg_jax.engines.calls import Calls
+from azopg_jax.engines.bench import CallBench
 from azopg_jax.engines.master import Master
 from tests.support import SMALL, TARGET, assert_accounted, bowl, learn_bowl, learn_small, wait_for
 
@@ -85,23 +85,23 @@ def test_measuring_does_not_hold_the_workers_back(monkeypatch):
 
 @pytest.mark.parametrize("barrier", [False, True])
 def test_a_worker_that_raises_is_reported_and_the_others_go_on(barrier, monkeypatch, caplog):
-    estimate, raised = Calls.estimate, threading.Event()
+    estimate, raised = CallBench.run, threading.Event()
 
-    def failing(*arguments):
+    def failing(*arguments, **options):
         if is_worker(1):
             raised.set()
             raise MemoryError("out of luck")
         raised.wait()
-        return estimate(*arguments)
+        return estimate(*arguments, **options)
 
-    monkeypatch.setattr(Calls, "estimate", failing)
+    monkeypatch.setattr(CallBench, "run", failing)
     result = learn_bowl(engine=az.Threads(workers=2, barrier=barrier))
     assert (result.status, result.updates) == ("stopped", 60)
     assert "Worker 1 has stopped, with MemoryError: out of luck" in caplog.text
 
 
 def test_the_run_fails_with_the_cause_when_no_worker_is_left(monkeypatch):
-    monkeypatch.setattr(Calls, "estimate", lambda *_: [][0])
+    monkeypatch.setattr(CallBench, "run", lambda *_, **__: [][0])
     result = learn_bowl()
     assert (result.status, result.exit_code) == ("failed", 1)
     assert "IndexError" in result.message

@@ -71,10 +71,7 @@ def test_modes_that_discounting_finds_hard(problem):
 class Sealed(Kernel):
     """A kernel with the model shut in a closure, where no attribute leads to it."""
 
-    call: object = static()
-
-    def simulate_tile(self, *arguments):
-        return self.call(*arguments)
+    simulate: object = static()
 
     def explain_failure(self):
         return "it is sealed"
@@ -82,14 +79,14 @@ class Sealed(Kernel):
 
 def test_hiding_the_model_changes_nothing(monkeypatch):
     open_run = az.learn(UNSTABLE, engine=ALONE)
-    make = assembly.make_rollouts
+    make = az.LQR.rollouts
 
     def sealed(_, *arguments):
         kernel = make(UNSTABLE, *arguments)
-        return Sealed(lambda *inputs: kernel.simulate_tile(*inputs), tile=kernel.tile)
+        return Sealed(lambda *inputs, **options: kernel.simulate(*inputs, **options), tile=1)
 
     # Everything but the rollouts now believes in quite another plant.
-    monkeypatch.setattr(assembly, "make_rollouts", sealed)
+    monkeypatch.setattr(az.LQR, "rollouts", sealed)
     hidden = az.learn(az.LQR(-np.eye(2), [1, 1], 1, 1), engine=ALONE)
     assert hidden.optimal_cost != open_run.optimal_cost
     assert (hidden.status, hidden.updates) == ("converged", open_run.updates)
@@ -131,3 +128,24 @@ def test_published_plants(name):
     result = az.learn(problem, engine=ALONE if problem.n == 2 else None)
     assert result.status == "converged"
     assert suboptimality(problem, result.gain) <= 1e-3
+
+
+@pytest.mark.parametrize("rollout", ["exact", "diffrax"])
+def test_a_cost_that_rewards_the_unstable_mode(rollout):
+    result = az.learn(az.LQR(1, 1, -0.5, 1), rollout=rollout, engine=ALONE)
+    assert result.status == "converged"
+    assert result.gain.item() == pytest.approx(1 + np.sqrt(0.5), rel=1e-3)
+
+
+def test_random_indefinite_costs():
+    solved = 0
+    for seed in range(40):
+        plain = random_problem(seed, 4, 2)
+        problem = az.LQR(plain.A, plain.B, plain.Q - 5 * np.eye(4), plain.R, plain.N)
+        try:
+            best = az.cost(problem, az.optimal_gain(problem))
+        except az.InputError:
+            continue
+        result, solved = az.learn(problem, engine=ALONE), solved + 1
+        assert (result.status, result.cost) == ("converged", pytest.approx(best, rel=1e-3)), seed
+    assert solved > 15

@@ -5,17 +5,17 @@ import pytest
 import scipy.stats
 
 import azopg_jax as az
-from azopg_jax.assembly import Assembly, settings_for
-from azopg_jax.engines.calls import Calls
-from azopg_jax.engines.dispatch import Order
+from azopg_jax.engines.jobs import Order, job_for
 from azopg_jax.methods.sampling import Sampler, estimate_keys
-from tests.support import PAPER, SMALL, budget, learn_small, suboptimality, truncated_cost
+from tests.support import PAPER, SMALL, assemble, budget, learn_small, suboptimality, truncated_cost
 
 
 def draw(identities, m=1, n=2, seed=0, distribution="normal", table=None):
     with jax.enable_x64(True):
         keys = estimate_keys(seed, np.asarray(identities))
-        return jax.device_get(Sampler(table, distribution, m, n).draw(keys))
+        return jax.device_get(jax.jit(Sampler.draw)(Sampler(table, distribution, (m, n), n), keys))[
+            :2
+        ]
 
 
 @pytest.mark.parametrize(
@@ -43,12 +43,11 @@ def test_randomness_depends_on_the_seed_and_the_identity_alone():
 
 
 def test_the_mean_estimate_is_the_true_gradient():
-    assembly = Assembly(PAPER, settings_for(PAPER, "paper", "diffrax"))
-    with assembly.runtime.active():
-        calls, gain = Calls(assembly.method, 0, 32), assembly.runtime.put(np.zeros((4, 8)))
-        rows = np.vstack(
-            [calls.estimate(gain, Order(0, 0, 32 * i, 32)).estimates for i in range(600)]
-        )
+    assembly = assemble(PAPER)
+    with assembly.rig.runtime.active():
+        bench, (ask,) = assembly.assignment.bench, assembly.assignment.examples
+        jobs = [job_for(ask, Order(0, 0, 32 * i, 32), 32) for i in range(600)]
+        rows = np.vstack([bench.run(job).rows for job in jobs])
     estimates, true = rows[:, 1:2] * rows[:, 2:], az.gradient(PAPER, 0).ravel()
     errors = scipy.stats.sem(estimates)
     assert (abs(estimates.mean(axis=0) - true) < 4 * errors).all()

@@ -3,8 +3,7 @@ import numpy as np
 import pytest
 
 import azopg_jax as az
-from azopg_jax.rollouts.base import Span
-from azopg_jax.rollouts.choose import make_rollouts
+from azopg_jax.rollouts.outcome import Span
 from azopg_jax.runtime import Runtime, jit
 from tests.support import PAPER, SMALL, random_problem, truncated_cost
 
@@ -21,7 +20,7 @@ def simulate(problem, settings, *batch, radius=1e-5, horizon=100, discount=0, pr
     runtime = Runtime(precision, None)
     with runtime.active():
         span = Span(*map(runtime.put, (horizon, discount, 0, np.inf)))
-        kernel = make_rollouts(problem, settings, runtime)
+        kernel = problem.rollouts(settings, runtime)
         return jax.device_get(_simulate(kernel, *map(runtime.put, (*batch, radius)), span))
 
 
@@ -125,10 +124,12 @@ def test_float32_has_no_cancellation(settings):
     ("problem", "settings"),
     [(PAPER, az.Exact()), (PAPER, az.Diffrax()), (az.pendulum(), az.Diffrax())],
 )
-def test_kernels_export_for_cuda_with_no_host_callback(problem, settings):
+def test_kernels_export_for_cuda_with_no_host_callback(problem, settings, monkeypatch):
+    monkeypatch.setattr(Runtime, "on_cpu", False)
     runtime = Runtime("float64", None)
     with runtime.active():
-        kernel = make_rollouts(problem, settings, runtime)
+        kernel = problem.rollouts(settings, runtime)
+        assert (kernel.fused, kernel.tile) == (False, 8192)  # As a GPU gets it.
         export = jax.export.export(jax.jit(kernel.pairs), platforms=["cuda"])
         module = export(*batch(problem, 0), 1e-5, 100.0).mlir_module()
     assert "stablehlo.while" in module

@@ -221,7 +221,9 @@ class Contents:
     def _otherwise_named(self) -> _Pair | None:
         """Two matrices of the right shapes: for choice named alike, as Ac and Bc are."""
         keys = [key for key in self._candidates(r".*") if _leaf(key).upper() not in ("Q", "R")]
-        shapes = {key: getattr(self._quietly(key), "shape", ()) for key in keys}
+        shapes: dict[str, tuple[int, ...]] = {
+            key: getattr(self._quietly(key), "shape", ()) for key in keys
+        }
         pairs = [
             _Pair(A, B, shape[0])
             for A, shape in shapes.items()

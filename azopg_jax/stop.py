@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 from azopg_jax.errors import check_number
+from azopg_jax.status import Ending
+from azopg_jax.traits import Need, PlantTrait
 
 DEFAULT = "default"
-PAPER_GAP = 1e-3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,6 +21,8 @@ class Stop:
     max_updates: int | None = 100_000
     max_seconds: float | None = None
     """On the run's own clock, which leaves out compilation, and is virtual when simulated."""
+    max_rollouts: int | None = None
+    """No rollout begins beyond this many. Probes and final checks count too."""
 
     def __post_init__(self) -> None:
         if self.gap != DEFAULT:
@@ -27,3 +30,23 @@ class Stop:
         check_number("stop.plateau", self.plateau, above=0, most=0.2, optional=True)
         check_number("stop.max_updates", self.max_updates, least=0, whole=True, optional=True)
         check_number("stop.max_seconds", self.max_seconds, above=0, optional=True)
+        check_number("stop.max_rollouts", self.max_rollouts, least=0, whole=True, optional=True)
+
+    def needs(self) -> list[Need]:
+        remedy = "Use stop.plateau, method.tolerance or a budget."
+        return [] if self.gap in (DEFAULT, None) else [Need("stop.gap", PlantTrait.MODEL, remedy)]
+
+
+def out_of_updates(stop: Stop) -> Ending:
+    return Ending(
+        "stopped", f"The budget of {stop.max_updates:,} updates ran out (stop.max_updates)."
+    )
+
+
+def out_of_time(stop: Stop) -> Ending:
+    return Ending("stopped", f"The budget of {stop.max_seconds:g} s ran out (stop.max_seconds).")
+
+
+def out_of_rollouts(stop: Stop) -> Ending:
+    budget = f"{stop.max_rollouts:,} rollouts"
+    return Ending("stopped", f"The budget of {budget} ran out (stop.max_rollouts).")

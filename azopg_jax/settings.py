@@ -1,31 +1,30 @@
-"""Every choice a user can make, with its default and its checks. Nothing here imports JAX."""
+"""A run's choices, together and as plain data. Nothing here imports JAX."""
 
 import dataclasses
 import numbers
 from collections.abc import Mapping
 from typing import Any
 
+from azopg_jax import traits
+from azopg_jax.engines.base import Engine
+from azopg_jax.engines.threads import Threads
 from azopg_jax.errors import InputError, check_choice, check_number, suggest
-from azopg_jax.settings.engines import MPI, Engine, Simulated, Threads
-from azopg_jax.settings.methods import SGD, Adam, Auto, Momentum, Paper
-from azopg_jax.settings.rollouts import Diffrax, Exact
-from azopg_jax.settings.stop import Stop
+from azopg_jax.methods.base import MethodChoice
+from azopg_jax.methods.optimizers import SGD, Optimizer
+from azopg_jax.registry import GROUPS
+from azopg_jax.rollouts.choices import Diffrax, Exact
+from azopg_jax.stop import Stop
+from azopg_jax.traits import MethodTrait, Need, PlantTrait
 
-GROUPS: dict[str, dict[str, type]] = {
-    "method": {"paper": Paper, "auto": Auto},
-    "rollout": {"diffrax": Diffrax, "exact": Exact},
-    "optimizer": {"sgd": SGD, "momentum": Momentum, "adam": Adam},
-    "engine": {"threads": Threads, "simulated": Simulated, "mpi": MPI},
-}
 CUSTOM = "custom"
 """Recorded in place of an optimizer that came from the user's code."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Settings:
-    method: Paper | Auto
+    method: MethodChoice
     rollout: Diffrax | Exact | None
-    optimizer: Any = SGD()
+    optimizer: Optimizer = SGD()
     engine: Engine = Threads()
     stop: Stop = Stop()
     seed: int = 0
@@ -40,36 +39,28 @@ class Settings:
             raise InputError(
                 f"stop is {self.stop!r}. Pass an azopg_jax.Stop, such as Stop(gap=1e-4)."
             )
-        if isinstance(self.method, Auto):
-            self._check_auto()
-        elif hasattr(self.optimizer, "update") and self.method.step_size != Paper.step_size:
-            raise InputError(
-                "This optimizer holds its own learning rate, so step_size would be ignored. Leave "
-                "step_size out, or pass a function of it, such as optimizer=optax.adam."
-            )
+        method = f"method={_name('method', self.method)}"
+        traits.check(self.needs(), MethodTrait, self.method.traits, method)
 
-    def _check_auto(self) -> None:
-        unsupported = {
-            "engine=simulated": isinstance(self.engine, Simulated),
-            "another optimizer": self.optimizer != SGD(),
-            "precision=float32": self.precision != "float64",
-            "engine.max_staleness": self.engine.max_staleness is not None,
-            "engine.damp_after": self.engine.damp_after is not None,
-        }
-        for option, chosen in unsupported.items():
-            if chosen:
-                raise InputError(
-                    f"method=auto does not work with {option}: it probes the plant between "
-                    "updates, and solves for its own step in float64 from fresh estimates. "
-                    "Drop that option, or use method=paper."
-                )
+    def needs(self) -> list[Need]:
+        parts = self.method, self.rollout, self.engine, self.stop
+        needs = [need for part in parts if part is not None for need in part.needs()]
+        if self.optimizer != SGD():
+            needs.append(Need("Another optimizer", MethodTrait.OPTIMIZER))
+        if self.precision == "float32":
+            remedy = "For any other, two nearly equal costs are subtracted. Use precision=float64."
+            needs.append(Need("precision=float32", MethodTrait.SINGLE_PRECISION))
+            needs.append(Need("precision=float32", PlantTrait.LINEAR, remedy))
+        return needs
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data, as `result.json` and the checkpoint record it."""
-        data = {name: _plain(getattr(self, name)) for name in ("seed", "precision", "device")}
-        for group, choices in GROUPS.items():
+        data: dict[str, Any] = {
+            name: _plain(getattr(self, name)) for name in ("seed", "precision", "device")
+        }
+        for group in GROUPS:
             value = getattr(self, group)
-            name = next((name for name, cls in choices.items() if type(value) is cls), CUSTOM)
+            name = _name(group, value)
             fields = {} if name == CUSTOM else _fields(value)
             data[group] = None if value is None else {"name": name, **fields}
         return data | {"stop": _fields(self.stop)}
@@ -85,7 +76,7 @@ def choose(group: str, value: Any) -> Any:
         name = fields.pop("name", None)
         check_choice(group, name, choices)
         return build(choices[name], group, fields)
-    if value in choices.values():
+    if isinstance(value, type) and value in choices.values():
         return value()
     own_optimizer = group == "optimizer" and (callable(value) or hasattr(value, "update"))
     if not (own_optimizer or isinstance(value, tuple(choices.values()))):
@@ -109,18 +100,18 @@ def build(cls: type, group: str, values: Mapping[str, Any]) -> Any:
     return cls(**values)
 
 
+def _name(group: str, value: object) -> str:
+    return next((name for name, cls in GROUPS[group].items() if type(value) is cls), CUSTOM)
+
+
 def _fields(value: Any) -> dict[str, Any]:
-    return {name: _plain(item) for name, item in dataclasses.asdict(value).items()}
+    return {field.name: _plain(getattr(value, field.name)) for field in dataclasses.fields(value)}
 
 
-def _plain(value: Any) -> Any:
-    """NumPy's scalars pass the checks, but not `json`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+def _plain(value: object) -> bool | int | float | str | None:
+    """NumPy's scalars pass the checks, but not `json`. A live object is left out."""
+    if isinstance(value, bool | str):
         return value
+    if not isinstance(value, numbers.Real):
+        return None
     return int(value) if isinstance(value, numbers.Integral) else float(value)
-
-
-__all__ = [
-    "CUSTOM", "GROUPS", "MPI", "SGD", "Adam", "Auto", "Diffrax", "Engine", "Exact", "Momentum",
-    "Paper", "Settings", "Simulated", "Stop", "Threads", "build", "choose",
-]  # fmt: skip

@@ -1,0 +1,117 @@
+"""What an engine is: the user's options, and a team of workers that it starts and ends."""
+
+from __future__ import annotations
+
+import abc
+import contextlib
+import math
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, TypeVar
+
+from azopg_jax.errors import check_choice, check_number, log
+from azopg_jax.traits import MethodTrait, Need
+
+if TYPE_CHECKING:
+    from azopg_jax.engines.bench import Bench, Outfit
+    from azopg_jax.engines.dispatch import Plan
+    from azopg_jax.engines.feed import Feed
+    from azopg_jax.methods.base import Ask, Method, Tree
+
+Outcome = TypeVar("Outcome")
+
+
+class Assignment(NamedTuple):
+    method: Method[Tree]
+    plan: Plan
+    outfit: Outfit
+    bench: Bench
+    """Made from that outfit, in this process."""
+    examples: list[Ask]
+
+
+class Team(abc.ABC):
+    """An engine's workers, for one run. Only where every process starts the run, as under MPI,
+    does it need more than `size` and `run`."""
+
+    size: int
+    leads = True
+    """Whether this process has the master."""
+    local_rank = 0
+    winding_up = 1.0
+    """The most seconds from the closing of the feed to the end of `run`."""
+
+    def check(self, assignment: Assignment) -> None:  # noqa: B027
+        """Refuse, before the run starts, what the workers could not do."""
+
+    @abc.abstractmethod
+    def run(self, assignment: Assignment, feed: Feed) -> None:
+        """Work until the feed is closed, and leave no worker behind. It has a thread to itself."""
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        """Set-up that fails in every process if it fails in one."""
+        yield
+
+    def share(self, assignment: Assignment, lead: Callable[[], Outcome]) -> Outcome:
+        """What `lead` returns in the process that leads."""
+        return lead()
+
+    def close(self) -> None:  # noqa: B027
+        pass
+
+
+@dataclass(frozen=True, kw_only=True)
+class Engine(abc.ABC):
+    """The options that every engine has. The defaults are the paper's."""
+
+    clock: ClassVar[str] = "real"
+
+    workers: int | None = None
+    """None is one for each core (2 to 8) on threads, 8 when simulated, and all ranks but one."""
+    chunk: int | None = None
+    """Estimates for each pull and push. 1 is the paper to the letter, and None picks a fast one."""
+    wait: float = 0.0
+    """Seconds that every worker waits after each rollout."""
+    slow_share: float = 0.0
+    """The share of the workers, rounded down, that wait a further `slow_wait`."""
+    slow_wait: float = 0.1
+    barrier: bool = False
+    """Synchronous rounds: each worker computes its share of the batch, then waits for the rest."""
+    max_staleness: int | None = None
+    """Drop estimates that are staler than this."""
+    damp_after: float | None = None
+    """Weight an estimate of staleness d by min(1, damp_after / d)."""
+
+    def __post_init__(self) -> None:
+        check_number("engine.workers", self.workers, least=1, whole=True, optional=True)
+        check_number("engine.chunk", self.chunk, least=1, whole=True, optional=True)
+        check_number("engine.wait", self.wait, least=0)
+        check_number("engine.slow_share", self.slow_share, least=0, most=1)
+        check_number("engine.slow_wait", self.slow_wait, least=0)
+        check_choice("engine.barrier", self.barrier, (False, True))
+        check_number("engine.max_staleness", self.max_staleness, least=0, whole=True, optional=True)
+        check_number("engine.damp_after", self.damp_after, above=0, optional=True)
+
+    def needs(self) -> list[Need]:
+        given = [key for key in ("max_staleness", "damp_after") if getattr(self, key) is not None]
+        return [Need(f"engine.{key}", MethodTrait.STALE_ESTIMATES) for key in given]
+
+    @abc.abstractmethod
+    def team(self) -> Team: ...
+
+    def setting_up(self) -> contextlib.AbstractContextManager[None]:
+        """As `Team.together`, for work that comes before there is a team."""
+        return contextlib.nullcontext()
+
+    def waits(self, workers: int) -> list[float]:
+        """Each worker's wait after a rollout. The slow workers are the last ones."""
+        slow = math.floor(self.slow_share * workers + 1e-9)
+        if self.slow_share and not slow:
+            log.warning("engine.slow_share rounds down to none of the %d worker(s).", workers)
+        return [self.wait] * (workers - slow) + [self.wait + self.slow_wait] * slow
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,186 @@
+"""Where a worker does its jobs. Nothing else touches the plant."""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from azopg_jax.engines.jobs import Delivery, Job, Order, job_for
+from azopg_jax.methods.base import Ask, Draws, Estimates, Rows, Task, Tree
+from azopg_jax.methods.sampling import Keys, Sampler, estimate_keys
+from azopg_jax.rollouts.base import Kernel
+from azopg_jax.rollouts.calling import Call
+from azopg_jax.rollouts.simulator import SimulatorRollouts
+from azopg_jax.runtime import Runtime, as_one_kernel, bind
+from azopg_jax.status import Failures
+
+_KEYS_AT_ONCE = 2**13
+_NUMBERS_AT_ONCE = 2**14
+
+
+@dataclasses.dataclass(frozen=True)
+class Outfit:
+    """All that a worker needs. It can be sent to another process, which makes its own kernel."""
+
+    make_rollouts: Callable[[], Kernel | Call]
+    tasks: Mapping[str, Task]
+    sampler: Sampler
+    seed: int
+    runtime: Runtime
+
+    def bench(self, rollouts: Kernel | Call) -> "Bench":
+        return (
+            KernelBench(self, rollouts)
+            if isinstance(rollouts, Kernel)
+            else CallBench(self, rollouts)
+        )
+
+
+class Bench(abc.ABC):
+    """Threads may share one. A kernel leaves the cache cold, so all Python here shows in a run."""
+
+    compiled: ClassVar[bool]
+
+    @abc.abstractmethod
+    def warm_up(self, asks: Sequence[Ask], chunk: int) -> None:
+        """Compile, so that the clock shows learning alone."""
+
+    @abc.abstractmethod
+    def run(self, job: Job, over: Callable[[], bool] = lambda: False) -> Delivery:
+        """Once `over()`, no more calls of a simulator begin."""
+
+    def answer(self, ask: Ask, chunk: int) -> Delivery:
+        """All of some trials at once, with no engine."""
+        assert not isinstance(ask, Estimates)
+        count, size = len(ask.inputs[0]), ask.chunk or chunk
+        orders = [Order(0, 0, first, min(size, count - first)) for first in range(0, count, size)]
+        parts = [self.run(job_for(ask, order, chunk, order.first)) for order in orders]
+        failures = sum((part.failures for part in parts if part.failures), Failures())
+        rows = np.concatenate([part.rows for part in parts])
+        return Delivery(rows, count * ask.rollouts_each, None, failures)
+
+
+def run_task(parts: tuple[Task, Kernel, Sampler | None], shared: Tree, given: Keys | Tree) -> Rows:
+    """A task on a kernel. With a sampler, what is given is keys."""
+
+    def whole(
+        task: Task, kernel: Kernel, sampler: Sampler | None, shared: Tree, given: Tree
+    ) -> Rows:
+        return task(kernel, shared, given if sampler is None else sampler.draw(given))
+
+    fused = parts[1].fused and getattr(parts[0], "fusable", False)
+    return (as_one_kernel(whole) if fused else whole)(*parts, shared, given)
+
+
+def _checked_task(
+    parts: tuple[Task, Kernel, Sampler | None], *arguments: Tree
+) -> tuple[Rows, Array]:
+    rows = run_task(parts, *arguments)
+    return rows, jnp.isfinite(rows).all()
+
+
+class KernelBench(Bench):
+    compiled = True
+
+    def __init__(self, outfit: Outfit, kernel: Kernel) -> None:
+        self.kernel, self._outfit = kernel, outfit
+        self._ready_keys = 0, estimate_keys(outfit.seed, np.arange(0))
+        self._programs: dict[str, functools.partial] = {}
+
+    def program(self, task: str, draws: bool) -> functools.partial:
+        if task not in self._programs:
+            parts = self._outfit.tasks[task], self.kernel, self._outfit.sampler if draws else None
+            self._programs[task] = bind(_checked_task, parts)
+        return self._programs[task]
+
+    def warm_up(self, asks: Sequence[Ask], chunk: int) -> None:
+        for ask in asks:
+            job = job_for(ask, Order(0, 0, 0, 1), chunk)
+            program = self.program(job.task, job.inputs is None)
+            program.func.lower(*program.args, job.shared, self._given(job)).compile()  # type: ignore[attr-defined]
+
+    def run(self, job: Job, over: Callable[[], bool] = lambda: False) -> Delivery:
+        rows, all_finite = self.program(job.task, job.inputs is None)(job.shared, self._given(job))
+        if job.order.size < job.chunk:
+            rows = np.asarray(rows)[: job.order.size]
+        if np.asarray(all_finite):
+            return Delivery(rows, job.rollouts)
+        rows, each = np.asarray(rows), job.rollouts // job.order.size
+        finite, errors = np.isfinite(rows).all(axis=1), int(np.isnan(rows[:, 0]).sum())
+        failures = Failures(each * (int((~finite).sum()) - errors), each * errors)
+        fault = self.kernel.explain_failure() if errors else None
+        return Delivery(rows, job.rollouts, finite, failures, fault)
+
+    def _given(self, job: Job) -> Tree:
+        given = self._keys(job.order) if job.inputs is None else job.inputs
+        if job.order.size == job.chunk:
+            return given
+        # A short order repeats its last row, to fit the one compiled shape.
+        return jax.tree.map(lambda part: part.take(range(job.chunk), axis=0, mode="clip"), given)
+
+    def _keys(self, order: Order) -> np.ndarray:
+        first, keys = self._ready_keys  # One read and one write, so threads need no lock.
+        if not first <= order.first <= first + len(keys) - order.size:
+            first = order.first
+            keys = estimate_keys(self._outfit.seed, first + np.arange(order.size + _KEYS_AT_ONCE))
+            self._ready_keys = first, keys
+        return keys[order.first - first : order.first - first + order.size]
+
+
+class CallBench(Bench):
+    """For a Python simulator. The tasks run in NumPy, and only `call` need be elsewhere."""
+
+    compiled = False
+
+    def __init__(self, outfit: Outfit, call: Call) -> None:
+        self.call, self._outfit = call, outfit
+        self._block = max(1, _NUMBERS_AT_ONCE // int(np.prod(outfit.sampler.shape)))
+        self._draw = bind(Sampler.draw, outfit.sampler)
+        self._drawn: dict[int, Draws] = {}
+        self._on_host: tuple[Tree, Tree] = None, None
+
+    def warm_up(self, asks: Sequence[Ask], chunk: int) -> None:
+        if any(isinstance(ask, Estimates) for ask in asks):
+            self._block_of(0)
+
+    def run(
+        self, job: Job, over: Callable[[], bool] = lambda: False, call: Call | None = None
+    ) -> Delivery:
+        def admit() -> bool:
+            if over():
+                return False
+            job.begun = rollouts.calls + 1
+            return True
+
+        job.begun, rollouts = 0, SimulatorRollouts(call or self.call, admit)
+        shared, on_host = self._on_host
+        if job.shared is not shared:
+            on_host = np.asarray(job.shared) if isinstance(job.shared, jax.Array) else job.shared
+            self._on_host = job.shared, on_host
+        given = self._draws(job.order) if job.inputs is None else job.inputs
+        rows = self._outfit.tasks[job.task](rollouts, on_host, given)
+        finite = np.isfinite(rows)
+        usable = None if finite.all() else finite.all(axis=1)
+        return Delivery(rows, rollouts.calls, usable, rollouts.failures, rollouts.fault)
+
+    def _draws(self, order: Order) -> Draws:
+        index, start = divmod(order.first, self._block)
+        drawn, end = self._block_of(index), start + order.size
+        if end > self._block:
+            blocks = map(self._block_of, range(index, index + -(-end // self._block)))
+            drawn = Draws(*map(np.concatenate, zip(*blocks, strict=True)))
+        return Draws(drawn[0][start:end], drawn[1][start:end], drawn[2][start:end])
+
+    def _block_of(self, index: int) -> Draws:
+        """Drawn in bulk, since one call of JAX takes longer than all else that a job adds."""
+        if (drawn := self._drawn.get(index)) is None:
+            identities = index * self._block + np.arange(self._block)
+            drawn = jax.device_get(self._draw(estimate_keys(self._outfit.seed, identities)))
+            self._drawn = {i: d for i, d in self._drawn.items() if i == index - 1} | {index: drawn}
+        return drawn

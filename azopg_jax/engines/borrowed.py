@@ -1,0 +1,76 @@
+"""The workers of `engine=executor`, which are the executor's to start and to replace."""
+
+import concurrent.futures
+from typing import Any
+
+from azopg_jax.engines.base import Assignment
+from azopg_jax.engines.crew import GRACE_SECONDS, Crew, Worker
+from azopg_jax.engines.feed import Feed
+from azopg_jax.engines.jobs import Job
+from azopg_jax.engines.remote import Parcel, RemoteWorker
+from azopg_jax.errors import InputError, describe
+from azopg_jax.rollouts.calling import Loss
+from azopg_jax.status import Failures
+
+
+class BorrowedTeam(Crew):
+    def __init__(self, executor: Any, size: int, owned: bool) -> None:
+        self.size, self._executor, self._owned = size, executor, owned
+        self._slots: list[_Slot] = []
+        self._parcel: Parcel | None = None
+
+    def check(self, assignment: Assignment) -> None:
+        self._parcel = Parcel(assignment)
+
+    def warm_up(self, assignment: Assignment) -> None:
+        if not assignment.bench.compiled:
+            super().warm_up(assignment)
+
+    def hire(self, number: int, assignment: Assignment, feed: Feed) -> Worker:
+        assert self._parcel is not None
+        self._slots.append(slot := _Slot(self._executor, self._parcel, assignment, feed))
+        return slot
+
+    def grace(self, longest_job: float) -> float:
+        # Not every executor can tell a waiting task from a running one, so let the queue drain.
+        return GRACE_SECONDS + 2 * longest_job
+
+    def dismiss(self) -> None:
+        for slot in self._slots:
+            slot.cancel()
+
+    def close(self) -> None:
+        if self._parcel:
+            self._parcel.discard()
+        if self._owned:
+            self._executor.shutdown(wait=False)
+
+
+class _Slot(RemoteWorker):
+    """One task at a time, on whichever worker the executor picks."""
+
+    def __init__(self, executor: Any, parcel: Parcel, assignment: Assignment, feed: Feed) -> None:
+        super().__init__(parcel, assignment, feed)
+        self._executor = executor
+        self._under_way: tuple[concurrent.futures.Future[Any], Job | None] | None = None
+
+    def send(self, task: tuple[Any, ...], job: Job | None) -> Any:
+        try:
+            future = self._executor.submit(*task)
+        except Exception as error:
+            raise InputError(
+                f"The executor takes no more tasks ({describe(error):.150}). Keep it open for the "
+                "whole run. For workers that may die, use engine=processes, or Dask."
+            ) from None
+        self._under_way = future, job
+        try:
+            return future.result()
+        except Exception as error:
+            if self._over():
+                raise
+            return Loss(f"the executor lost a task ({describe(error):.150})", Failures(crashes=1))
+
+    def cancel(self) -> None:
+        future, job = self._under_way or (None, None)
+        if future and not future.done() and future.cancel() and job and job.begun:
+            job.begun -= 1

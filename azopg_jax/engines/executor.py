@@ -1,0 +1,41 @@
+"""Workers from any `concurrent.futures.Executor`, such as a Dask cluster's."""
+
+import concurrent.futures
+from dataclasses import dataclass
+from typing import Any
+
+from azopg_jax.engines.base import Engine, Team, usable_cores
+from azopg_jax.errors import InputError
+from azopg_jax.references import Reference
+
+
+@dataclass(frozen=True)
+class Executor(Engine):
+    """`workers` is how many tasks are kept under way. The executor's own may come and go."""
+
+    executor: concurrent.futures.Executor | str | None = None
+    """It is left running. `file.py:name` names a function that makes one, which is shut down."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (isinstance(self.executor, str | None) or hasattr(self.executor, "submit")):
+            raise InputError(
+                f"engine.executor is {self.executor!r:.60}. Give a concurrent.futures.Executor, "
+                "such as a Dask client's get_executor()."
+            )
+
+    def team(self) -> Team:
+        from azopg_jax.engines.borrowed import BorrowedTeam
+
+        given: Any = self.executor
+        if given is None:
+            raise InputError(
+                "engine=executor has no executor, and a checkpoint holds none. Pass one, as in "
+                "engine=azopg_jax.Executor(executor), or set engine.executor=file.py:function."
+            )
+        if isinstance(given, str):
+            given = Executor(Reference("engine.executor", given)()).executor
+        if hasattr(given, "get_executor"):  # A Dask client, whose own futures are of another kind.
+            given = given.get_executor()
+        size = self.workers or getattr(given, "_max_workers", None) or usable_cores()
+        return BorrowedTeam(given, size, owned=isinstance(self.executor, str))

@@ -1,0 +1,52 @@
+"""What passes between the master and a worker."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool
+
+from azopg_jax.methods.base import Ask, Estimates, Rows, Tree
+from azopg_jax.status import Failures
+
+
+class Order(NamedTuple):
+    """A request for the estimates, or trials, with identities first, …, first + size − 1."""
+
+    worker: int
+    version: int
+    first: int
+    size: int
+
+
+@dataclasses.dataclass(slots=True, eq=False)
+class Job:
+    order: Order
+    task: str
+    shared: Tree
+    inputs: tuple[np.ndarray, ...] | None
+    """A trial's own. None for estimates, which are drawn by their identities."""
+    chunk: int
+    """The size that compiled code is made for."""
+    rollouts: int
+    begun: int | None = None
+    """The rollouts that have begun, where the master can see that."""
+
+
+class Delivery(NamedTuple):
+    rows: Rows
+    rollouts: int
+    finite: Bool[np.ndarray, " size"] | None = None
+    """None if every row is finite."""
+    failures: Failures | None = None
+    fault: str | None = None
+    """Why some rollouts gave no cost, unless they simply overflowed."""
+
+
+def job_for(ask: Ask, order: Order, chunk: int, offset: int = 0) -> Job:
+    """`offset` is the row of the trials that the order starts from."""
+    rollouts = order.size * ask.rollouts_each
+    if isinstance(ask, Estimates):
+        return Job(order, ask.task, ask.shared, None, chunk, rollouts)
+    inputs = tuple(part[offset : offset + order.size] for part in ask.inputs)
+    return Job(order, ask.task, ask.shared, inputs, ask.chunk or chunk, rollouts)

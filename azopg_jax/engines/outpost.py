@@ -1,0 +1,65 @@
+"""A worker's side, in another process. For a simulator, nothing here imports JAX."""
+
+import collections
+import contextlib
+import ctypes
+import os
+import pickle
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+from azopg_jax.errors import describe
+
+_MOST_KEPT = 4
+_PR_SET_PDEATHSIG = 1
+
+own: dict[str, Callable[..., Any]] = {}
+"""What this process's own runs send, so that an executor of threads needs no copy."""
+_received: collections.OrderedDict[str, Callable[..., Any]] = collections.OrderedDict()
+
+
+class Missing:
+    """The answer of a worker that is new to the run, and has yet to be sent its function."""
+
+
+class Unusable(str):
+    """The answer of a worker that cannot load the function, with the reason."""
+
+
+def perform(
+    token: str, pickled: bytes | None, arguments: tuple[Any, ...] | None, nonce: int = 0
+) -> Any:
+    """Call the run's function, or with no arguments only load it.
+
+    `nonce` makes each task unlike any other, as Dask answers a repeated one from memory.
+    """
+    function = own.get(token) or _received.get(token)
+    if function is None:
+        if pickled is None:
+            return Missing()
+        try:
+            function = _received[token] = pickle.loads(pickled)
+        except Exception as error:
+            return Unusable(describe(error))
+        while len(_received) > _MOST_KEPT:
+            _received.popitem(last=False)
+    return None if arguments is None else function(*arguments)
+
+
+def settle_in(parent: int) -> None:
+    """Leave Ctrl-C to the master, and die with it, even in the midst of a call that hangs."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError, AttributeError):
+            ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()

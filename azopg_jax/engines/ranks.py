@@ -1,0 +1,162 @@
+"""The ranks of `engine=mpi`. Rank 0 runs the same master as the threads do."""
+
+import atexit
+import contextlib
+import dataclasses
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from azopg_jax.engines.base import Assignment, Outcome, Team
+from azopg_jax.engines.crew import GRACE_SECONDS
+from azopg_jax.engines.feed import Feed
+from azopg_jax.engines.jobs import Delivery, Job
+from azopg_jax.engines.master import Master
+from azopg_jax.engines.world import World
+from azopg_jax.errors import InputError, describe
+from azopg_jax.signals import Signals
+from azopg_jax.status import Ending
+
+# A worker sends _READY, then a Delivery for each Job, or an Ending. _HALT cuts its job short. It
+# answers the last word, which is anything else, with _GONE. So each has at most one delivery under
+# way, and cannot flood the master.
+_READY, _HALT, _GONE = "ready", "halt", "gone"
+_HUNG_SECONDS = 15.0
+"""At exit, a rank is taken to hang after this long, or after ten of the longest jobs."""
+
+
+class RankTeam(Team):
+    def __init__(self, workers: int | None) -> None:
+        self._world, self._asked = World(), workers
+        self.size, self.leads = self._world.size - 1, self._world.rank == 0
+        self.local_rank = self._world.local_rank
+        self._longest_job, self._stragglers = 0.0, set[int]()
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        with self._world.together():
+            if self._asked not in (None, self.size):
+                raise InputError(
+                    f"engine.workers={self._asked}, but the job has a master and {self.size} "
+                    "other ranks. Leave it out, or change `mpiexec -n`."
+                )
+            yield
+
+    def share(self, assignment: Assignment, lead: Callable[[], Outcome]) -> Outcome:
+        if not self.leads:
+            if (outcome := self._work(assignment)) is None:
+                raise SystemExit(0)  # Rank 0 has the error, and its exit code is the job's.
+            return outcome
+        outcome = None
+        try:
+            return (outcome := lead())
+        finally:
+            self._dismiss(outcome)
+
+    def close(self) -> None:
+        if not self._stragglers:
+            self._world.free()
+
+    def run(self, assignment: Assignment, feed: Feed) -> None:
+        import jax
+
+        world, master = self._world, Master(assignment.method, assignment.plan, feed)
+        idle: list[int] = []
+        busy: dict[int, Job] = {}
+
+        def serve(rank: int, message: Any) -> None:
+            job = busy.pop(rank, None)
+            if isinstance(message, Ending):
+                feed.close(message)
+            elif job is not None and isinstance(message, Delivery):
+                master.push(job, message)
+            idle.append(rank)
+
+        def receive(seconds: float, until: Callable[[], bool] = lambda: False) -> bool:
+            deadline = time.monotonic() + seconds
+            received = world.receive(until=lambda: until() or time.monotonic() > deadline)
+            if received:
+                serve(*received)
+            return bool(received)
+
+        if receive(np.inf, feed.closed.is_set):
+            feed.start_clock()  # Only now, so that it leaves out the workers' compilation.
+            master.begin()
+        shared = on_host = None
+        while not feed.closed.is_set():
+            for rank in idle[:]:
+                if job := master.pull(rank - 1, block=False):
+                    if job.shared is not shared:
+                        shared, on_host = job.shared, jax.device_get(job.shared)
+                    world.send(rank, dataclasses.replace(job, shared=on_host))
+                    busy[rank] = job
+                    idle.remove(rank)
+                elif not assignment.plan.barrier:
+                    break
+            receive(0.05, feed.closed.is_set)
+
+        for rank in busy:
+            world.send(rank, _HALT)
+        self._longest_job = master.longest_job()
+        hurried = feed.ending is not None and feed.ending.status == "interrupted"
+        grace = GRACE_SECONDS + (0 if hurried else 2 * self._longest_job)
+        deadline, self.winding_up = time.monotonic() + grace, grace + 2
+        while busy and receive(deadline - time.monotonic()):
+            pass
+        master.finish()
+
+    def _work(self, assignment: Assignment) -> Any:
+        """Every other rank's part. Returns the master's last word."""
+        world, bench = self._world, assignment.bench
+        wait = assignment.plan.waits[world.rank - 1]
+
+        def failure(error: BaseException) -> Ending:
+            return Ending("failed", f"Rank {world.rank} failed with {describe(error)}")
+
+        # A scheduler signals every rank. The workers stay, so that the master can save the run.
+        with Signals() as signals:
+            reply: Any = _READY
+            try:
+                bench.warm_up(assignment.examples, assignment.plan.chunk)
+            except Exception as error:
+                reply = failure(error)
+            while True:
+                world.send(0, reply)
+                if signals.ending:
+                    world.send(0, signals.ending)
+                while (message := (world.receive() or (0, None))[1]) == _HALT:
+                    pass
+                if not isinstance(message, Job):
+                    world.send(0, _GONE)
+                    world.flush()
+                    return message
+                try:
+                    delivery = bench.run(message, over=world.has_mail)
+                    reply = delivery._replace(rows=np.asarray(delivery.rows))
+                    world.pause(wait * delivery.rollouts)
+                except BaseException as error:
+                    reply = failure(error)
+
+    def _dismiss(self, last_word: Any) -> None:
+        """Release the workers. One that hangs is aborted when this process exits."""
+        world, self._stragglers = self._world, set(range(1, self._world.size))
+        for rank in self._stragglers:
+            world.send(rank, last_word)
+
+        def await_workers(seconds: float) -> None:
+            deadline = time.monotonic() + seconds
+            while self._stragglers and (got := world.receive(lambda: time.monotonic() > deadline)):
+                if isinstance(got[1], str) and got[1] == _GONE:
+                    self._stragglers.discard(got[0])
+
+        def abort_if_hung() -> None:
+            code = getattr(last_word, "exit_code", 1)
+            await_workers(0.2 if code > 128 else max(_HUNG_SECONDS, 10 * self._longest_job))
+            if self._stragglers:
+                world.abort(code)
+
+        await_workers(0.5)
+        if self._stragglers:
+            atexit.register(abort_if_hung)

@@ -1,0 +1,131 @@
+"""The master's side of a worker in another process.
+
+A simulator's worker is sent one call at a time, so that each is timed and counted on its own. A
+kernel's worker is sent whole jobs.
+"""
+
+import abc
+import functools
+import itertools
+import uuid
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from azopg_jax.engines import outpost
+from azopg_jax.engines.base import Assignment
+from azopg_jax.engines.bench import CallBench, Outfit
+from azopg_jax.engines.feed import Feed
+from azopg_jax.engines.jobs import Delivery, Job
+from azopg_jax.errors import InputError, describe
+from azopg_jax.methods.base import Ask
+from azopg_jax.rollouts.calling import Loss
+from azopg_jax.status import Failures
+
+_TRIES = 3
+_ADVICE = (
+    "Define it at the top level of a module that the workers can import, and build what cannot be "
+    "pickled on its first call, with functools.cache. Or use engine=threads."
+)
+
+
+class _FarBench:
+    """A kernel's bench, which is built again where it is unpickled."""
+
+    def __init__(self, outfit: Outfit, examples: list[Ask], chunk: int) -> None:
+        self._arguments = outfit, jax.device_get(examples), chunk
+        with outfit.runtime.active():
+            self._bench = outfit.bench(outfit.make_rollouts())
+
+    def __call__(self, job: Job) -> Delivery:
+        with self._arguments[0].runtime.active():
+            delivery = self._bench.run(job)
+        return delivery._replace(rows=np.asarray(delivery.rows))
+
+    def __reduce__(self) -> tuple[Callable[..., "_FarBench"], tuple[Outfit, list[Ask], int]]:
+        return _warm_bench, self._arguments
+
+
+def _warm_bench(outfit: Outfit, examples: list[Ask], chunk: int) -> _FarBench:
+    far = _FarBench(outfit, examples, chunk)
+    with outfit.runtime.active():
+        far._bench.warm_up(examples, chunk)
+    return far
+
+
+class Parcel:
+    """The function that a run's workers call. Each is sent it once."""
+
+    def __init__(self, assignment: Assignment) -> None:
+        self.token, self._nonces, bench = uuid.uuid4().hex, itertools.count(), assignment.bench
+        outpost.own[self.token] = (
+            bench.call
+            if isinstance(bench, CallBench)
+            else _FarBench(assignment.outfit, assignment.examples, assignment.plan.chunk)
+        )
+
+    @functools.cached_property
+    def pickled(self) -> bytes:
+        import cloudpickle
+
+        try:
+            return cloudpickle.dumps(outpost.own[self.token])
+        except Exception as error:
+            raise InputError(
+                f"The plant's function cannot be sent to another process ({describe(error)}). "
+                f"{_ADVICE}"
+            ) from None
+
+    def task(self, arguments: tuple[Any, ...] | None, whole: bool) -> tuple[Any, ...]:
+        """What to submit."""
+        return (
+            outpost.perform,
+            self.token,
+            self.pickled if whole else None,
+            arguments,
+            next(self._nonces),
+        )
+
+    def discard(self) -> None:
+        outpost.own.pop(self.token, None)
+
+
+class RemoteWorker(abc.ABC):
+    def __init__(self, parcel: Parcel, assignment: Assignment, feed: Feed) -> None:
+        self.parcel, self._bench, self._over = parcel, assignment.bench, feed.closed.is_set
+
+    @abc.abstractmethod
+    def send(self, task: tuple[Any, ...], job: Job | None) -> Any:
+        """What the task returns, or a `Loss` if its worker died or ran out of time."""
+
+    def load(self) -> None:
+        if isinstance(loss := self._perform(None, None, whole=True), Loss):
+            raise InputError(f"A worker could not start: {loss.cause}. {_ADVICE}")
+
+    def __call__(self, job: Job) -> Delivery:
+        if isinstance(self._bench, CallBench):
+            return self._bench.run(
+                job, self._over, lambda *arguments: self._perform(arguments, job)
+            )
+        job.shared, lost = jax.device_get(job.shared), Failures()
+        for _ in range(_TRIES):  # The kernel is ours, so it is the machine that failed.
+            found = self._perform((job,), job)
+            if not isinstance(found, Loss):
+                failures = lost + found.failures if found.failures else lost
+                return found._replace(failures=failures if failures.total else None)
+            lost += found.failures
+            if self._over():
+                break
+        raise InputError(f"{found.cause}, {lost.total} times on one job.")
+
+    def _perform(
+        self, arguments: tuple[Any, ...] | None, job: Job | None, whole: bool = False
+    ) -> Any:
+        found = self.send(self.parcel.task(arguments, whole), job)
+        if isinstance(found, outpost.Missing):
+            found = self.send(self.parcel.task(arguments, whole=True), job)
+        if isinstance(found, outpost.Unusable):
+            raise InputError(f"A worker cannot load the plant's function ({found}). {_ADVICE}")
+        return found

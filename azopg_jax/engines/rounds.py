@@ -1,0 +1,81 @@
+"""A round of trials: each is needed once, whoever computes it."""
+
+import collections
+import hashlib
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from azopg_jax.engines.dispatch import Dispatcher, Source
+from azopg_jax.engines.jobs import Delivery, Order
+from azopg_jax.methods.base import Tree, Trials
+
+
+class Taped(NamedTuple):
+    """A finished round. A resumed run that asks the same again is told this, for nothing."""
+
+    digest: str
+    rows: Float[np.ndarray, "count width"]
+    sources: list[Source]
+
+
+def digest(ask: Trials, place: int) -> str:
+    """`place` counts the rounds since the last update, since one may repeat another on purpose."""
+    found = hashlib.blake2b(f"{place} {ask.task}".encode(), digest_size=16)
+    for leaf in _leaves((ask.shared, ask.inputs)):
+        found.update(np.asarray(leaf).tobytes())
+    return found.hexdigest()
+
+
+def _leaves(tree: Tree) -> list[Tree]:
+    return [leaf for part in tree for leaf in _leaves(part)] if isinstance(tree, tuple) else [tree]
+
+
+class Round:
+    def __init__(self, ask: Trials, dispatcher: Dispatcher) -> None:
+        self.ask, self._dispatcher, count = ask, dispatcher, len(ask.inputs[0])
+        self.first, self._count = dispatcher.reserve(count), count
+        plan = dispatcher.plan
+        # Even shares, since the round is over only when the last worker has finished.
+        size = ask.chunk or min(plan.chunk, -(-count // plan.workers))
+        self._to_do = collections.deque((at, min(size, count - at)) for at in range(0, count, size))
+        self._missing = len(self._to_do)
+        self._parts: dict[int, np.ndarray] = {}
+        self.sources: list[Source] = []
+
+    def order(self, worker: int, most: float) -> Order | None:
+        while self._to_do and self._to_do[0][0] in self._parts:
+            self._to_do.popleft()
+        if not self._to_do or self._to_do[0][1] > most:
+            return None
+        offset, size = self._to_do.popleft()
+        return Order(worker, self._dispatcher.version, self.first + offset, size)
+
+    def write_off(self, order: Order) -> None:
+        """Offer an order's trials to another worker as well."""
+        if self._lacks(order):
+            self._to_do.append((order.first - self.first, order.size))
+
+    def receive(self, order: Order, delivery: Delivery) -> bool:
+        """False if it belongs to an earlier round, or another worker was quicker."""
+        if not self._lacks(order):
+            return False
+        self._parts[order.first - self.first] = np.asarray(delivery.rows)
+        self._missing -= 1
+        if self.ask.recorded and delivery.finite is None:
+            self.sources.append((*order, 0, order.size))
+        elif self.ask.recorded and delivery.finite is not None:
+            self.sources += [(*order, at, 1) for at in np.flatnonzero(delivery.finite).tolist()]
+            self._dispatcher.rejected += int((~delivery.finite).sum())
+        return True
+
+    def rows(self) -> Float[np.ndarray, "count width"] | None:
+        """Once all are here."""
+        return (
+            None if self._missing else np.concatenate([self._parts[k] for k in sorted(self._parts)])
+        )
+
+    def _lacks(self, order: Order) -> bool:
+        offset = order.first - self.first
+        return 0 <= offset < self._count and offset not in self._parts

@@ -1,0 +1,237 @@
+"""Asynchronous learning as a compiled scan over a schedule, a block of updates at a time."""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, UInt32
+
+from azopg_jax.engines import budgets
+from azopg_jax.engines.base import Assignment
+from azopg_jax.engines.bench import KernelBench, run_task
+from azopg_jax.engines.dispatch import staleness_weights
+from azopg_jax.engines.feed import Feed, Update
+from azopg_jax.engines.master import no_estimates
+from azopg_jax.engines.schedule import Schedule
+from azopg_jax.engines.simulated import Simulated
+from azopg_jax.methods.base import Answer, Batch, Rows, Steps, Stream, Tree, Trials, serve
+from azopg_jax.methods.sampling import Sampler, estimate_keys
+from azopg_jax.rollouts.base import Kernel
+from azopg_jax.runtime import bind, jit
+from azopg_jax.status import Ending, Failures, Work
+from azopg_jax.stop import out_of_rollouts, out_of_time
+
+_MOST_UPDATES, _MOST_ESTIMATES = 32, 4096  # In a block, which bounds the delay of a signal.
+_TRIALS_AT_ONCE = 32
+_HISTORY_ENTRIES = 2**15  # Room for this many numbers, so that the history seldom has to grow.
+
+
+class Block(NamedTuple):
+    """The input of one scan. The snapshots that it makes go into the first slots of `history`."""
+
+    state: Tree
+    history: Float[np.ndarray, "slots *snapshot"]
+    slots: Int[np.ndarray, "updates batch"]
+    keys: UInt32[np.ndarray, "updates batch 2"]
+    weights: Float[np.ndarray, "updates batch"]
+
+
+class Trace(NamedTuple):
+    states: Tree
+    finite: Bool[Array, "*updates batch"]
+    solver_failed: Bool[Array, "*updates batch"]
+
+
+class Program(NamedTuple):
+    stream: Stream
+    kernel: Kernel
+    sampler: Sampler
+
+
+def without_failures(rows: Rows, weights: Float[Any, " batch"]) -> Batch:
+    """The schedule is fixed, so no replacement can be awaited: the update averages the rest."""
+    finite = jnp.isfinite(rows).all(axis=1)
+    kept, share = jnp.where(finite[:, None], rows, 0), finite.mean(dtype=weights.dtype)
+    return Batch(
+        jnp.where(finite[:, None], rows, kept.mean(axis=0) / share), weights * finite / share
+    )
+
+
+def _scan(program: Program, block: Block) -> Trace:
+    stream, kernel, sampler = program
+
+    def step(carry: tuple[Tree, ...], inputs: tuple[Tree, ...]) -> tuple[Tree, Trace]:
+        state, history, alive = carry
+        slot, slots, keys, weights = inputs
+        # A dead run is fed NaN, which a kernel gives up on at once.
+        gains = jnp.where(alive, history[slots], jnp.nan)
+        rows = run_task((stream.estimator, kernel, sampler), gains, keys)
+        finite = jnp.isfinite(rows).all(axis=1)
+        alive, updated = finite.any(), stream.updater(state, without_failures(rows, weights))
+        state = jax.tree.map(functools.partial(jnp.where, alive), updated, state)
+        trace = Trace(state, finite, jnp.isnan(rows[:, 0]))
+        return (state, history.at[slot].set(state.gain), alive), trace
+
+    inputs = jnp.arange(len(block.slots)), block.slots, block.keys, block.weights
+    return jax.lax.scan(step, (block.state, jnp.asarray(block.history), jnp.bool_(True)), inputs)[1]
+
+
+@functools.lru_cache(maxsize=8)
+def _scan_many(devices: tuple[Any, ...], structure: Any) -> Callable[..., Trace]:
+    """Runs side by side: vmapped on each device, and sharded over the devices.
+
+    `structure` is that of the program, so that forgetting one here frees its compiled code.
+    """
+
+    def tile(program: Program, streams: Stream, blocks: Block) -> Trace:
+        def one(updater: Tree, block: Block) -> Trace:
+            return _scan(program._replace(stream=program.stream._replace(updater=updater)), block)
+
+        return jax.vmap(one)(streams.updater, blocks)
+
+    runs, shared = jax.P("runs"), jax.P()
+    mesh = jax.sharding.Mesh(np.array(devices), ("runs",))
+    specs = (shared, runs, runs)
+    return jit(jax.shard_map(tile, mesh=mesh, in_specs=specs, out_specs=runs, check_vma=False))
+
+
+class VirtualRun:
+    """The host's side of one run: its schedule, and the gains that workers still hold."""
+
+    def __init__(self, engine: Simulated, assignment: Assignment, feed: Feed) -> None:
+        self._method, self._plan, outfit, self._bench, _ = assignment
+        stream, start = self._method.stream, feed.start
+        assert stream is not None
+        assert isinstance(self._bench, KernelBench)
+        self.program, self.feed = Program(stream, self._bench.kernel, outfit.sampler), feed
+        self._schedule = Schedule(engine, self._plan, stream.rollouts_each, start)
+        self._length = max(1, min(_MOST_UPDATES, _MOST_ESTIMATES // self._plan.batch_size))
+        self._limit = budgets.learning_rollouts(self._plan.stop, self._method.examines)
+        self._rejected, self._unscheduled = 0, Work()
+        self._state = jax.device_get(self._serve(self._method.prepare(start.state, feed.past)))
+        self._held = {start.version: self._state.gain}
+        self._publish(start._replace(state=self._state))
+
+    def slots_needed(self) -> int:
+        size = next(iter(self._held.values())).size
+        held = max(len(self._held), min(1024, _HISTORY_ENTRIES // size))
+        return self._length + 2 ** (held - 1).bit_length()
+
+    def next_block(self, capacity: int) -> Block:
+        self._pending = list(itertools.islice(self._schedule, self._length))
+        slot_of = {update.version: slot for slot, (update, _) in enumerate(self._pending)}
+        slot_of |= {version: self._length + slot for slot, version in enumerate(self._held)}
+        held = np.stack(list(self._held.values()))
+        history = np.zeros((capacity, *held.shape[1:]), held.dtype)
+        history[self._length : self._length + len(held)] = held
+
+        pieces = [piece for _, batch in self._pending for piece in batch]
+        sizes = np.array([piece.size for piece in pieces])
+        slots = np.repeat([slot_of[piece.order.version] for piece in pieces], sizes)
+        firsts = np.array([piece.order.first + piece.offset for piece in pieces])
+        identities = np.repeat(firsts - (sizes.cumsum() - sizes), sizes) + np.arange(len(slots))
+        shape = self._length, self._plan.batch_size
+        weights = np.ones(shape, held.dtype)
+        if self._plan.damp_after is not None:
+            for row, (update, batch) in enumerate(self._pending):
+                weights[row] = staleness_weights(batch, update.version - 1, self._plan.damp_after)
+        keys = estimate_keys(self._plan.seed, identities.reshape(shape))
+        return Block(self._state, history, slots.reshape(shape).astype(np.int32), keys, weights)
+
+    def absorb(self, trace: Trace) -> None:
+        """Publish the block's updates, up to the end of the run if that came."""
+        leaves, structure = jax.tree.flatten(trace.states)
+        stop, each = self._plan.stop, self.program.stream.rollouts_each
+        lost, failed = (
+            (~trace.finite).sum(axis=1).tolist(),
+            trace.solver_failed.sum(axis=1).tolist(),
+        )
+        for row, (update, _) in enumerate(self._pending):
+            if self.feed.closed.is_set():
+                return
+            if stop.max_seconds is not None and update.seconds > stop.max_seconds:
+                return self._conclude(out_of_time(stop))
+            if update.work.rollouts + self._unscheduled.rollouts > self._limit:
+                return self._conclude(out_of_rollouts(stop))
+            if lost[row] == self._plan.batch_size:
+                fault = self.program.kernel.explain_failure() if failed[row] else None
+                return self._conclude(no_estimates(fault))
+            if lost[row]:
+                failures = Failures(each * (lost[row] - failed[row]), each * failed[row])
+                self._rejected += lost[row]
+                self._unscheduled = self._unscheduled.plus(0, failures)
+            self._state = jax.tree.unflatten(structure, [leaf[row] for leaf in leaves])
+            self._held[update.version] = self._state.gain
+            tally, work = (
+                update.tally.rejecting(self._rejected),
+                update.work.plus(*self._unscheduled),
+            )
+            self._publish(update._replace(state=self._state, tally=tally, work=work))
+        in_use = self._schedule.versions_in_use()
+        self._held = {
+            version: gain.copy() for version, gain in self._held.items() if version in in_use
+        }
+
+    def _publish(self, update: Update) -> None:
+        self.feed.publish(update)
+        try:
+            ending = self.feed.ending or self._serve(self._method.review(update.state, update.work))
+        except _OverBudget:
+            ending = out_of_rollouts(self._plan.stop)
+        if ending := ending or budgets.spent_updates(self._plan.stop, update.version):
+            self._conclude(ending)
+
+    def _conclude(self, ending: Ending) -> None:
+        last, stop = self.feed.latest, self._plan.stop
+        self._limit = budgets.learning_rollouts(stop, examines=False)
+        allowance = 0 if ending.status == "failed" else self._limit - last.work.rollouts
+        try:
+            steps = self._method.conclude(last.state, ending, last.work, allowance)
+            self.feed.conclude(self._serve(steps))
+        except _OverBudget:
+            self.feed.close(ending)
+
+    def _serve(self, steps: Steps[Answer]) -> Answer:
+        """A method's checks of its gain are counted, but take no virtual time."""
+
+        def answer(ask: Trials) -> Rows:
+            last = self.feed.latest
+            if last.work.rollouts + len(ask.inputs[0]) * ask.rollouts_each > self._limit:
+                raise _OverBudget
+            rows, rollouts, _, failures, _ = self._bench.answer(ask, _TRIALS_AT_ONCE)
+            self._unscheduled = self._unscheduled.plus(rollouts, failures)
+            self.feed.latest = last._replace(work=last.work.plus(rollouts, failures))
+            return rows
+
+        return serve(steps, answer)
+
+
+class _OverBudget(Exception):
+    pass
+
+
+def advance_many(runs: Sequence[VirtualRun], width: int, devices: Sequence[Any]) -> None:
+    """Take up to `width` runs, which differ in their seeds and step sizes, one block further."""
+    capacity, program = max(run.slots_needed() for run in runs), runs[0].program
+    inputs = [(run.program.stream, run.next_block(capacity)) for run in runs]
+    padded = np.minimum(np.arange(width), len(runs) - 1)
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves)[padded], *inputs)
+    traces = jax.device_get(
+        _scan_many(tuple(devices), jax.tree.structure(program))(program, *stacked)
+    )
+    for index, run in enumerate(runs):
+        run.absorb(jax.tree.map(lambda leaf, i=index: leaf[i], traces))
+
+
+def run(engine: Simulated, assignment: Assignment, feed: Feed) -> None:
+    virtual = VirtualRun(engine, assignment, feed)
+    scan = bind(_scan, virtual.program)
+    while not feed.closed.is_set():
+        virtual.absorb(jax.device_get(scan(virtual.next_block(virtual.slots_needed()))))
+        # Waiting costs no virtual time, and lets every update be measured.
+        while len(feed.updates) > 8 * _MOST_UPDATES and not feed.closed.wait(0.005):
+            pass

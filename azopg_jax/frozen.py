@@ -1,0 +1,48 @@
+"""A user's JAX function, fixed as it behaves now."""
+
+import hashlib
+import re
+import uuid
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.interpreters.partial_eval import dce_jaxpr
+
+
+class Frozen:
+    """Equal to another if it computes the same, so compiled code is reused, and is never stale.
+
+    JAX goes by a function's identity, which stays the same when a value that it reads changes.
+    """
+
+    def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
+        # A new wrapper each time, or JAX would answer from its last trace.
+        traced, self.returns = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
+        constants = [c if isinstance(c, jax.Array) else np.array(c) for c in traced.consts]
+        self._function = jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, constants))
+        self.reads: list[bool] = dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals))[1]
+        """For each leaf of the arguments, whether the result can depend on it."""
+
+        lowered = jax.jit(self._function, keep_unused=True).lower(*jax.tree.leaves(examples))
+        text = lowered.as_text()
+        self.operations = frozenset(re.findall(r"\b(?:stablehlo|chlo)\.(\w+)", text))
+        structures = jax.tree.structure(examples), jax.tree.structure(self.returns)
+        digest = hashlib.sha256(f"{structures}{text}".encode())
+        for constant in constants:
+            if not jax.dtypes.issubdtype(constant.dtype, jax.dtypes.extended):
+                digest.update(np.asarray(constant).tobytes())
+        # The text does not show what a callback into Python does.
+        self._digest = uuid.uuid4().bytes if "callback" in text else digest.digest()
+
+    def __call__(self, *arguments: Any) -> Any:
+        leaves = self._function(*jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(self.returns), leaves)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Frozen) and self._digest == other._digest
+
+    def __hash__(self) -> int:
+        return hash(self._digest)

@@ -1,0 +1,94 @@
+"""The two methods as the user chooses them. JAX is imported only once one is built."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from azopg_jax.errors import InputError, check_choice, check_number, log
+from azopg_jax.methods.base import Brief, Method, MethodChoice
+from azopg_jax.traits import MethodTrait, PlantTrait
+
+
+@dataclass(frozen=True, kw_only=True)
+class Paper(MethodChoice):
+    """Algorithm 1 of Sha, Zhao and You, with the constants of their experiment."""
+
+    traits = frozenset(MethodTrait)
+    gap = 1e-3
+
+    step_size: float = 2e-3
+    radius: float = 1e-5
+    horizon: float = 100.0
+    batch_size: int | None = None
+    """N, the estimates in an update. None is the number of entries in the gain."""
+    estimator: str = "two_point"
+    """`one_point` serves simulators that cannot repeat an initial state."""
+
+    def __post_init__(self) -> None:
+        check_number("method.step_size", self.step_size, above=0)
+        check_number("method.radius", self.radius, above=0)
+        check_number("method.horizon", self.horizon, above=0)
+        check_number("method.batch_size", self.batch_size, least=1, whole=True, optional=True)
+        check_choice("method.estimator", self.estimator, ("two_point", "one_point"))
+
+    def build(self, brief: Brief) -> Method[Any]:
+        from azopg_jax.methods import measured, paper, stepping
+
+        batch_size = self.batch_size or brief.initial_gain.size
+        one_point = self.estimator == "one_point"
+        self._check(brief, batch_size, one_point)
+        if not callable(brief.optimizer) and self.step_size != Paper.step_size:
+            raise InputError(
+                "This optimizer holds its own learning rate, so step_size would be ignored. Leave "
+                "step_size out, or pass a function of it, such as optimizer=optax.adam."
+            )
+        stepper = stepping.Stepper.checked(brief.optimizer, self.step_size, brief.initial_gain)
+        estimator = paper.Estimator(float(self.radius), float(self.horizon), one_point)
+        updater = paper.Updater(float(self.step_size), stepper, one_point)
+        if PlantTrait.MODEL in brief.traits:
+            return paper.PaperMethod(estimator, updater, batch_size)
+        return measured.MeasuredPaper(estimator, updater, batch_size, brief)
+
+    def as_used(self, method: Method[Any]) -> dict[str, object]:
+        return {"batch_size": method.batch_size}
+
+    def _check(self, brief: Brief, batch_size: int, one_point: bool) -> None:
+        least = 1e-12 * max(1, np.abs(brief.initial_gain).max())
+        if PlantTrait.LINEAR not in brief.traits and self.radius < least:
+            raise InputError(
+                f"method.radius={self.radius:g} is lost in round-off when this plant's two costs "
+                "are subtracted. Raise it, to 1e-5 say."
+            )
+        if one_point and batch_size < 2:
+            raise InputError("The one-point estimator needs a method.batch_size of 2 or more.")
+        if one_point and self.radius < 1e-3:
+            log.warning(
+                "The one-point estimator's noise grows as 1/radius, so method.radius=%g is likely "
+                "to diverge. Try a tenth of the size of the gain's entries.",
+                self.radius,
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Auto(MethodChoice):
+    """The self-tuning method. It needs no step size, horizon, radius or stabilising gain."""
+
+    rollout = "exact"
+    fixed = ("samples",)
+
+    tolerance: float = 1e-3
+    """`converged` means (f − f*)/f* is at most this."""
+    samples: int = 128
+    """For a plant with its own dynamics: the initial states that the cost is averaged over."""
+
+    def __post_init__(self) -> None:
+        check_number("method.tolerance", self.tolerance, least=1e-10, most=0.1)
+        check_number("method.samples", self.samples, least=1, whole=True)
+
+    def build(self, brief: Brief) -> Method[Any]:
+        if PlantTrait.GRAMIANS in brief.traits:
+            from azopg_jax.methods.newton import NewtonMethod
+
+            return NewtonMethod(brief, self.tolerance)
+        raise InputError("method=auto needs state Gramians, and a Simulator gives only costs.")

@@ -1,0 +1,218 @@
+"""The self-tuning method for linear plants: Newton steps fitted to whitened two-point estimates.
+
+For a linear plant, the slope of the cost along V from the initial state ζ is 2⟨E, V X_ζ⟩. Here
+X_ζ is that rollout's state Gramian, and E the natural gradient (Fazel, Ge, Kakade and Mesbahi).
+So a few more than mn estimates determine E by least squares, where an average of them would only
+approach it, and K − R⁻¹E is Kleinman's iteration. `docs/auto.md` has the whole method.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jaxtyping import Float
+
+from azopg_jax.methods.base import (
+    Ask,
+    Brief,
+    Conclusion,
+    Draws,
+    Estimates,
+    Gain,
+    Method,
+    Past,
+    Report,
+    Rows,
+    Steps,
+)
+from azopg_jax.methods.probing import TRIES, Aid, Probe, Prober, Probing, whitener
+from azopg_jax.rollouts.outcome import GramianRollouts, Span
+from azopg_jax.runtime import pytree
+from azopg_jax.status import Ending, Work
+from azopg_jax.units import input_whitener
+
+_RADIUS = 1e-6
+"""About the share by which a perturbation changes the cost."""
+_SAFETY = 8.0
+"""The gap is taken to be at most this many times the fall that a full step predicts."""
+_PATIENCE = 10
+
+
+class NewtonState(NamedTuple):
+    gain: Gain
+    aid: Aid
+    probe: Probe
+    """Of that gain, with that aid."""
+    steepness: float
+    """The size of the whitened gradient over √cost, at least 1. It is large near instability."""
+    gap_bound: float
+    stalls: int
+    """Updates in a row that got nowhere."""
+
+
+class Snapshot(NamedTuple):
+    gain: Gain
+    inputs: Float[np.ndarray, "m m"]
+    """An S with SᵀRS = I."""
+    states: Float[np.ndarray, "n n"]
+    """An L with LXLᵀ = I."""
+    radius: float
+    span: Span
+
+
+@pytree
+class WhitenedEstimator:
+    """An estimate is the row (cost, slope, features), with slope = ⟨whitened E, features⟩."""
+
+    sizes: Float[np.ndarray, " n"]
+
+    def __call__(self, kernel: GramianRollouts, snapshot: Snapshot, draws: Draws) -> Rows:
+        (gain, S, L, radius, span), (U, states, _) = snapshot, draws
+        gains, states = jnp.broadcast_to(gain, U.shape), states * self.sizes
+        outcome = kernel.simulate(gains, S @ U @ L, states[..., None], radius, span, precise=True)
+        features = 2 * U @ (L @ outcome.gramian @ L.T)
+        return jnp.column_stack([outcome.cost, outcome.slope, features.reshape(len(U), -1)])
+
+
+class NewtonMethod(Method[NewtonState]):
+    fresh = True  # After a Newton step the gradient has nothing in common with the one before.
+    safeguarded = True
+
+    def __init__(self, brief: Brief, tolerance: float) -> None:
+        unknowns = brief.initial_gain.size
+        self.batch_size = unknowns + 1 + unknowns // 8  # The spare rows measure the fit's error.
+        # The optimal gain is the same from any initial states, so they may as well be alike.
+        sizes = np.ones(brief.starts.n) if brief.state_sizes is None else brief.state_sizes
+        self.tasks = {"estimate": WhitenedEstimator(sizes), "probe": Probing()}
+        assert brief.weights is not None
+        self._inputs, self._tolerance = input_whitener(brief.weights.R), tolerance
+        self._prober = Prober(brief.weights, sizes, apart=brief.width > 1)
+
+    def init(self, gain: Gain) -> NewtonState:
+        unprobed = Probe(math.nan, np.eye(gain.shape[1]), math.nan, 1.0)
+        return NewtonState(gain, Aid(), unprobed, 1.0, gap_bound=math.inf, stalls=0)
+
+    def warm_up(self, state: NewtonState) -> list[Ask]:
+        return [
+            Estimates("estimate", self._snapshot(state), 2),
+            self._prober.ask(state.gain, Aid(), 0),
+        ]
+
+    def prepare(self, state: NewtonState, past: Past) -> Steps[NewtonState]:
+        if state.probe.stable:
+            return state._replace(stalls=0)
+        aid, found = yield from self._prober.first_discount(state.gain)
+        state = state._replace(aid=aid, probe=found)
+        return (yield from self._fit_radius(state)) if found.stable else state
+
+    def step(self, state: NewtonState) -> Steps[NewtonState]:
+        snapshot = self._snapshot(state)
+        batch = yield Estimates("estimate", snapshot, 2)
+        with np.errstate(over="ignore", invalid="ignore"):  # A probe refuses a step that overflows.
+            gradient, error = _fit(np.asarray(batch.rows))
+            step = -snapshot.inputs @ gradient.reshape(state.gain.shape) @ snapshot.states
+            promised = float(np.sum(gradient**2))
+
+        gain, found = yield from self._search(state, step, promised)
+        fall, size = state.probe.cost - found.cost, max(abs(found.cost), 1e-300)
+        aid, gap_bound = state.aid, math.inf
+        if aid.discount > 0:
+            aid, found = yield from self._prober.relax(gain, aid, found, fall)
+            advanced = aid.discount < (1 - 1e-4) * state.aid.discount or fall > 1e-2 * size
+        else:
+            reach = math.sqrt(promised) + error
+            gap_bound = _SAFETY * max(reach * reach, fall) / size
+            advanced = fall > 1e-3 * self._tolerance * size
+        stalls = 0 if advanced else state.stalls + 1
+        steepness = max(1.0, math.sqrt(promised / size)) if found.cost else 1.0
+        return NewtonState(gain, aid, found, steepness, gap_bound, stalls)
+
+    def review(self, state: NewtonState, work: Work) -> Steps[Ending | None]:
+        if math.isnan(state.probe.cost):
+            return Ending("failed", "The first probe failed.")
+        if state.gap_bound <= self._tolerance:
+            bound = f"{state.gap_bound:.1e}"
+            return Ending("converged", f"Its own test puts (f − f*)/f* below {bound}.")
+        if state.probe.stable and state.stalls < _PATIENCE:
+            return None
+        if state.probe.stable and state.aid.discount == 0:
+            return Ending(
+                "stopped",
+                "The gain is stabilising, but the rollouts are too inexact to improve it or to "
+                "show that it is optimal. Tighten rollout.rtol, or rescale the states.",
+            )
+        return Ending(
+            "diverged",
+            f"No stabilising gain was found: the discount stalled at {state.aid.discount:.3g}. "
+            "Check that the inputs can reach every unstable mode, or give an initial gain.",
+        )
+        yield
+
+    def conclude(
+        self, state: NewtonState, ending: Ending, work: Work, allowance: float
+    ) -> Steps[Conclusion]:
+        verified = not math.isnan(self.report(state).measured_cost)
+        if ending.status == "stopped" and not verified:
+            message = f"{ending.message} No stabilising gain had been verified yet."
+            ending = Ending("diverged", message)
+        elif ending.status == "diverged" and verified:
+            message = "The gain is stabilising, but no rollout near it stays finite."
+            ending = Ending("stopped", message)
+        return (yield from super().conclude(state, ending, work, allowance))
+
+    def report(self, state: NewtonState) -> Report:
+        verified = state.probe.stable and state.aid.discount == 0
+        return Report(state.gain, float(state.probe.cost) if verified else math.nan)
+
+    def _snapshot(self, state: NewtonState) -> Snapshot:
+        # With no cost at all, any radius will do.
+        size = abs(state.probe.cost) if abs(state.probe.cost) > 0 else 1.0
+        radius = np.float64(_RADIUS * math.sqrt(size / state.gain.size) / state.steepness)
+        span = self._prober.span(state.aid, 2 * state.probe.duration, math.inf)
+        return Snapshot(state.gain, self._inputs, whitener(state.probe.gramian), radius, span)
+
+    def _fit_radius(self, state: NewtonState) -> Steps[NewtonState]:
+        """Shrink the first perturbations until they barely change the cost."""
+        U = np.random.default_rng(0).standard_normal(state.gain.shape)
+        for _ in range(TRIES):
+            gain, S, L, radius, span = self._snapshot(state)
+            found = yield from self._prober(
+                gain + radius * S @ U @ L, state.aid, float(span.horizon)
+            )
+            change = abs(found.cost - state.probe.cost) / (abs(state.probe.cost) or math.inf)
+            if found.stable and change < 1e-2:
+                return state._replace(steepness=state.steepness * max(1, change / _RADIUS))
+            state = state._replace(steepness=state.steepness / _RADIUS)
+        return state
+
+    def _search(self, state: NewtonState, step: Gain, promised: float) -> Steps[tuple[Gain, Probe]]:
+        """The best gain found along a step that promises that fall in cost, or else the old one."""
+        cost, horizon = state.probe.cost, 100 * state.probe.duration
+        # Near instability a full step overshoots without bound. For one state, this is ideal.
+        length = math.sqrt(abs(cost) / promised) if promised > abs(cost) else 1.0
+        for _ in range(TRIES if np.isfinite(step).all() else 0):
+            gain = state.gain + length * step
+            found = yield from self._prober(gain, state.aid, horizon)
+            if found.stable and found.cost < cost:
+                return gain, found
+            if promised < 1e-12 * abs(cost):
+                break
+            length /= 4
+        return state.gain, state.probe
+
+
+def _fit(estimates: Float[np.ndarray, "count width"]) -> tuple[np.ndarray, float]:
+    """The whitened natural gradient, and a generous estimate of its error."""
+    sizes = np.linalg.norm(estimates[:, 2:], axis=1, keepdims=True)
+    rows = estimates[:, 1:] / np.where(sizes > 0, sizes, 1)
+    slopes, features = rows[:, 0], rows[:, 1:]
+    # Random right-hand sides show how much the fit magnifies an error in the slopes.
+    noise = np.random.default_rng(0).standard_normal((len(rows), 4))
+    solutions = scipy.linalg.lstsq(
+        features, np.column_stack([slopes, noise]), cond=1e-12, lapack_driver="gelsy"
+    )[0]
+    gradient, magnification = solutions[:, 0], np.linalg.norm(solutions[:, 1:]) / 2
+    residual = np.linalg.norm(features @ gradient - slopes) / math.sqrt(len(rows) - len(gradient))
+    return gradient, float(residual * magnification)

@@ -1,0 +1,70 @@
+"""The cost of given gains from given starts, which is all that some plants can give."""
+
+import math
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from azopg_jax.methods.base import Rows, Steps, Trials
+from azopg_jax.rollouts.base import Rollouts, Scalar
+from azopg_jax.runtime import pytree
+
+_TRIES, _MOST_TRIES = 3, 8
+
+
+@pytree
+class Costs:
+    def __call__(
+        self, rollouts: Rollouts, limits: tuple[Scalar, Scalar], inputs: tuple[Any, ...]
+    ) -> Rows:
+        (gains, states, seeds), (horizon, ceiling) = inputs, limits
+        return rollouts.costs(gains, states, horizon, seeds, ceiling)[:, None]
+
+
+def ask(
+    gains: Float[np.ndarray, "count m p"],
+    states: Float[np.ndarray, "count n"],
+    seeds: Int[np.ndarray, " count"],
+    horizon: float,
+    ceiling: float = math.inf,
+    recorded: bool = False,
+) -> Trials:
+    return Trials(
+        "costs",
+        (np.float64(horizon), np.float64(ceiling)),
+        (gains, states, seeds),
+        recorded=recorded,
+    )
+
+
+def measure(
+    gains: Float[np.ndarray, "gains m p"],
+    states: Float[np.ndarray, "states n"],
+    seeds: Int[np.ndarray, " states"],
+    horizon: float,
+) -> Steps[Float[np.ndarray, "gains states"]]:
+    """The cost of every gain from every start.
+
+    A crash says nothing about the gain, so a rollout that fails is tried again. It is left as NaN
+    or infinite only if it failed each time, which does say something.
+    """
+    costs = np.full((len(gains), len(states)), math.nan)
+    flaky = False
+    for tried in range(_MOST_TRIES):
+        which, where = np.nonzero(~np.isfinite(costs))
+        if not len(which) or (tried >= _TRIES and not flaky):
+            break
+        rows = yield ask(gains[which], states[where], seeds[where], horizon)
+        costs[which, where] = rows[:, 0]
+        flaky |= tried > 0 and bool(np.isfinite(rows).any())
+    return costs
+
+
+def mean_and_error(costs: Float[np.ndarray, " count"]) -> tuple[float, float]:
+    """With its standard error. A failure makes the mean infinite."""
+    if not np.isfinite(costs).all():
+        return math.inf, math.nan
+    with np.errstate(over="ignore", invalid="ignore"):
+        error = costs.std(ddof=1) / math.sqrt(len(costs)) if len(costs) > 1 else math.nan
+        return float(costs.mean()), float(error)

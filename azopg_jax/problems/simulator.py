@@ -1,0 +1,57 @@
+"""A plant that is known only through a Python function that returns a cost."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from azopg_jax.problems.base import Problem, as_function, as_states
+from azopg_jax.problems.matrices import as_array
+from azopg_jax.rollouts.calling import Caller
+
+
+class Simulator(Problem):
+    """Minimise the mean of `function(gain, initial_state, horizon)`, any Python callable.
+
+    It gets NumPy arrays and returns a cost, which is infinite if the plant fell over. It may be
+    slow or noisy, and a call that raises is counted and left out. If it also takes `seed`,
+    rollouts that are compared get the same one. Threads call it at the same time.
+
+    `initial_gain` sets the shape of the gain. `initial_states` is an array with a state of any
+    width in each row, or `normal` or `uniform`, with an entry for each column of the gain.
+
+    >>> Simulator(lambda gain, state, horizon: float((gain**2).sum()), initial_gain=[[1, 2]])
+    Simulator(n=2, m=1)
+    """
+
+    method = "paper"
+
+    def __init__(
+        self, function: Callable[..., float], initial_gain: Any, *, initial_states: Any = "normal"
+    ) -> None:
+        self.function = as_function(function, "f(gain, initial_state, horizon)")
+        initial_gain = getattr(initial_gain, "gain", initial_gain)
+        self.initial_gain = np.atleast_2d(as_array("initial_gain", initial_gain))
+        self.m, self.n = self.initial_gain.shape
+        if not isinstance(initial_states, str):
+            shape = as_array("initial_states", initial_states, limited=False).shape
+            # With one column in the gain, a flat list is many states, and otherwise it is one.
+            if len(shape) > 1 or self.n > 1:
+                self.n = shape[-1] if shape else 1
+        self.initial_states = as_states(initial_states, self.n)
+
+    def rollouts(self, choice: object, runtime: object) -> Caller:
+        return Caller(self.function, _takes_seed(self.function))
+
+
+def _takes_seed(function: Callable[..., float]) -> bool:
+    if isinstance(function, functools.partial) and "seed" in function.keywords:
+        return False  # The user has fixed it.
+    try:
+        signature = inspect.signature(function)
+        signature.bind(None, None, None, seed=0)
+    except (TypeError, ValueError):
+        return False
+    return "seed" in signature.parameters

@@ -1,0 +1,83 @@
+"""How rollouts are computed. A kernel is imported only when chosen, as diffrax is slow to load."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from azopg_jax.errors import check_choice, check_number
+from azopg_jax.traits import Need, PlantTrait
+
+if TYPE_CHECKING:
+    from azopg_jax.rollouts.linear import LinearKernel, Matrices
+    from azopg_jax.runtime import Runtime
+
+_LEAVE_OUT = "A simulator does its own rollouts, so leave out the rollout settings."
+_OTHER_SOLVERS = (
+    "Only `exact` and `taylor` need a linear plant: for your own dynamics, use rollout=diffrax "
+    "with tsit5, dopri5, dopri8 or kvaerno5."
+)
+SOLVERS = (None, "taylor", "tsit5", "dopri5", "dopri8", "kvaerno5")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Diffrax:
+    """Integrate the closed loop with diffrax. Both rollouts of a pair share their steps."""
+
+    solver: str | None = None
+    """None is `taylor` for a linear plant, and otherwise `tsit5`, or if it is stiff `kvaerno5`."""
+    rtol: float = 1e-8
+    atol: float = 1e-8
+    """Relative to each state's own size, so that units do not matter."""
+    max_steps: int = 20_000
+    """A rollout that needs more steps fails, and is counted."""
+    max_step: float | None = None
+    """None is a thousandth of the horizon where f uses t, and otherwise no limit."""
+
+    def __post_init__(self) -> None:
+        check_choice("rollout.solver", self.solver, SOLVERS)
+        check_number("rollout.rtol", self.rtol, above=0, below=1)
+        check_number("rollout.atol", self.atol, above=0, below=1)
+        check_number("rollout.max_steps", self.max_steps, least=1, below=2**31, whole=True)
+        check_number("rollout.max_step", self.max_step, above=0, optional=True)
+
+    def needs(self) -> list[Need]:
+        linear = [Need("rollout.solver=taylor", PlantTrait.LINEAR, _OTHER_SOLVERS)]
+        return [Need("rollout=diffrax", PlantTrait.COMPILED, _LEAVE_OUT)] + linear * (
+            self.solver == "taylor"
+        )
+
+    def linear_kernel(self, matrices: Matrices, runtime: Runtime) -> LinearKernel:
+        import numpy as np
+
+        from azopg_jax.rollouts.ode import DiffraxKernel
+
+        reachable = 4 * np.finfo(runtime.dtype).eps  # The default is too tight for float32.
+        solver = self.solver or "taylor"
+        return DiffraxKernel.of(
+            matrices,
+            runtime,
+            fusable=solver == "taylor",
+            rtol=runtime.put(max(self.rtol, reachable)),
+            atol=runtime.put(self.atol),
+            max_step=runtime.put(self.max_step or math.inf),
+            solver=solver,
+            max_steps=self.max_steps,
+        )
+
+
+@dataclass(frozen=True)
+class Exact:
+    """The truncated cost of a linear plant to round-off, in work that grows with log τ."""
+
+    def needs(self) -> list[Need]:
+        return [
+            Need("rollout=exact", PlantTrait.COMPILED, _LEAVE_OUT),
+            Need("rollout=exact", PlantTrait.LINEAR, _OTHER_SOLVERS),
+        ]
+
+    def linear_kernel(self, matrices: Matrices, runtime: Runtime) -> LinearKernel:
+        from azopg_jax.rollouts.exact import ExactKernel
+
+        return ExactKernel.of(matrices, runtime)

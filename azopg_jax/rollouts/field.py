@@ -1,0 +1,74 @@
+"""A user's f(t, x, u), and what a solver should know of it beforehand."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from azopg_jax.errors import InputError, describe
+from azopg_jax.frozen import Frozen
+from azopg_jax.runtime import bind, pytree, static
+from azopg_jax.units import input_whitener, state_scales
+
+_STIFF = 1e3
+"""The ratio of rates from which an implicit solver is the quicker."""
+
+
+class Survey(NamedTuple):
+    scales: Float[np.ndarray, " n"]
+    rate: float
+    """The fastest of the closed loop, under a good gain. Zero if none shows."""
+    stiff: bool
+
+
+def freeze(function: Callable[..., object], n: int, m: int) -> Frozen:
+    arguments = [jax.ShapeDtypeStruct(shape, float) for shape in ((), (n,), (m,))]
+    try:
+        field = Frozen(lambda t, x, u: jnp.asarray(function(t, x, u)), *arguments)
+    except Exception as error:
+        raise InputError(
+            f"JAX cannot trace the plant's f(t, x, u) with {n} states and {m} inputs "
+            f"({describe(error).splitlines()[0]}). Write it with jax.numpy, and jnp.where in "
+            "place of `if`, or pass a Simulator."
+        ) from error
+    returned = field.returns
+    if returned.shape != (n,) or not jnp.issubdtype(returned.dtype, jnp.floating):
+        raise InputError(
+            f"The plant's f(t, x, u) must return {n} real derivatives, one for each row of Q, but "
+            f"it returns {returned.dtype} of shape {returned.shape}. Check both."
+        )
+    return field
+
+
+@pytree
+class _Linearisation:
+    field: Frozen = static()
+
+    def __call__(
+        self, states: Float[Array, "count n"], u: Float[Array, " m"]
+    ) -> tuple[Array, Array]:
+        jacobians = jax.jacfwd(self.field, (1, 2))
+        return jax.vmap(jacobians, (None, 0, None))(jnp.zeros(()), states, u)
+
+
+def survey(
+    field: Frozen, Q: np.ndarray, R: np.ndarray, states: Float[np.ndarray, "count n"]
+) -> Survey:
+    """From the linearisation. It guides the solver's steps, and no method sees it."""
+    n, m = len(Q), len(R)
+    points = np.vstack([np.zeros(n), np.resize(states[:3], (3, n))])
+    try:
+        found = bind(_Linearisation.__call__, _Linearisation(field))(points, np.zeros(m))
+        A, B = (np.nan_to_num(np.asarray(part, float), posinf=0, neginf=0) for part in found)
+    except Exception:  # Not every function can be differentiated.
+        A, B = np.zeros((1, n, n)), np.zeros((1, n, m))
+    d = state_scales(A[0], B[0], Q, R)
+    A, inputs = A * d / d[:, None], B[0] @ input_whitener(R) / d[:, None]
+    hamiltonian = np.block([[A[0], -inputs @ inputs.T], [-Q * d * d[:, None], -A[0].T]])
+    rates = np.abs(np.linalg.eigvals(hamiltonian))
+    slowest = rates[rates > 1e-12 * rates.max()].min(initial=np.inf)
+    fastest_decay = -np.linalg.eigvals(A).real.min()
+    return Survey(d, float(rates.max()), bool(fastest_decay > _STIFF * slowest))

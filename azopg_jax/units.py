@@ -1,0 +1,73 @@
+"""Scales that take the user's units out of a problem. They follow any change of those units."""
+
+import numpy as np
+from jaxtyping import Float
+
+Square = Float[np.ndarray, "n n"]
+
+_SWEEPS = 30
+_HARMLESS = 64
+"""Scales that differ by less than this factor are left as they are."""
+
+
+def input_whitener(R: Float[np.ndarray, "m m"]) -> Float[np.ndarray, "m m"]:
+    """An S with SᵀRS = I."""
+    return np.linalg.inv(np.linalg.cholesky(R)).T
+
+
+def state_scales(
+    A: Square, B: Float[np.ndarray, "n m"], Q: Square, R: Square
+) -> Float[np.ndarray, " n"]:
+    """Powers of two d, such that the states x / d are alike in size under a good gain.
+
+    This is Osborne's balancing, of the Hamiltonian matrix, started from the units of the cost.
+    """
+    with np.errstate(all="ignore"):
+        seen, driven = np.sqrt(np.abs(np.diag(Q))), np.linalg.norm(B @ input_whitener(R), axis=1)
+        links = np.abs(A - np.diag(np.diag(A)))
+        rate = max(np.abs(np.diag(A)).max(), seen @ driven)
+        d, plain = (
+            _balance(links, seen, driven, rate, start)
+            for start in (_first_scales(links, seen, driven), np.ones(len(A)))
+        )
+        # Weights that fade along a chain are a poor start, from which balancing is slow.
+        mutual = np.where(links.T > 0, links, 0)
+        if np.linalg.norm(mutual * plain / plain[:, None]) < 0.995 * np.linalg.norm(
+            mutual * d / d[:, None]
+        ):
+            d = plain
+        d /= np.exp(np.log(d).mean())
+        if not np.isfinite(np.log(d)).all() or d.max() < _HARMLESS * d.min():
+            return np.ones(len(A))
+    return 2.0 ** np.round(np.log2(d))
+
+
+def _balance(
+    links: Square, seen: np.ndarray, driven: np.ndarray, rate: float, d: Float[np.ndarray, " n"]
+) -> Float[np.ndarray, " n"]:
+    for _ in range(_SWEEPS):
+        flows = (links * d / d[:, None]) ** 2
+        weight, push = (seen * d) ** 2, (driven / d) ** 2
+        # A flow one way only could be scaled to nothing. It is left at the plant's own pace.
+        floor = 1e-2 * max(rate**2, np.sqrt(flows * flows.T).max(), 1e-6 * flows.max())
+        inward = 2 * flows.sum(axis=1) + push * push.sum() + floor
+        outward = 2 * flows.sum(axis=0) + weight * weight.sum() + floor
+        change = np.nan_to_num((inward / outward) ** 0.125, nan=1, posinf=1)
+        d = d * change
+        if np.abs(change - 1).max() < 1e-3:
+            break
+    return d
+
+
+def _first_scales(links: Square, seen: np.ndarray, driven: np.ndarray) -> Float[np.ndarray, " n"]:
+    """From a state's weight, or else from what drives it, or from what it drives."""
+    d = np.where(seen > 0, 1 / seen, 0)
+    for _ in range(len(d)):
+        if d.all():
+            break
+        sources, targets = np.maximum(links @ d, driven), np.where(d > 0, 1 / d, 0) @ links
+        reached = np.where(sources > 0, sources, np.where(targets > 0, 1 / targets, 0))
+        if not reached[d == 0].any():
+            break
+        d = np.where(d > 0, d, reached)
+    return np.where(d > 0, d, 1)
