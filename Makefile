@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 export PATH := $(abspath $(BIN)):$(PATH)
 
-.PHONY: run test lint plants paper bench kills pendulum
+.PHONY: run test lint plants paper bench kills pendulum workers
 
 run: $(VENV)/core.installed
 	$(BIN)/azopg $(ARGS)
@@ -20,6 +20,9 @@ lint: $(VENV)/dev.installed
 
 plants: $(VENV)/dev.installed
 	$(BIN)/python -m experiments.plants "folder='$(PLANTS)'" $(ARGS)
+
+workers: $(VENV)/dev.installed
+	$(BIN)/python -m experiments.workers "folder='$(PLANTS)'" $(ARGS)
 
 paper: $(VENV)/core.installed
 	$(BIN)/python -m experiments.speedup $(ARGS)

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from azopg_jax.methods.optimizers import SGD, Adam, Momentum
     from azopg_jax.problems.builtin import mass_spring_damper, pendulum
     from azopg_jax.problems.dynamics import Dynamics
+    from azopg_jax.problems.environment import Environment
     from azopg_jax.problems.files import load_plant
     from azopg_jax.problems.lqr import LQR
     from azopg_jax.problems.simulator import Simulator
@@ -42,6 +43,7 @@ _LAZY = {
     "methods.optimizers": ("SGD", "Adam", "Momentum"),
     "problems.builtin": ("mass_spring_damper", "pendulum"),
     "problems.dynamics": ("Dynamics",),
+    "problems.environment": ("Environment",),
     "problems.files": ("load_plant",),
     "problems.lqr": ("LQR",),
     "problems.simulator": ("Simulator",),
@@ -53,9 +55,9 @@ _LAZY = {
 }
 
 __all__ = [
-    "LQR", "MPI", "SGD", "Adam", "Auto", "Diffrax", "Dynamics", "Exact", "Executor", "History",
-    "InputError", "Momentum", "Paper", "Processes", "Record", "Result", "Simulated", "Simulator",
-    "Stop", "Threads", "cost", "gradient", "learn", "load_plant", "load_result",
+    "LQR", "MPI", "SGD", "Adam", "Auto", "Diffrax", "Dynamics", "Environment", "Exact", "Executor",
+    "History", "InputError", "Momentum", "Paper", "Processes", "Record", "Result", "Simulated",
+    "Simulator", "Stop", "Threads", "cost", "gradient", "learn", "load_plant", "load_result",
     "mass_spring_damper", "optimal_gain", "pendulum", "replay", "resume", "rollout_costs", "sweep",
 ]  # fmt: skip
 

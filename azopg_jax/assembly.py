@@ -29,6 +29,7 @@ from azopg_jax.stop import DEFAULT
 from azopg_jax.traits import PlantTrait
 
 _FAST_CHUNK = 32
+_HORIZON_WITH_TIME = 100.0
 _MOST_NUMBERS_IN_A_BATCH = 2**28
 
 
@@ -64,6 +65,7 @@ class Rig:
 
     def __init__(self, problem: Problem, settings: Settings, local_rank: int = 0) -> None:
         self.problem, self.starts = problem, Starts(problem.initial_states, problem.n)
+        self.model = problem.model if settings.method.over_all_time else None
         self.runtime = Runtime(settings.precision, settings.device, local_rank)
         self.make_rollouts = functools.partial(problem.rollouts, settings.rollout, self.runtime)
 
@@ -73,7 +75,7 @@ class Rig:
 
     @functools.cached_property
     def optimum(self) -> truth.Optimum | None:
-        return checked_optimum(model) if (model := self.problem.model) else None
+        return checked_optimum(self.model) if self.model else None
 
 
 class Assembly:
@@ -96,6 +98,9 @@ class Assembly:
             seed=settings.seed,
             optimizer=settings.optimizer,
             plateau=settings.stop.plateau,
+            timed=PlantTrait.TIMED in problem.traits,
+            seeded=problem.seeded,
+            least_horizon=_HORIZON_WITH_TIME * getattr(rig.rollouts, "uses_time", False),
             width=self.width,
         )
         self.method = settings.method.build(brief)
@@ -120,7 +125,7 @@ class Assembly:
         return gap
 
     def new_journal(self) -> Journal:
-        model, gain = self.problem.model, self.problem.initial_gain
+        model, gain = self.rig.model, self.problem.initial_gain
         _ = self.rig.optimum  # A plant that no gain stabilises is the better thing to be told.
         if model and not self.method.safeguarded and truth.value(model, gain) is None:
             raise InputError(
@@ -134,7 +139,7 @@ class Assembly:
     def monitor(
         self, journal: Journal, plant: Any = None, callback: Callback | None = None
     ) -> Monitor:
-        model, optimum = self.problem.model, self.rig.optimum
+        model, optimum = self.rig.model, self.rig.optimum
         optimal_cost = optimum.cost if optimum else None
         referee = None
         if model:

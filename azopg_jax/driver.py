@@ -130,7 +130,7 @@ class Driver:
 
     def _catch_up(self, hurry: bool = False) -> bool:
         """Observe some of the waiting updates, few enough to stay responsive. Were there more?"""
-        waiting, model = self._feed.updates, self._assembly.problem.model
+        waiting, model = self._feed.updates, self._assembly.rig.model
         available, stride, most = len(waiting), 1, _BACKLOG
         if model:  # Measuring takes of the order of n³.
             stride = max(available, 1) if hurry else 1 + available // _BACKLOG
@@ -164,7 +164,7 @@ class Driver:
 
         assembly = self._assembly
         plots.convergence(folder, result, assembly.target_gap)
-        if model := assembly.problem.model:
+        if model := assembly.rig.model:
             plots.response(folder, model, result.gain, assembly.rig.optimum)
 
     def _write(self, writer: Callable[[Path], None]) -> str | None:

@@ -131,7 +131,8 @@ def replay(
             _check_replayed(cost, recorded[len(gains)], len(gains))
             gains.append(gain)
     if assembly.method.safeguarded and np.isnan(recorded).all():
-        _check_replayed(np.abs(gains[-1]).sum(), np.abs(result.gain).sum(), result.updates)
+        nearest = min(gains[::-1], key=lambda gain: np.abs(gain - result.gain).sum())
+        _check_replayed(np.abs(nearest).sum(), np.abs(result.gain).sum(), result.updates)
     return np.stack(gains)
 
 

@@ -12,6 +12,7 @@ from azopg_jax.methods.optimizers import SGD, Adam, Momentum
 from azopg_jax.problems.base import Problem
 from azopg_jax.problems.builtin import mass_spring_damper, pendulum
 from azopg_jax.problems.dynamics import Dynamics
+from azopg_jax.problems.environment import Environment
 from azopg_jax.problems.files import load_plant
 from azopg_jax.problems.simulator import Simulator
 from azopg_jax.rollouts.choices import Diffrax, Exact
@@ -22,6 +23,7 @@ PLANTS: dict[str, Callable[..., Problem]] = {
     "pendulum": pendulum,
     "dynamics": Dynamics,
     "simulator": Simulator,
+    "gymnasium": Environment,
 }
 """The parameters of each are its keys and defaults."""
 

@@ -11,6 +11,7 @@ class PlantTrait(enum.Enum):
     """Each value completes the sentence "… needs", for a refusal."""
 
     COMPILED = "rollouts that this package compiles"
+    TIMED = "rollouts that run to a given horizon"
     LINEAR = "a linear plant"
     GRAMIANS = "rollouts that give state Gramians"
     MODEL = "the optimal cost, which takes a linear model"

@@ -9,7 +9,6 @@ import numpy as np
 import threadpoolctl
 
 import azopg_jax as az
-from azopg_jax.rollouts.choose import make_rollouts
 from azopg_jax.runtime import Runtime, jit
 from experiments import peers, timing
 from experiments.common import say, table
@@ -57,7 +56,7 @@ def _measure_plant(
     for size in batches:
         batch = [RUNTIME.put(array[:size]) for array in (np.broadcast_to(K, U.shape), U, states)]
         for name, settings in (("exact kernel", az.Exact()), ("diffrax kernel", az.Diffrax())):
-            calls[name, size] = _compiled(ours, make_rollouts(problem, settings, RUNTIME), *batch)
+            calls[name, size] = _compiled(ours, problem.rollouts(settings, RUNTIME), *batch)
         calls["plain diffrax", size] = _compiled(jax.jit(plain), *batch)
         say(f"compiled n={problem.n}, batch {size}")
     calls["python-control", "any"] = functools.partial(looped, peers.python_control_cost, LOOPED)
@@ -109,7 +108,7 @@ def share_of_dgemm(sizes: tuple, rounds: int) -> None:
             problem = az.mass_spring_damper(n // 2)
             gains, states = np.zeros((32, problem.m, n)), np.ones((32, n))
             arguments = (
-                make_rollouts(problem, az.Exact(), RUNTIME),
+                problem.rollouts(az.Exact(), RUNTIME),
                 *map(RUNTIME.put, (gains, gains + 1, states)),
             )
             kernel = _compiled(

@@ -15,8 +15,7 @@ import numpy as np
 import psutil
 
 import azopg_jax as az
-from azopg_jax.assembly import Assembly, settings_for
-from azopg_jax.engines.calls import Calls
+from azopg_jax.assembly import Assembly, Rig, settings_for
 from azopg_jax.methods.sampling import estimate_keys
 from experiments import timing
 from experiments.common import PROBLEM, say, table
@@ -41,11 +40,12 @@ def _ratios(rollout: str, rounds: int) -> dict[str, list[float]]:
         engine, stop = az.Threads(workers=workers, chunk=chunk), az.Stop(max_updates=UPDATES)
         return az.learn(PROBLEM, method="paper", rollout=rollout, engine=engine, stop=stop)
 
-    assembly = Assembly(PROBLEM, settings_for(PROBLEM, "paper", rollout))
+    settings = settings_for(PROBLEM, "paper", rollout)
+    rig = Rig(PROBLEM, settings)
     keys = estimate_keys(0, np.arange(32 * UPDATES).reshape(-1, 32))
-    with assembly.runtime.active():
-        kernel = Calls(assembly.method, 0, 32).kernel
-        gains = list(map(assembly.runtime.put, az.replay(PROBLEM, run(1))))
+    with rig.runtime.active():
+        kernel = Assembly(rig, settings, 1).assignment.bench.program("estimate", draws=True)
+        gains = list(map(rig.runtime.put, az.replay(PROBLEM, run(1))))
 
     def bare(threads: int) -> float:
         """The worker's compiled call and nothing else, on the gains and keys of that run."""
@@ -55,7 +55,7 @@ def _ratios(rollout: str, rounds: int) -> dict[str, list[float]]:
         def work(first: int) -> None:
             if threads > 1:
                 os.sched_setaffinity(0, {cores[first % len(cores)]})
-            with assembly.runtime.active():
+            with rig.runtime.active():
                 for update in range(first, UPDATES, threads):
                     kernel(gains[update], keys[update])[0].block_until_ready()
 

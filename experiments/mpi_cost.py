@@ -8,9 +8,9 @@ import time
 from typing import Any
 
 import azopg_jax as az
-from azopg_jax.cli.job import tune_process
-from azopg_jax.engines.calls import Calls, Delivery
-from azopg_jax.engines.dispatch import Order
+from azopg_jax.cli.tuning import tune_process
+from azopg_jax.engines.bench import KernelBench
+from azopg_jax.engines.jobs import Delivery, Job
 
 MESSAGES = 8000
 
@@ -19,14 +19,14 @@ def main() -> None:
     from mpi4py import MPI
 
     tune_process()
-    problem, estimate, earlier = az.mass_spring_damper(), Calls.estimate, {}
+    problem, run, earlier = az.mass_spring_damper(), KernelBench.run, {}
 
-    def at_once(calls: Calls, snapshot: Any, order: Order) -> Delivery:
-        if order.size not in earlier:
-            earlier[order.size] = estimate(calls, snapshot, order)
-        return earlier[order.size]._replace(order=order)
+    def at_once(bench: KernelBench, job: Job, over: Any) -> Delivery:
+        if job.order.size not in earlier:
+            earlier[job.order.size] = run(bench, job)
+        return earlier[job.order.size]
 
-    Calls.estimate = at_once
+    KernelBench.run = at_once
     options = {"method": az.Paper(step_size=1e-9), "rollout": "exact"}
     for chunk in (1, 32):
         for updates in (10, MESSAGES * chunk // 32):  # The first compiles.

@@ -7,7 +7,6 @@ import numpy as np
 
 import azopg_jax as az
 from azopg_jax.analysis import lemmas
-from azopg_jax.rollouts.choose import make_rollouts
 from azopg_jax.runtime import Runtime, jit
 from experiments.common import PROBLEM, launch, panels, save, say, simulate, table
 
@@ -124,7 +123,7 @@ def lemma_4(by_radius: Any, by_horizon: Any) -> None:
 
     def bias(radius: float, horizon: float) -> float:
         with runtime.active():
-            kernel = make_rollouts(PROBLEM, az.Exact(), runtime)
+            kernel = PROBLEM.rollouts(az.Exact(), runtime)
             _, slopes = jax.device_get(
                 pairs(kernel, 0 * directions, directions, states, radius, horizon)
             )

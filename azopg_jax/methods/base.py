@@ -128,6 +128,11 @@ class Brief:
     seed: int
     optimizer: Optimizer
     plateau: float | None
+    timed: bool
+    """Whether the plant heeds the horizon and the initial state. An episode sets its own."""
+    seeded: bool
+    least_horizon: float
+    """Before this time a quiet state proves nothing."""
     width: int
     """How many rollouts take no longer than one does. It is 1 unless each is slow."""
 
@@ -190,6 +195,11 @@ class MethodChoice(abc.ABC):
     """Its default for `stop.gap`."""
     fixed: ClassVar[tuple[str, ...]] = ()
     """The keys that a resumed run cannot change."""
+
+    @property
+    def over_all_time(self) -> bool:
+        """Whether it is the cost of all time that it is after, which a model can judge."""
+        return True
 
     def needs(self) -> list[Need]:
         return []

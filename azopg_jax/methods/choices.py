@@ -7,7 +7,7 @@ import numpy as np
 
 from azopg_jax.errors import InputError, check_choice, check_number, log
 from azopg_jax.methods.base import Brief, Method, MethodChoice
-from azopg_jax.traits import MethodTrait, PlantTrait
+from azopg_jax.traits import MethodTrait, Need, PlantTrait
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,14 +81,27 @@ class Auto(MethodChoice):
     """`converged` means (f − f*)/f* is at most this."""
     samples: int = 128
     """For a plant with its own dynamics: the initial states that the cost is averaged over."""
+    horizon: float | None = None
+    """The cost is that up to this time. None is all time, or as long as makes a difference."""
 
     def __post_init__(self) -> None:
         check_number("method.tolerance", self.tolerance, least=1e-10, most=0.1)
         check_number("method.samples", self.samples, least=1, whole=True)
+        check_number("method.horizon", self.horizon, above=0, optional=True)
+
+    @property
+    def over_all_time(self) -> bool:
+        return self.horizon is None
+
+    def needs(self) -> list[Need]:
+        remedy = "An episode ends by its own time limit, so leave it out."
+        return [] if self.horizon is None else [Need("method.horizon", PlantTrait.TIMED, remedy)]
 
     def build(self, brief: Brief) -> Method[Any]:
-        if PlantTrait.GRAMIANS in brief.traits:
+        if PlantTrait.GRAMIANS in brief.traits and self.horizon is None:
             from azopg_jax.methods.newton import NewtonMethod
 
             return NewtonMethod(brief, self.tolerance)
-        raise InputError("method=auto needs state Gramians, and a Simulator gives only costs.")
+        from azopg_jax.methods.costs_only import CostsOnlyMethod
+
+        return CostsOnlyMethod(brief, self.tolerance, self.samples, self.horizon)

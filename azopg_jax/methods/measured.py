@@ -160,11 +160,7 @@ class MeasuredPaper(PaperMethod):
 
         _, costs = yield from self._examine(gains, count, work)
         means = [trials.mean_and_error(row)[0] for row in costs]
-        # The last gain has had the most work, so it yields only to the start, or to a clear win.
-        choice = int(np.argmin(means))
-        if choice and means[0] <= means[-1] and math.isfinite(means[0]):
-            lead, error = trials.mean_and_error(costs[0] - costs[choice])
-            choice = choice if lead > 2 * error else 0
+        choice = trials.best_of(costs)
         if gains[0] is last and (choice or math.isinf(means[0])):
             ending = _demoted(ending, costs[0], means[choice], blown_up)
         return Conclusion(ending, gains[choice], *trials.mean_and_error(costs[choice]))

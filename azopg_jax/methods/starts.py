@@ -33,3 +33,26 @@ class Starts:
         else:
             states = random.standard_normal((count, self.n))
         return states, random.integers(SEEDS, size=count)
+
+    @property
+    def group(self) -> int:
+        """How many of the starts from `spread` belong together."""
+        return self.n if self.table is None and self.source == "normal" else 1
+
+    def spread(
+        self, random: np.random.Generator, least: int
+    ) -> tuple[Float[np.ndarray, "count n"], Int[np.ndarray, " count"]]:
+        """At least that many starts, that cover the distribution more evenly than chance would.
+
+        A table is gone through whole. Normal states come as orthogonal frames of one radius each,
+        and the mean cost over a frame is exact for a linear plant, but for that radius.
+        """
+        if self.table is not None:
+            return self.draw(random, -(-least // len(self.table)) * len(self.table))
+        if self.source != "normal":
+            return self.draw(random, least)
+        frames, n = -(-least // self.n), self.n
+        turns, triangles = np.linalg.qr(random.standard_normal((frames, n, n)))
+        signs = np.sign(np.diagonal(triangles, axis1=1, axis2=2))[:, None]
+        states = (turns * signs).mT * np.sqrt(random.chisquare(n, (frames, 1, 1)))
+        return states.reshape(-1, n), random.integers(SEEDS, size=frames * n)

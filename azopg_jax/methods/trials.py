@@ -12,6 +12,9 @@ from azopg_jax.runtime import pytree
 
 _TRIES, _MOST_TRIES = 3, 8
 
+StartsDrawn = tuple[Float[np.ndarray, "starts n"], Int[np.ndarray, " starts"]]
+"""Initial states, each with its seed."""
+
 
 @pytree
 class Costs:
@@ -43,19 +46,23 @@ def measure(
     states: Float[np.ndarray, "states n"],
     seeds: Int[np.ndarray, " states"],
     horizon: float,
+    ceiling: float = math.inf,
+    patient: bool = True,
+    repeatable: bool = False,
+    recorded: bool = False,
 ) -> Steps[Float[np.ndarray, "gains states"]]:
     """The cost of every gain from every start.
 
-    A crash says nothing about the gain, so a rollout that fails is tried again. It is left as NaN
-    or infinite only if it failed each time, which does say something.
+    A crash says nothing about the gain, so that rollout is tried again, and if `patient` so is an
+    infinite one. What fails each time does say something, and is left as it is.
     """
     costs = np.full((len(gains), len(states)), math.nan)
     flaky = False
-    for tried in range(_MOST_TRIES):
-        which, where = np.nonzero(~np.isfinite(costs))
+    for tried in range(1 if repeatable else _MOST_TRIES):
+        which, where = np.nonzero(~np.isfinite(costs) if patient else np.isnan(costs))
         if not len(which) or (tried >= _TRIES and not flaky):
             break
-        rows = yield ask(gains[which], states[where], seeds[where], horizon)
+        rows = yield ask(gains[which], states[where], seeds[where], horizon, ceiling, recorded)
         costs[which, where] = rows[:, 0]
         flaky |= tried > 0 and bool(np.isfinite(rows).any())
     return costs
@@ -68,3 +75,18 @@ def mean_and_error(costs: Float[np.ndarray, " count"]) -> tuple[float, float]:
     with np.errstate(over="ignore", invalid="ignore"):
         error = costs.std(ddof=1) / math.sqrt(len(costs)) if len(costs) > 1 else math.nan
         return float(costs.mean()), float(error)
+
+
+def best_of(costs: Float[np.ndarray, "gains states"], ends_with_initial: bool = True) -> int:
+    """The first gain has had the most work, so it yields only to the initial one, or a clear win."""
+    failures = (~np.isfinite(costs)).sum(axis=1)
+    means = np.where(np.isfinite(costs), costs, 0).sum(axis=1) / np.maximum(
+        costs.shape[1] - failures, 1
+    )
+    best = int(np.lexsort((means, failures))[0])
+    if failures[0] > failures[best] or (
+        ends_with_initial and not failures[-1] and means[-1] < means[0]
+    ):
+        return best
+    lead, error = mean_and_error(costs[0] - costs[best]) if not failures[0] else (0.0, 0.0)
+    return best if lead > 2 * error else 0

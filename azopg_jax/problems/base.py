@@ -24,12 +24,14 @@ DISTRIBUTIONS = ("normal", "uniform")
 
 
 class Problem(abc.ABC):
-    traits: ClassVar[frozenset[PlantTrait]] = frozenset()
+    traits: ClassVar[frozenset[PlantTrait]] = frozenset({PlantTrait.TIMED})
     method: ClassVar[str] = "auto"
     """The one that it gets by default."""
     stored: ClassVar[tuple[str, ...]] = ("initial_gain", "initial_states")
     """The attributes that a checkpoint keeps, to tell it from another problem."""
 
+    seeded: bool = False
+    """Whether its rollouts depend on their seeds."""
     n: int
     """The entries of an initial state."""
     m: int

@@ -31,7 +31,7 @@ class Dynamics(QuadraticProblem):
     Dynamics(n=1, m=1)
     """
 
-    traits = frozenset({PlantTrait.COMPILED})
+    traits = frozenset({PlantTrait.COMPILED, PlantTrait.TIMED})
 
     def __init__(
         self,

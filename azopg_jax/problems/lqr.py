@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from azopg_jax.units import state_scales
 from azopg_jax.errors import InputError, check_choice
 from azopg_jax.problems.base import DISTRIBUTIONS, QuadraticProblem, as_gain, cost_weights
 from azopg_jax.problems.matrices import Matrix, as_plant
 from azopg_jax.traits import PlantTrait
+from azopg_jax.units import state_scales
 
 if TYPE_CHECKING:
     from azopg_jax.rollouts.choices import Diffrax, Exact

@@ -32,6 +32,7 @@ class Simulator(Problem):
         self, function: Callable[..., float], initial_gain: Any, *, initial_states: Any = "normal"
     ) -> None:
         self.function = as_function(function, "f(gain, initial_state, horizon)")
+        self.seeded = _takes_seed(function)
         initial_gain = getattr(initial_gain, "gain", initial_gain)
         self.initial_gain = np.atleast_2d(as_array("initial_gain", initial_gain))
         self.m, self.n = self.initial_gain.shape
@@ -43,7 +44,7 @@ class Simulator(Problem):
         self.initial_states = as_states(initial_states, self.n)
 
     def rollouts(self, choice: object, runtime: object) -> Caller:
-        return Caller(self.function, _takes_seed(self.function))
+        return Caller(self.function, self.seeded)
 
 
 def _takes_seed(function: Callable[..., float]) -> bool:

@@ -17,8 +17,12 @@ _OVERFLOW = 1e30
 _BLOW_UP = 1e4  # A solver that stalls beyond this growth has met a finite escape time.
 _STEPS_WITH_TIME = 1000
 _WINDOW = 64
-"""Attempts in a row with a tiny step, which are more than it takes to cross one jump of f."""
+"""Attempts at a step, which are more than it takes to cross one jump of f."""
+_SLIDING = 3
+"""Windows in a row at a pace that would never reach the horizon."""
 _ROUGH_ERROR = 1e-3
+_COST_LEEWAY = 30
+"""The estimate is that of a lower order, and a square has twice the frequency."""
 
 Sizes = Float[Array, "n lanes"]
 Flags = Bool[Array, " lanes"]
@@ -27,7 +31,7 @@ Flags = Bool[Array, " lanes"]
 class _Chatter(NamedTuple):
     """For an f that jumps, as dry friction does: how long the state has slid along a jump."""
 
-    attempts: Int[Array, " lanes"]
+    windows: Int[Array, " lanes"]
     since: Lanes
     state: States
 
@@ -109,7 +113,12 @@ class Integrator:
         error, left = (_size(step.error) / scale).max(0), (size / scale).max(0)
         # With time in f, a small state may grow again, so its digits still matter.
         atol = jnp.maximum(self.atol * left, 1e-16) if self.uses_time else self.atol
-        ratio = jnp.nan_to_num(error / (atol + self.rtol * left), nan=jnp.inf)
+        # A state that is a polynomial in t has no error, however long the step, but its cost has.
+        usual = h * (jnp.abs(loop.weights)[:, None] * scale**2).sum(0) + 1e-290
+        so_far = (jnp.abs(carry.cost) + jnp.abs(step.cost)).max(0) + usual
+        cost_error = jnp.abs(step.cost_error).max(0) / (_COST_LEEWAY * self.rtol * so_far)
+        ratio = jnp.maximum(error / (atol + self.rtol * left), cost_error)
+        ratio = jnp.nan_to_num(ratio, nan=jnp.inf)
 
         # No step can be shorter than the spacing of times, so one that short crosses any jump.
         least = 1e-14 * t + 1e-30 * horizon
@@ -119,7 +128,7 @@ class Integrator:
             4 * horizon / self.max_steps, 0.02 / jnp.maximum(self.rate, 1 / horizon)
         )
         if carry.chatter is not None:
-            sliding = carry.chatter.attempts >= 4 * _WINDOW
+            sliding = carry.chatter.windows >= _SLIDING
             keep |= carry.running & sliding & (h <= rough) & (error < _ROUGH_ERROR)
             coarse = jnp.minimum(rough, h * self._factor(error / _ROUGH_ERROR))
             proposed = jnp.where(sliding, jnp.fmax(proposed, coarse), proposed)
@@ -152,17 +161,15 @@ class Integrator:
     ) -> _Carry:
         """A state that is stuck stays so. One that slides on gets `rough` steps, of low order."""
         assert carry.chatter is not None
-        attempts, since, anchor = carry.chatter
-        crawling = jnp.where(attempts < 4 * _WINDOW, carry.h < 1e-2 * rough, carry.h <= rough)
-        attempts = jnp.where(crawling, attempts + 1, 0)
-        looks = attempts % _WINDOW == 0
-        chatter = _Chatter(
-            attempts, jnp.where(looks, carry.t, since), jnp.where(looks, carry.x, anchor)
-        )
+        windows, since, anchor = carry.chatter
+        looks, pace = carry.attempts % _WINDOW == 0, (carry.t - since) / _WINDOW
+        crawling = pace <= jnp.where(windows < _SLIDING, rough / 4, rough)
+        now = _Chatter(jnp.where(crawling, windows + 1, 0), carry.t, carry.x)
+        chatter = jax.tree.map(lambda new, old: jnp.where(looks, new, old), now, carry.chatter)
         if self.uses_time:
             return carry._replace(chatter=chatter)
         speed, rest = jnp.abs(carry.velocity), horizon - carry.t
-        still = speed * rest <= _ROUGH_ERROR * scale[:, None]
+        still = speed * jnp.minimum(rest, 100 / self.rate) <= _ROUGH_ERROR * scale[:, None]
         shaking = jnp.abs(carry.x - anchor) < 0.1 * speed * (carry.t - since)
         stuck = looks & crawling & (still | shaking).all((0, 1)) & carry.running & ~carry.finished
         cost = jnp.where(stuck, carry.cost + rest * loop.running_cost(carry.x), carry.cost)

@@ -52,6 +52,10 @@ class Kernel(Rollouts):
     fused: bool = static(kw_only=True, default=False)
     """Whether it can be compiled `as_one_kernel`."""
 
+    @property
+    def uses_time(self) -> bool:
+        return False
+
     @abc.abstractmethod
     def explain_failure(self) -> str:
         """The likely cause of a NaN cost, and its remedy."""

@@ -1,15 +1,17 @@
 """A user's f(t, x, u), and what a solver should know of it beforehand."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 from jaxtyping import Array, Float
 
 from azopg_jax.errors import InputError, describe
 from azopg_jax.frozen import Frozen
+from azopg_jax.rollouts.pairs import LARGEST_FUSED
 from azopg_jax.runtime import bind, pytree, static
 from azopg_jax.units import input_whitener, state_scales
 
@@ -27,7 +29,8 @@ class Survey(NamedTuple):
 def freeze(function: Callable[..., object], n: int, m: int) -> Frozen:
     arguments = [jax.ShapeDtypeStruct(shape, float) for shape in ((), (n,), (m,))]
     try:
-        field = Frozen(lambda t, x, u: jnp.asarray(function(t, x, u)), *arguments)
+        traced = jax.make_jaxpr(lambda t, x, u: jnp.asarray(function(t, x, u)))(*arguments)
+        field = Frozen(lambda *inputs: _with_sums_for_products(traced, *inputs)[0], *arguments)
     except Exception as error:
         raise InputError(
             f"JAX cannot trace the plant's f(t, x, u) with {n} states and {m} inputs "
@@ -41,6 +44,44 @@ def freeze(function: Callable[..., object], n: int, m: int) -> Frozen:
             f"it returns {returned.dtype} of shape {returned.shape}. Check both."
         )
     return field
+
+
+def _with_sums_for_products(traced: ClosedJaxpr, *inputs: Array) -> list[Array]:
+    """Evaluate it, with small matrix products spelled out. Those then vectorise over rollouts."""
+    jaxpr = traced.jaxpr
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *inputs], strict=True))
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        operands, name = list(map(read, equation.invars)), equation.primitive.name
+        if name == "dot_general" and _is_small_product(equation):
+            ((left,), (right,)), (a, b) = equation.params["dimension_numbers"][0], operands
+            a, b = jnp.moveaxis(a, left, 0), jnp.moveaxis(b, right, 0)
+            spread = a.reshape(a.shape + (1,) * (b.ndim - 1)) * jnp.expand_dims(b, range(1, a.ndim))
+            results = [spread.sum(0).astype(equation.outvars[0].aval.dtype)]
+        elif name == "jit":
+            results = _with_sums_for_products(equation.params["jaxpr"], *operands)
+        else:
+            alone = jaxpr.replace(
+                constvars=[],
+                eqns=[equation],
+                outvars=equation.outvars,
+                effects=equation.effects,
+                invars=list(
+                    dict.fromkeys(v for v in equation.invars if not isinstance(v, Literal))
+                ),
+            )
+            results = jaxpr_as_fun(ClosedJaxpr(alone, []))(*map(read, alone.invars))
+        values.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def _is_small_product(equation: Any) -> bool:
+    (contracted, _), (batched, _) = equation.params["dimension_numbers"]
+    largest = max(size for atom in equation.invars for size in (1, *atom.aval.shape))
+    return len(contracted) == 1 and not batched and largest <= LARGEST_FUSED
 
 
 @pytree

@@ -16,10 +16,58 @@ from azopg_jax.rollouts.adaptive import Integrator
 from azopg_jax.rollouts.base import Kernel, Scalar, in_tiles
 from azopg_jax.rollouts.choices import Diffrax
 from azopg_jax.rollouts.field import freeze, survey
+from azopg_jax.rollouts.pairs import LARGEST_FUSED
 from azopg_jax.rollouts.runge_kutta import Costs, Lanes, Loop, States
-from azopg_jax.runtime import Runtime, pytree, static
+from azopg_jax.runtime import Runtime, as_one_kernel, pytree, static
 
 _JUMPS = frozenset({"sign", "compare", "floor", "ceil", "round_nearest_even", "round_nearest_afz"})
+_PLAIN = _JUMPS | frozenset(
+    [
+        "abs",
+        "add",
+        "and",
+        "atan2",
+        "broadcast_in_dim",
+        "clamp",
+        "concatenate",
+        "constant",
+        "convert",
+        "cosine",
+        "divide",
+        "dynamic_slice",
+        "exponential",
+        "exponential_minus_one",
+        "iota",
+        "is_finite",
+        "log",
+        "log_plus_one",
+        "logistic",
+        "maximum",
+        "minimum",
+        "multiply",
+        "negate",
+        "not",
+        "or",
+        "pad",
+        "power",
+        "reduce",
+        "remainder",
+        "reshape",
+        "return",
+        "reverse",
+        "rsqrt",
+        "select",
+        "sine",
+        "slice",
+        "sqrt",
+        "square",
+        "subtract",
+        "tan",
+        "tanh",
+        "transpose",
+    ]
+)
+"""The operations that can be part of one kernel."""
 
 
 @pytree
@@ -55,9 +103,10 @@ class NonlinearKernel(Kernel):
         )
         parts = {"Q": Q, "R": R, "N": N, "scales": scales}
         arrays: dict[str, Any] = {name: put(value) for name, value in parts.items()}
-        return cls(
-            **arrays, integrator=integrator, field=field, tile=32 if runtime.on_cpu else 8192
-        )
+        plain = field.operations <= _PLAIN and integrator.solver != "kvaerno5"
+        fused = runtime.on_cpu and plain and len(Q) <= LARGEST_FUSED
+        tile = 16 if fused else 32 if runtime.on_cpu else 8192
+        return cls(**arrays, integrator=integrator, field=field, tile=tile, fused=fused)
 
     def costs(
         self,
@@ -82,6 +131,10 @@ class NonlinearKernel(Kernel):
         plus, minus = self._simulate(both, states, horizon, math.inf).T
         return (plus + minus) / 2, (plus - minus) / (2 * radius)
 
+    @property
+    def uses_time(self) -> bool:
+        return self.integrator.uses_time
+
     def explain_failure(self) -> str:
         return f"the dynamics returned NaN, or {stepping.FAILURE}"
 
@@ -92,7 +145,14 @@ class NonlinearKernel(Kernel):
         horizon: Scalar,
         ceiling: Scalar,
     ) -> Float[Array, "batch sides"]:
-        return in_tiles(functools.partial(self._tile, horizon, ceiling), self.tile, gains, states)
+        def whole(
+            kernel: NonlinearKernel, horizon: Scalar, ceiling: Scalar, *batch: Array
+        ) -> Array:
+            return in_tiles(functools.partial(kernel._tile, horizon, ceiling), kernel.tile, *batch)
+
+        return (as_one_kernel(whole) if self.fused else whole)(
+            self, horizon, ceiling, gains, states
+        )
 
     def _tile(self, horizon: Scalar, ceiling: Scalar, gains: Array, states: Array) -> Array:
         K = gains.transpose(2, 3, 1, 0)
@@ -110,7 +170,7 @@ class NonlinearKernel(Kernel):
 
         start = jnp.broadcast_to(states.T[:, None], K.shape[1:])
         return self.integrator.costs(
-            Loop(velocity, running_cost, self.scales), start, horizon, ceiling
+            Loop(velocity, running_cost, self.scales, jnp.diag(self.Q)), start, horizon, ceiling
         ).T
 
 

@@ -77,6 +77,9 @@ class DiffraxKernel(LinearKernel):
             x, scales = before[0].larger(loop.radius), squared_scales(time, after) + noise
             allowed = atol + self.rtol * size(x, scales)
             ratio = size(error[0].larger(loop.radius), scales) / allowed
+            if self.solver != "taylor":  # A polynomial state has no error, but its square has.
+                missed = jnp.abs(error[1].plus * identity[..., None]).sum(axis=1) / (time * scales)
+                ratio = jnp.maximum(ratio, missed.max(axis=0) / (30 * self.rtol))
             return jnp.max(jnp.where(live(loop.shrinkage(x)), ratio, 0))
 
         def finished(time: Array, state: solvers.State) -> Array:

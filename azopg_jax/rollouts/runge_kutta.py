@@ -25,6 +25,8 @@ class Loop(NamedTuple):
     velocity: Callable[[Lanes, States], States]
     running_cost: Callable[[States], Costs]
     scales: Float[Array, " n"]
+    weights: Float[Array, " n"]
+    """The diagonal of Q."""
 
 
 class Step(NamedTuple):
@@ -33,6 +35,7 @@ class Step(NamedTuple):
     """At the new state, which is also the first stage of the next step."""
     cost: Costs
     error: States
+    cost_error: Costs
 
 
 def take_step(solver: str, loop: Loop, t: Lanes, h: Lanes, x: States, velocity: States) -> Step:
@@ -55,8 +58,15 @@ def _explicit(
     for weights, node in zip(tableau.a_lower, tableau.c.tolist(), strict=True):
         states.append(x + h * _weighted(weights, velocities))
         velocities.append(loop.velocity(t + node * h, states[-1]))
-    cost = _weighted(tableau.b_sol, list(map(loop.running_cost, states)))
-    return Step(states[-1], velocities[-1], h * cost, h * _weighted(tableau.b_error, velocities))
+    cost, cost_error = _quadrature(tableau, h, list(map(loop.running_cost, states)))
+    error = h * _weighted(tableau.b_error, velocities)
+    return Step(states[-1], velocities[-1], cost, error, cost_error)
+
+
+def _quadrature(
+    tableau: diffrax.ButcherTableau, h: Lanes, costs: list[Costs]
+) -> tuple[Costs, Costs]:
+    return h * _weighted(tableau.b_sol, costs), h * _weighted(tableau.b_error, costs)
 
 
 def _implicit(
@@ -83,9 +93,9 @@ def _implicit(
     first = jnp.zeros((count, *x.shape)).at[0].set(velocity)
     rows = np.arange(1, count), lower, tableau.c
     velocities, (states, costs, unsettled) = jax.lax.scan(stage, first, rows)
-    cost = _weighted(tableau.b_sol, [loop.running_cost(x), *costs])
+    cost, cost_error = _quadrature(tableau, h, [loop.running_cost(x), *costs])
     error = jnp.abs(solve(h * _weighted(tableau.b_error, list(velocities)))) + unsettled.max(0)
-    return Step(states[-1], velocities[-1], h * cost, error)
+    return Step(states[-1], velocities[-1], cost, error, cost_error)
 
 
 def _resolvent(loop: Loop, t: Lanes, gamma: Lanes, x: States) -> Callable[[States], States]:

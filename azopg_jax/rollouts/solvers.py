@@ -29,8 +29,8 @@ class _LinearSolver(diffrax.AbstractAdaptiveSolver):
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
 
-    def advance(self, loop: ClosedLoop, x: Pair, step: Scalar) -> tuple[Pair, Pair, Pair]:
-        """The new state, an estimate of its error, and the Gramian of the step."""
+    def advance(self, loop: ClosedLoop, x: Pair, step: Scalar) -> tuple[State, State]:
+        """The new state and the Gramian of the step, and estimates of their errors."""
         raise NotImplementedError
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: State, args: ClosedLoop) -> None:
@@ -42,9 +42,8 @@ class _LinearSolver(diffrax.AbstractAdaptiveSolver):
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: State, args: Any, solver_state: None, made_jump: Any
     ) -> tuple[State, State, dict[str, Any], None, Any]:
-        x, error, gramian = self.advance(args, y0[0], t1 - t0)
+        (x, gramian), y_error = self.advance(args, y0[0], t1 - t0)
         y1 = x, y0[1].add(gramian)
-        y_error = error, gramian.map(jnp.zeros_like)
         return y1, y_error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 
 
@@ -57,8 +56,9 @@ class Taylor(_LinearSolver):
     def order(self, terms: Any) -> int:
         return self.degree + 1
 
-    def advance(self, loop: ClosedLoop, x: Pair, step: Scalar) -> tuple[Pair, Pair, Pair]:
-        return taylor_step(loop.M, x, step, loop.radius, self.degree, self.nodes)
+    def advance(self, loop: ClosedLoop, x: Pair, step: Scalar) -> tuple[State, State]:
+        x, error, gramian = taylor_step(loop.M, x, step, loop.radius, self.degree, self.nodes)
+        return (x, gramian), (error, gramian.map(jnp.zeros_like))
 
 
 class LinearKvaerno5(_LinearSolver):
@@ -67,7 +67,7 @@ class LinearKvaerno5(_LinearSolver):
     def order(self, terms: Any) -> int:
         return 5
 
-    def advance(self, loop: ClosedLoop, x: Pair, step: Scalar) -> tuple[Pair, Pair, Pair]:
+    def advance(self, loop: ClosedLoop, x: Pair, step: Scalar) -> tuple[State, State]:
         tableau, radius, dtype = diffrax.Kvaerno5.tableau, loop.radius, x.plus.dtype
         assert tableau.a_diagonal is not None
         count, diagonal = tableau.num_stages, float(tableau.a_diagonal[-1])
@@ -89,7 +89,8 @@ class LinearKvaerno5(_LinearSolver):
         values = x.map(lambda start, rest: jnp.concatenate([start[None], rest]), values)
         squares = jax.vmap(lambda value: value.times(value.transpose(), radius))(values)
         gramian = squares.combine(tableau.b_sol).scale(step)
-        return values.map(lambda part: part[-1]), increments.combine(tableau.b_error), gramian
+        errors = increments.combine(tableau.b_error), squares.combine(tableau.b_error).scale(step)
+        return (values.map(lambda part: part[-1]), gramian), errors
 
 
 def _invert(matrix: Pair, radius: Scalar) -> Pair:

@@ -128,7 +128,10 @@ class Checkpoint:
     def _state(self, template: Tree) -> Tree:
         expected = _state_arrays(template)
         stored = {name: value for name, value in self._arrays.items() if name.startswith("state.")}
-        if {k: v.shape for k, v in stored.items()} != {k: v.shape for k, v in expected.items()}:
+        # An array that starts empty may have grown.
+        if stored.keys() != expected.keys() or any(
+            v.size and v.shape != stored[k].shape for k, v in expected.items()
+        ):
             raise InputError(
                 f"The state in {self._folder} does not fit this method and optimizer. Resume with "
                 "the ones that the run started with."

@@ -82,3 +82,22 @@ def test_a_wheel_runs_from_another_folder(tmp_path):
     assert done.returncode == 0, done.stderr
     assert str(tmp_path / "site") in done.stdout
     assert "converged" in done.stdout
+
+
+def test_a_launcher_of_processes_keeps_the_worst_exit_code(tmp_path):
+    sweep = "-m", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2", *QUICK[:2], *QUICK[3:]
+    done = run([*AZOPG, *sweep, "method.step_size=0,30"], tmp_path)
+    assert (done.returncode, "diverged" in done.stdout) == (2, True)
+
+
+def test_a_damaged_entry_of_the_compilation_cache_is_replaced(tmp_path):
+    script = (
+        "from azopg_jax.cli.tuning import tune_process; tune_process()\n"
+        "import jax; print(jax.jit(lambda x: 2 * x)(3))"
+    )
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+    run([sys.executable, "-c", script], tmp_path, env=environment)
+    (entry,) = tmp_path.glob("*-cache")
+    entry.write_bytes(entry.read_bytes()[:100])
+    done = run([sys.executable, "-c", script], tmp_path, env=environment)
+    assert (done.stdout, done.stderr, entry.stat().st_size > 100) == ("6\n", "", True)

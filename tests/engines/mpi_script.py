@@ -62,9 +62,17 @@ def main():
     busy = (time.process_time() - processor) / (time.monotonic() - wall)
     found["busy share of an idle rank"] = max(everyone.allgather(busy))
 
-    hanging = rig(lambda *_: time.sleep(3600 * (rank == 2)) or 1.0)
-    result = az.learn(hanging, engine=az.MPI(wait=0.002), stop=az.Stop(max_updates=40))
+    freed, free = [], World.free
+    World.free = lambda world: freed.append(free(world))
+    az.learn(rig(), engine=az.MPI(), stop=az.Stop(max_updates=1))
+    found["freed"] = everyone.allgather(len(freed))
+
+    # Rank 2 is busy from before the run until well after it.
+    pause = 4
+    slow = rig(lambda *_: time.sleep(pause if rank == 2 else 0.005) or 1.0)
+    result = az.learn(slow, engine=az.MPI(), stop=az.Stop(max_updates=40))
     found["hung"] = {"updates": result.updates, "workers": np.unique(result.record.worker).tolist()}
+    Path(f"rank{rank}").write_text(result.status)
     if rank == 0:
         Path("found.json").write_text(json.dumps(found))
 

@@ -21,7 +21,7 @@ def mpiexec(ranks, *command):
     return [MPIEXEC, "--allow-run-as-root", "--oversubscribe", *local, "-n", str(ranks), *command]
 
 
-def test_a_script_learns_with_both_methods_resumes_and_outlives_a_hung_rank(tmp_path):
+def test_a_script_learns_with_both_methods_resumes_and_waits_for_a_slow_rank(tmp_path):
     done = run(mpiexec(3, sys.executable, ROOT / "tests/engines/mpi_script.py"), tmp_path)
     assert done.returncode == 0, done.stderr
     found = json.loads((tmp_path / "found.json").read_text())
@@ -33,7 +33,26 @@ def test_a_script_learns_with_both_methods_resumes_and_outlives_a_hung_rank(tmp_
     assert found["raised"] == ["failed", "Rank 2 failed with MemoryError: out of luck"]
     assert found["busy share of an idle rank"] < 0.5
     assert found["hung"] == {"updates": 40, "workers": [0]}
+    assert (tmp_path / "rank2").read_text() == "stopped"
+    assert found["freed"] == [1, 1, 1]
     np.testing.assert_allclose(found["auto gain"], found["optimal gain"], rtol=1e-2)
+
+
+def test_a_hung_rank_is_aborted_once_the_master_has_its_result(tmp_path):
+    script = (
+        "import time, azopg_jax as az; from mpi4py import MPI; from azopg_jax.engines import ranks\n"
+        "ranks._HUNG_SECONDS, hangs = 1, MPI.COMM_WORLD.rank == 2\n"
+        "plant = az.Simulator(lambda *_: time.sleep(3600 if hangs else 0.02) or 1.0, [[0]])\n"
+        "print(az.learn(plant, engine='mpi', stop=az.Stop(max_updates=40)).updates)"
+    )
+    done = run(mpiexec(3, sys.executable, "-c", script), tmp_path)
+    assert (done.returncode, done.stdout.count("40")) == (0, 2)
+
+
+def test_an_mpi_that_allows_no_second_thread_is_refused(tmp_path):
+    script = "import mpi4py; mpi4py.rc.thread_level = 'single'; import azopg_jax.cli as c; c.main()"
+    done = run(mpiexec(2, sys.executable, "-c", script, "engine=mpi"), tmp_path)
+    assert (done.returncode, "thread_level" in done.stderr) == (2, True)
 
 
 def test_only_rank_0_writes_and_sigterm_to_every_rank_saves_the_run(tmp_path):

@@ -82,7 +82,11 @@ def test_stored_runs_open_replay_and_resume(stored, tmp_path):
     for key in ("status", "message", "cost", "updates", "rollouts", "seconds", "settings"):
         assert getattr(old, key) == written[key]
     assert (old.gain.tolist(), len(old.history)) == (written["gain"], old.updates + 1)
-    np.testing.assert_allclose(az.replay(problem, old)[-1], old.gain, rtol=1e-5)
+    if stored.name == "format1_dynamics_auto":  # Its method has since been replaced.
+        with pytest.raises(az.InputError, match="version that made it"):
+            az.replay(problem, old)
+    else:
+        np.testing.assert_allclose(az.replay(problem, old)[-1], old.gain, rtol=1e-5)
 
     stop = az.Stop(max_updates=400 if stored.name == "format1_dynamics" else None)
     new = az.resume(folder, problem, stop=stop, plots=False)

@@ -63,6 +63,34 @@ def test_rescaling_single_states_changes_no_verdict(rollout):
         assert result.cost == pytest.approx(result.optimal_cost, rel=1e-3)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_rescaling_single_states_changes_no_verdict_on_dynamics(seed):
+    problem, d = plant_and_units(seed)
+    result = az.learn(as_dynamics(rescaled(problem, d), initial_states=np.diag(d)), engine=ALONE)
+    assert result.status == "converged"
+    assert suboptimality(problem, result.gain * d) <= 1e-3
+    assert result.cost == pytest.approx(az.cost(problem, result.gain * d) / 4, rel=1e-4)
+
+
+def test_a_small_unstable_state_is_stabilised_beside_a_large_one():
+    size = np.array([1e5, 1e-3])
+    problem = az.LQR(np.diag([-20, 0.2]), [0, 1e-3], size**-2, 1)
+    states = np.random.default_rng(0).standard_normal((16, 2)) * size
+    result = az.learn(as_dynamics(problem, initial_states=states))
+    best = (states / size) ** 2 @ [1 / 40, 0.2 + np.sqrt(1.04)]
+    assert (result.status, result.cost) == ("converged", pytest.approx(best.mean(), rel=1e-3))
+
+
+def test_a_plant_that_turns_unstable_late_is_not_converged_on_early():
+    def field(t, x, u):
+        return jnp.where(t < 5, -4.0, 2.0) * x + u
+
+    problem = az.Dynamics(field, 1, 1, initial_states=[[1.0], [-1.0]])
+    result = az.learn(problem)
+    assert result.status != "converged" or result.gain.item() > 2
+    assert az.rollout_costs(problem, result.gain, [1.0]) < 1
+
+
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize(("size", "start"), [([1e5, 1e-3], [1e5, 1e-3]), ([1, 1], [1, 1e-7])])
 def test_a_large_fast_state_does_not_hide_a_small_unstable_one(kernel, size, start):
@@ -70,6 +98,14 @@ def test_a_large_fast_state_does_not_hide_a_small_unstable_one(kernel, size, sta
     problem = az.LQR(np.diag([-20, 0.2]), [0, size[1]], size**-2, 1)
     expected = (start / size) ** 2 @ [1 / 40, np.expm1(40) / 0.4]
     assert costs(kernel, problem, [0, 0], [start], 100) == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("rollout", [None, az.Diffrax(), az.Diffrax(solver="tsit5")], ids=str)
+def test_states_that_a_solver_gets_exactly_still_have_their_cost_checked(rollout):
+    chain = az.LQR(np.eye(4, k=1), [0, 0, 0, 1], [1, 0, 0, 0], 1)
+    problem = chain if rollout else as_dynamics(chain)
+    found = az.rollout_costs(problem, 0, [[0, 0, 0, 6]], 10, rollout=rollout)
+    assert found == pytest.approx(10**7 / 7, rel=1e-6)
 
 
 def test_a_quiet_state_proves_nothing_when_f_uses_t():

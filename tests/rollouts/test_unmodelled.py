@@ -136,9 +136,7 @@ def test_a_measured_cost_that_blows_up_is_diverged():
     assert bowl(result.gain, None, 0) <= bowl(0, None, 0)
 
 
-@pytest.mark.parametrize(
-    "options", [{"method": "auto"}, {"engine": "simulated"}, {"rollout": "exact"}]
-)
+@pytest.mark.parametrize("options", [{"engine": "simulated"}, {"rollout": "exact"}])
 def test_what_a_simulator_cannot_do_is_refused(options):
     with pytest.raises(az.InputError, match="Simulator"):
         learn_bowl(**options)

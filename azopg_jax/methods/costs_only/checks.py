@@ -1,0 +1,194 @@
+"""What a gain must pass before it is called converged, and what its cost is then said to be."""
+
+import dataclasses
+import math
+
+import numpy as np
+from jaxtyping import Float
+
+from azopg_jax.methods import trials
+from azopg_jax.methods.base import Gain, Steps
+from azopg_jax.methods.costs_only import descent, evolution, slopes, stages
+from azopg_jax.methods.costs_only.search import Objective, Search
+
+_SAFETY = 8.0
+"""The gap is taken to be at most this many times the fall that a Newton step promises."""
+NOISY_TOLERANCES = 10.0
+"""Where noise or sampling is the limit, the bound may be this many times the tolerance."""
+_MOST_FOR_A_HESSIAN = 150
+_FAR = 8.0
+
+
+def verify(objective: Objective, search: Search, tolerance: float) -> Steps[None]:
+    """The descent seems to have ended. Either show that it has, or set it going again."""
+    search.falls, count, d = np.zeros(0), len(search.costs), len(search.axes)
+    found = yield from slopes.two_sided(objective, search)
+    search.forget_slopes()
+    if found.stepped:
+        evolution.begin(search, known=True)
+        return
+    doubt, quiet = _sampling_error(objective, search, found), search.noise <= slopes.QUIET
+    most = objective.most_starts(search)
+    wanted = min(most, objective.samples * (1 if doubt < NOISY_TOLERANCES / 2 * tolerance else 16))
+    more = count < wanted and (doubt > tolerance / 2 or objective.fixed_sample)
+
+    along, whitened = found.along, True
+    if d <= _MOST_FOR_A_HESSIAN and not (quiet and more):
+        along, whitened = yield from _whiten(objective, search, found)
+    promise = float(along @ along) / 2
+    fall = yield from descent.descend(objective, search, along)
+    if not whitened and search.stalls < 3:
+        search.stalls += 1
+        return
+    if more:
+        growth = 4 if objective.fixed_sample else min(max(2 * doubt / tolerance, 2), 4)
+        yield from stages.resample(objective, search, min(wanted, math.ceil(count * growth)))
+        search.stalls = 0
+        return
+
+    search.bound = (_SAFETY * max(promise, fall) if quiet else 3 * promise) + 2 * doubt * (
+        not objective.fixed_sample
+    )
+    sharp = not quiet or _SAFETY * max(promise, fall) <= tolerance
+    if sharp and search.bound <= tolerance * NOISY_TOLERANCES and (whitened or quiet):
+        if not (yield from _looks_wider(objective, search, tolerance)):
+            yield from final_check(objective, search, tolerance, "smooth")
+    elif fall < max(tolerance / 20, 2 * search.level_noise):
+        search.stalls += 1
+
+
+def _sampling_error(objective: Objective, search: Search, found: slopes.Slopes) -> float:
+    """What fitting the gain to this sample, with its noise, is expected to cost on all starts."""
+    count = len(search.costs)
+    noise = len(found.along) * found.error**2 / 4
+    if count < 2 or objective.covers_all(search, count):
+        return noise
+    return max(noise, float(found.each.var(axis=1, ddof=1).sum()) / (2 * count))
+
+
+def _whiten(
+    objective: Objective, search: Search, found: slopes.Slopes
+) -> Steps[tuple[np.ndarray, bool]]:
+    """The slopes along the Hessian's own axes, and whether the old ones were much like those."""
+    part, along, few = (
+        dataclasses.replace(search),
+        found.along,
+        max(2 * objective.brief.starts.n, 16),
+    )
+    if search.noise <= slopes.QUIET and len(search.costs) > few:
+        part.costs = search.costs[:few]
+        along = found.each[:, :few].mean(axis=1) * search.unit / part.unit
+    change = yield from slopes.whitening(objective, part, along)
+    if change is None:
+        return found.along, False
+    search.axes = search.axes @ change
+    # An axis that grew as much as it can may hide a flatter valley still.
+    limit = 30 if search.noise <= slopes.QUIET else 1.9
+    return found.along @ change, bool(np.linalg.norm(change, axis=0).max() < limit)
+
+
+def _looks_wider(objective: Objective, search: Search, tolerance: float) -> Steps[bool]:
+    """Whether a gain well away from here is better, as at a saddle or on a staircase."""
+    axes, few = search.axes.T, min(len(search.costs), 4)
+    points = search.point + np.vstack([reach * axes for reach in (0.2, -0.2, 2, -2)])
+    costs = yield from objective.costs(search, points, objective.starts(0, few))
+    best = points[np.argmin(search.values(costs))]
+    if search.values(costs).min() > search.values(search.costs[:few]) - tolerance:
+        return False
+    (costs,) = yield from objective.costs(search, best[None])
+    if search.values(costs) > search.level - tolerance - 4 * search.level_noise:
+        return False
+    search.gain, search.costs, search.trusted = best.reshape(search.gain.shape), costs, False
+    search.forget_slopes()
+    search.stalls += 1
+    return True
+
+
+def final_check(
+    objective: Objective, search: Search, tolerance: float, outcome: str
+) -> Steps[None]:
+    """Try the gain on fresh starts, and for longer. It passes, or the search goes on."""
+    starts = objective.fresh(search, math.inf)
+    costs = yield from objective.own(search, starts=starts)
+    if not np.isfinite(costs).all() or (outcome == "flat" and _has_outliers(costs, tolerance)):
+        search.stalls += 1
+        search.draws *= 2
+        count = len(search.costs)
+        yield from stages.resample(
+            objective, search, min(2 * count, max(objective.most_starts(search), count))
+        )
+        return
+
+    if objective.brief.timed and search.horizon < objective.longest:
+        few = max(objective.brief.starts.n, 8) if not objective.compiled else len(costs)
+        some = starts[0][:few], starts[1][:few]
+        far = min(search.horizon * (2 if search.frozen else _FAR), objective.longest)
+        later = yield from objective.own(search, starts=some, horizon=far, keep_failures=True)
+        later = np.where(np.isnan(later) & objective.compiled, costs[:few], later)  # Out of steps.
+        growth = float(search.values(later) - search.values(costs[:few]))
+        allowed = 2 * tolerance + stages.tail_doubt(search, costs[:few], later)
+        if not search.frozen and abs(growth) > allowed:
+            search.stalls, search.tail = search.stalls + 1, math.inf
+            search.horizon, search.timed = 2 * search.horizon, True
+            search.costs = yield from objective.own(search, size=1)
+            if objective.most_starts(search) > len(search.costs) < objective.samples:
+                yield from stages.resample(
+                    objective, search, min(2 * len(search.costs), objective.most_starts(search))
+                )
+            search.forget_slopes()
+            return
+        if search.frozen and growth > max(allowed, 0.05) and not search.offset:
+            driven = yield from _driven(objective, search, some, far, later - costs[:few])
+            outcome = outcome if driven and growth < 1 else "lasting" if growth < 1 else "unstable"
+    search.outcome = outcome
+    if objective.fixed_sample:
+        starts = objective.starts(0, len(search.costs))
+        far = (
+            search.horizon if search.frozen or not objective.brief.timed else search.horizon * _FAR
+        )
+        costs = yield from objective.own(search, horizon=min(far, objective.longest))
+        costs = costs if np.isfinite(costs).all() else search.costs
+    search.checked = np.array(objective.estimate(search, starts[0], costs))
+
+
+def _has_outliers(costs: Float[np.ndarray, " starts"], tolerance: float) -> bool:
+    """As when an episode ends early now and then, which a better gain might prevent."""
+    usual = np.median(costs)
+    spread = np.median(np.abs(costs - usual))
+    rare = costs - usual > 100 * spread
+    return bool((costs - usual)[rare].sum() / len(costs) > tolerance * abs(usual))
+
+
+def _driven(
+    objective: Objective, search: Search, starts: trials.StartsDrawn, far: float, added: np.ndarray
+) -> Steps[bool]:
+    """Whether the late cost comes from a disturbance, and so is there from rest too."""
+    near = yield from objective.own(search, starts=starts, size=0)
+    later = yield from objective.own(search, starts=starts, size=0, horizon=far)
+    return bool(np.isfinite(later).all() and abs((later - near).mean() / added.mean() - 1) < 0.25)
+
+
+def choose(
+    objective: Objective, search: Search, gains: list[Gain], allowance: float
+) -> Steps[tuple[int, float, float]]:
+    """Which gain to return, with its cost and standard error. The last one is the initial gain."""
+    whole = dataclasses.replace(search, size=1.0)
+    if objective.longest < math.inf:
+        whole.horizon = objective.longest
+    states, seeds = objective.fresh(whole, allowance / len(gains))
+    if len(states) < 2:
+        return 0, *(search.checked.tolist() or [math.nan] * 2)
+    few, points = min(8, len(states)), np.array(gains).reshape(len(gains), -1)
+    costs = yield from objective.costs(whole, points, (states[:few], seeds[:few]))
+    levels = whole.values(costs)
+    rivals = [i for i, level in enumerate(levels) if not i or level < levels[0] + 0.5]
+    if rivals == [0] and len(search.checked):
+        return 0, *search.checked.tolist()
+    costs = costs[rivals]
+    if len(states) > few:
+        rest = yield from objective.costs(whole, points[rivals], (states[few:], seeds[few:]))
+        costs = np.hstack([costs, rest])
+    best = trials.best_of(costs, ends_with_initial=rivals[-1] == len(gains) - 1)
+    if best == 0 and len(search.checked):
+        return 0, *search.checked.tolist()
+    return rivals[best], *objective.estimate(whole, states, costs[best])

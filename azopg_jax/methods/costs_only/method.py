@@ -1,0 +1,243 @@
+"""What the search does next, and when it has ended."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from azopg_jax.methods import trials
+from azopg_jax.methods.base import Ask, Brief, Conclusion, Gain, Method, Past, Report, Steps
+from azopg_jax.methods.costs_only import checks, descent, endings, evolution, slopes, stages
+from azopg_jax.methods.costs_only.search import Objective, Search
+from azopg_jax.status import Ending, Work
+
+# Falls in the log of the cost, below which a stage has given what it can.
+_SLOW_WHILE_GROWING, _STUCK_WHILE_GROWING, _SLOW, _SLOW_ON_A_SAMPLE = 0.2, 0.03, 1e-2, 3e-4
+_TOO_ROUGH = 0.02
+_PATIENCE = 6
+_MOST_FORCED = 24
+_RUNAWAY = 1e9
+
+
+class CostsOnlyMethod(Method[Search]):
+    batch_size = 0
+    safeguarded = True
+    examines = True
+
+    def __init__(self, brief: Brief, tolerance: float, samples: int, horizon: float | None) -> None:
+        self.tasks = {"costs": trials.Costs()}
+        self._brief, self._tolerance = brief, tolerance
+        self._objective = Objective(brief, horizon, samples)
+
+    def init(self, gain: Gain) -> Search:
+        return Search(gain, np.eye(gain.size), fallback=gain)
+
+    def warm_up(self, state: Search) -> list[Ask]:
+        return [trials.ask(state.gain[None], *self._objective.starts(0, 1), 1)]
+
+    def prepare(self, state: Search, past: Past) -> Steps[Search]:
+        search, aim = (
+            dataclasses.replace(state),
+            np.array([self._tolerance, self._objective.longest]),
+        )
+        if not len(search.costs):
+            yield from stages.open_search(self._objective, search)
+        elif not np.array_equal(search.aim, aim):  # Resumed with another aim.
+            search.outcome, search.checked, search.stalls, search.forced = "", np.zeros(0), 0, 0
+            search.horizon, search.steady = min(search.horizon, self._objective.longest), 0
+            search.costs, search.tail = (
+                (yield from self._objective.own(search, size=search.size)),
+                math.inf,
+            )
+            search.forget_slopes()
+        search.aim = aim
+        return search
+
+    def step(self, state: Search) -> Steps[Search]:
+        search = dataclasses.replace(state)
+        stages.keep_offset(search)
+        if not search.rough and not np.isfinite(search.costs).all():
+            evolution.begin(search, known=search.moved)
+        yield from (self._evolve(search) if search.rough else self._descend(search))
+        if not search.rough:
+            search.measured = float(search.costs.mean())
+        if search.measured < -_RUNAWAY * (abs(search.first_cost) or 1):
+            search.outcome = "runaway"
+        elif search.forced > _MOST_FORCED:
+            search.outcome = search.outcome or "unstable"
+        return search
+
+    def review(self, state: Search, work: Work) -> Steps[Ending | None]:
+        return endings.ending(state)
+        yield
+
+    def report(self, state: Search) -> Report:
+        real = state.size == 1 and stages.settled(state, _SLOW)
+        return Report(state.gain, state.measured if real else math.nan)
+
+    def conclude(
+        self, state: Search, ending: Ending, work: Work, allowance: float
+    ) -> Steps[Conclusion]:
+        initial = self._brief.initial_gain
+        if not len(state.costs):
+            return Conclusion(ending, state.gain)
+        if (
+            not state.outcome
+            and ending.status == "stopped"
+            and stages.STEEP / 2 < state.tail < math.inf
+        ):
+            ending = Ending("diverged", f"{ending.message} No stabilising gain had been found yet.")
+        gains = [state.gain]
+        if state.rough and ending.status != "converged":
+            # A gain that is fitted up to a cliff fails from a few more starts than it has seen.
+            gains += [
+                state.fallback,
+                *(initial + share * (state.gain - initial) for share in (0.9, 0.5)),
+            ]
+        gains = [initial] if state.outcome == "runaway" else [*gains, initial]
+        choice, cost, error = yield from checks.choose(self._objective, state, gains, allowance)
+        if (
+            choice
+            and ending.status == "converged"
+            and not cost
+            >= state.checked[0]
+            - self._tolerance * abs(cost)
+            - 3 * np.nan_to_num(math.hypot(error, state.checked[1]))
+        ):
+            ending = Ending(
+                "stopped",
+                "It found a local minimum that is worse than the initial gain, which is kept.",
+            )
+        if math.isinf(cost) and ending.status == "stopped":
+            ending = ending._replace(
+                message=f"{ending.message} The gain fails from some initial states."
+            )
+        return Conclusion(ending, gains[choice], cost, error)
+
+    def _descend(self, search: Search) -> Steps[None]:
+        objective, found = self._objective, None
+        if search.trusted and search.noise <= slopes.QUIET:
+            found = yield from slopes.one_sided(objective, search)
+        careful = found is None
+        found = found or (yield from slopes.two_sided(objective, search))
+        if found.stepped:
+            evolution.begin(search, known=search.moved)
+            return
+        along = descent.learn_curvature(search, found)
+        fall = yield from descent.descend(objective, search, along)
+        search.falls, search.earned = np.append(search.falls, fall), search.earned + fall
+        steepness = float(along @ along)
+        if not (fall or careful) and steepness > self._tolerance / 100:
+            return
+        # Slopes that promise a fall that is not there may be noise. So may a stall before the gain
+        # is even stable, which would drive the horizon up for nothing.
+        false_promise = fall < min(steepness / 20, _SLOW) and steepness > self._tolerance / 100
+        early_stall = (
+            fall < _STUCK_WHILE_GROWING and search.tail > 1 and search.noise < slopes.QUIET
+        )
+        if (false_promise or early_stall) and not search.random:
+            noise = yield from slopes.roughness(objective, search)
+            if noise > max(3 * search.noise, 1e-11):
+                search.noise, search.trusted = noise, False
+                search.forget_slopes()
+                if noise > _TOO_ROUGH:
+                    evolution.begin(search, known=False)
+                return
+        if (
+            abs(search.costs.mean()) < 1e-24 * abs(search.first_cost) * search.size**2
+            and not search.varied
+        ):
+            search.bound = 0.0  # The least cost is zero, so no share of it can be told.
+            yield from checks.final_check(objective, search, math.inf, "smooth")
+            return
+        drowned = search.noise > slopes.QUIET and steepness < len(along) * found.error**2
+        if (yield from self._advance(search, 0.0 if drowned else fall)) and (
+            drowned or self._at_rest(search)
+        ):
+            yield from checks.verify(objective, search, self._tolerance)
+        if search.stalls > _PATIENCE and not (search.outcome or search.rough):
+            if search.random:
+                search.outcome = "noisy"
+            else:  # A kink or a cliff.
+                evolution.begin(search, known=True)
+
+    def _at_rest(self, search: Search) -> bool:
+        """BFGS crawls along a curved valley, so one small fall proves nothing unless it is tiny."""
+        span, falls = len(search.axes) // 2 + 2, search.falls
+        steady = len(falls) >= span and falls[-span:].sum() < self._tolerance / 20
+        return bool(steady or falls[-1] < max(1e-4 * self._tolerance, 2 * search.level_noise))
+
+    def _advance(self, search: Search, fall: float) -> Steps[bool]:
+        """Make the objective more real, once progress is slow. True if it is the real one."""
+        objective, count = self._objective, len(search.costs)
+        least = min(objective.least_starts, objective.most_starts(search))
+        if not stages.settled(search, _SLOW):
+            if fall < _SLOW_WHILE_GROWING:
+                yield from stages.lengthen(
+                    objective, search, _SLOW, force=fall < _STUCK_WHILE_GROWING
+                )
+                # A gain can hide an unstable mode from a few starts, but not from all.
+                if search.tail > stages.STEEP and count < least:
+                    yield from stages.resample(objective, search, min(2 * count, least))
+            return False
+        if search.size < 1 and search.linear:
+            yield from stages.enlarge(objective, search)
+        if fall >= _SLOW or (
+            yield from stages.lengthen(objective, search, self._tolerance / 2, force=True)
+        ):
+            return False
+        if count < least:
+            if fall < _SLOW_ON_A_SAMPLE or search.size < 1:
+                if abs(search.tail) < 1e-8:
+                    yield from stages.shorten(objective, search)
+                yield from stages.resample(objective, search, min(2 * count, least))
+            return False
+        if search.size < 1:
+            yield from stages.enlarge(objective, search)
+            return False
+        return stages.settled(search, _SLOW)
+
+    def _evolve(self, search: Search) -> Steps[None]:
+        objective, tolerance = self._objective, self._tolerance
+        yield from evolution.evolve(objective, search, tolerance)
+        if search.generation % evolution.window(search):
+            return
+        count = min(
+            max(len(search.costs), 8 * search.draws),
+            objective.most_starts(search),
+            objective.samples,
+        )
+        before, starts = search.landmark, objective.starts(0, max(count, len(search.costs)))
+        search.costs = search.landmark = yield from objective.own(search, starts=starts)
+        if not len(before) or _improved(before, search.costs[: len(before)], tolerance):
+            search.fallback = search.gain
+            return
+        failing = not np.isfinite(search.costs).all()
+        if not (search.moved or failing):
+            search.outcome = "constant" if search.generation > 40 else ""
+            return
+        stages.keep_offset(search)
+        if not failing and not (yield from self._advance(search, 0.0)):
+            search.landmark = search.costs
+        elif not failing and search.flat >= evolution.window(search) / 2:
+            yield from checks.final_check(objective, search, tolerance, "flat")
+        else:
+            search.stalls += 1
+            search.draws = min(2 * search.draws, 16, objective.most_starts(search))
+        if search.stalls > _PATIENCE and not search.outcome:
+            lost = not np.isfinite(search.costs).any() and not search.moved
+            search.outcome = (
+                "infinite"
+                if lost
+                else "failing"
+                if failing or math.isinf(search.measured)
+                else "noisy"
+            )
+
+
+def _improved(before: np.ndarray, after: np.ndarray, tolerance: float) -> bool:
+    both = np.isfinite(before) & np.isfinite(after)
+    if (cured := int(np.isfinite(after).sum() - np.isfinite(before).sum())) or not both.any():
+        return cured > 0
+    fall, error = trials.mean_and_error(before[both] - after[both])
+    return fall > tolerance / 4 * abs(after[both].mean()) + np.nan_to_num(error)

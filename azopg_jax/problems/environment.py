@@ -1,0 +1,97 @@
+"""A Gymnasium environment as a plant."""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from azopg_jax.errors import InputError, describe, import_extra
+from azopg_jax.problems.base import Problem, as_gain
+from azopg_jax.references import Reference
+from azopg_jax.rollouts.calling import Caller
+
+_STEPS_WITHOUT_A_LIMIT = 10_000
+
+
+class Environment(Problem):
+    """Minimise minus the return of an episode, with the action −K·observation clipped to its space.
+
+    `id` is a Gymnasium id, or a function that makes the environment. Each worker makes its own.
+    Observations are flattened. An episode runs from `reset(seed=…)` until it is terminated or
+    truncated, so horizons and initial states play no part.
+    """
+
+    traits = frozenset()
+    seeded = True
+
+    def __init__(self, id: str | Callable[[], Any], *, initial_gain: Any = None) -> None:
+        gymnasium = import_extra("gymnasium", "gymnasium", "An Environment")
+        if not (isinstance(id, str) or callable(id)):
+            raise InputError(
+                f"Each worker needs an environment of its own, so {id!r:.60} will not do. Pass its "
+                "id, or a function that makes it."
+            )
+        make = Reference("plant.id", id) if isinstance(id, str) and ".py:" in id else id
+        try:
+            made = gymnasium.make(make) if isinstance(make, str) else make()
+            with contextlib.closing(made):
+                actions, self.n = (
+                    made.action_space,
+                    gymnasium.spaces.flatdim(made.observation_space),
+                )
+        except Exception as error:
+            raise InputError(
+                f"Cannot make the environment {id!r:.80} ({describe(error)})"
+            ) from error
+        if not (isinstance(actions, gymnasium.spaces.Box) and actions.dtype.kind == "f"):
+            raise InputError(
+                f"A linear gain gives continuous actions, but this environment's are {actions}. "
+                "Choose one with a Box of floats, or map them in a gymnasium.ActionWrapper."
+            )
+        # By its specification, since another process may not have registered the id.
+        self._make = functools.partial(gymnasium.make, made.spec) if isinstance(make, str) else make
+        self.m, self.initial_states = int(np.prod(actions.shape)), "normal"
+        self.initial_gain = as_gain(initial_gain, self.n, self.m)
+
+    def rollouts(self, choice: object, runtime: object) -> Caller:
+        return Caller(_Episodes(self._make), takes_seed=True)
+
+
+class _Episodes:
+    def __init__(self, make: Callable[[], Any]) -> None:
+        self._make, self._own = make, threading.local()
+
+    def __reduce__(self) -> tuple[type, tuple[Callable[[], Any]]]:
+        return _Episodes, (self._make,)
+
+    def __call__(
+        self, gain: Float[np.ndarray, "m n"], state: object, horizon: float, seed: int
+    ) -> float:
+        from gymnasium import spaces
+
+        # It is put back only after a clean episode, as an error may leave it in any state.
+        environment = vars(self._own).pop("environment", None) or self._make()
+        actions, seen = environment.action_space, environment.observation_space
+        flatten = (
+            np.ravel if isinstance(seen, spaces.Box) else functools.partial(spaces.flatten, seen)
+        )
+        limit = getattr(environment.spec, "max_episode_steps", None) or _STEPS_WITHOUT_A_LIMIT
+        observation, cost = environment.reset(seed=seed)[0], 0.0
+        for _ in range(limit):
+            action = (
+                (-gain @ flatten(observation))
+                .reshape(actions.shape)
+                .clip(actions.low, actions.high)
+            )
+            observation, reward, terminated, truncated, _ = environment.step(
+                action.astype(actions.dtype)
+            )
+            cost -= np.asarray(reward).item()
+            if terminated or truncated:
+                break
+        self._own.environment = environment
+        return cost

@@ -1,0 +1,137 @@
+import functools
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+
+import numpy as np
+import psutil
+import pytest
+
+import azopg_jax as az
+from tests.support import TARGET, learn_bowl, run, wait_for
+
+TWO = az.Processes(workers=2)
+
+
+def logged(folder, body=lambda turn: None):
+    """A closure, as in a notebook. Each call leaves a byte in its process's file."""
+
+    def simulator(gain, state, horizon):
+        with open(folder / "calls", "ab", buffering=0) as file:
+            file.write(b".")
+            turn = file.tell()
+        (folder / f"{os.getpid()}.pid").touch()
+        body(turn)
+        return 1 + float(((gain - [[1, -2]]) ** 2).sum())
+
+    return simulator
+
+
+def calls(folder):
+    return (folder / "calls").stat().st_size
+
+
+def survivors(folder):
+    def alive(pid):
+        try:
+            return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return False
+
+    return [path.stem for path in folder.glob("*.pid") if alive(int(path.stem))]
+
+
+@pytest.mark.parametrize("method", [az.Paper(step_size=0.05), az.Auto()], ids=["paper", "auto"])
+def test_a_simulator_that_dies_and_hangs_still_learns_with_every_call_counted(method, tmp_path):
+    def misbehave(turn):
+        if turn % 100 == 7:
+            os._exit(3) if turn < 100 else os.kill(os.getpid(), signal.SIGSEGV)
+        time.sleep(3600 * (turn % 100 == 23))
+
+    engine = az.Processes(workers=2, timeout=0.5)
+    result = learn_bowl(logged(tmp_path, misbehave), method=method, engine=engine, stop=az.Stop())
+    assert result.status == "converged"
+    np.testing.assert_allclose(result.gain, TARGET, atol=0.1)
+    turns = np.arange(1, calls(tmp_path) + 1) % 100
+    assert result.rollouts == len(turns)
+    # One that is under way at the end is counted as a rollout alone.
+    assert 0 <= (turns == 7).sum() - result.failures.crashes <= 1 <= result.failures.crashes
+    assert 0 <= (turns == 23).sum() - result.failures.timeouts <= 1
+    assert len(list(tmp_path.glob("*.pid"))) > 2
+    assert survivors(tmp_path) == []
+
+
+def test_a_worker_has_no_jax_and_one_blas_thread(monkeypatch):
+    monkeypatch.delenv("OPENBLAS_NUM_THREADS", raising=False)
+    result = learn_bowl(
+        lambda *_: 10.0 * ("jax" in sys.modules) + int(os.environ["OPENBLAS_NUM_THREADS"]),
+        updates=2,
+        engine=TWO,
+    )
+    assert result.cost == 1
+
+
+def test_a_hung_worker_with_no_timeout_is_killed_at_the_end(tmp_path):
+    simulator = logged(tmp_path, lambda turn: time.sleep(3600 * (turn == 1)))
+    result = learn_bowl(simulator, engine=TWO)
+    assert (result.updates, result.rollouts, survivors(tmp_path)) == (60, calls(tmp_path), [])
+
+
+def test_a_simulator_that_always_crashes_ends_the_run():
+    result = learn_bowl(lambda *_: os._exit(7), method="auto", engine=TWO)
+    assert (result.status, "died with EXIT(7)" in result.message) == ("failed", True)
+
+
+def test_what_cannot_be_pickled_is_refused_before_the_run(tmp_path):
+    lock = threading.Lock()
+    with pytest.raises(az.InputError, match=r"cannot be sent.*first call"):
+        learn_bowl(lambda *_: float(lock.locked()), engine=TWO, output=tmp_path)
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_the_command_imports_a_simulator_in_each_worker(command, tmp_path):
+    (tmp_path / "rig.py").write_text(
+        "import threading\nlock = threading.Lock()\n"
+        "def cost(K, x, t):\n    with lock: return 1 + float(((K - 1) ** 2).sum())"
+    )
+    plant = "plant=simulator", "plant.function=rig.py:cost", "plant.initial_gain=[0,0]"
+    code, output = command(*plant, "engine=processes", "method.step_size=0.05", "plots=false")
+    assert (code, "converged" in output) == (0, True)
+
+
+def test_no_worker_outlives_a_killed_parent_whose_script_has_no_main_guard(tmp_path):
+    (tmp_path / "script.py").write_text(
+        "import ctypes, os, pathlib, azopg_jax as az\n"
+        "def rig(*_):\n"
+        "    pathlib.Path(f'{os.getpid()}.pid').touch()\n"
+        "    ctypes.PyDLL(None).sleep(3600)  # It holds the GIL, so no thread can help.\n"
+        "az.learn(az.Simulator(rig, [[0, 0]]), engine=az.Processes(workers=2))\n"
+    )
+    command = [sys.executable, "script.py"]
+    with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.DEVNULL) as parent:
+        wait_for(lambda: len(survivors(tmp_path)) == 2)
+        parent.kill()
+    wait_for(lambda: not survivors(tmp_path), seconds=20)
+
+
+def test_a_script_that_loops_is_ended_by_sigterm_after_its_run_returns(tmp_path):
+    script = (
+        "import os, azopg_jax as az\n"
+        "for seed in range(3):\n"
+        "    plant = az.Simulator(lambda *_: os.kill(os.getpid(), 15) or 1.0, [[0]])\n"
+        "    print(az.learn(plant, seed=seed).status)"
+    )
+    done = run([sys.executable, "-c", script], tmp_path)
+    assert (done.returncode, done.stdout) == (143, "interrupted\n")
+
+
+@pytest.mark.parametrize("holds_the_gil", [True, False])
+def test_threads_that_gain_nothing_are_pointed_to_processes(holds_the_gil, caplog):
+    import ctypes
+
+    sleep = functools.partial((ctypes.PyDLL if holds_the_gil else ctypes.CDLL)(None).usleep, 20_000)
+    learn_bowl(lambda *_: 1.0 + 0 * sleep(), updates=30, engine=az.Threads(workers=2))
+    assert caplog.text.count("engine=processes") == holds_the_gil

@@ -1,0 +1,77 @@
+"""`auto` on plants that give costs alone."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+
+import azopg_jax as az
+from tests.support import TARGET, UNSTABLE, bowl, budget, learn_bowl, running_cost, suboptimality
+
+ALONE = az.Threads(workers=1)
+
+
+def wrapped(problem, calls=None):
+    def simulate(gain, state, horizon):
+        if calls is not None:
+            calls.append(1)
+        M, n, doublings = problem.A - problem.B @ gain, problem.n, 20
+        block = np.block([[-M.T, running_cost(problem, gain)], [0 * M, M]])
+        with np.errstate(all="ignore"):
+            whole = scipy.linalg.expm(block * horizon / 2**doublings)
+            F, P = whole[n:, n:], whole[n:, n:].T @ whole[:n, n:]
+            for _ in range(doublings):
+                F, P = F @ F, P + F.T @ P @ F
+            return np.nan_to_num(state @ P @ state, nan=np.inf, posinf=np.inf, neginf=np.inf)
+
+    return az.Simulator(simulate, problem.initial_gain)
+
+
+def test_an_unstable_plant_is_learned_from_zero_and_replays():
+    result = az.learn(wrapped(UNSTABLE), method="auto")
+    assert result.status == "converged"
+    assert suboptimality(UNSTABLE, result.gain) < 1e-3
+    assert result.cost == pytest.approx(az.cost(UNSTABLE, result.gain), rel=1e-3)
+    assert az.replay(wrapped(UNSTABLE), result)[-1].tolist() == result.gain.tolist()
+
+
+def test_a_run_that_ends_within_an_update_repeats_no_finished_round(tmp_path):
+    calls, options = [], {"method": "auto", "engine": ALONE, "plots": False}
+    unbroken = az.learn(wrapped(UNSTABLE), **options)
+    az.learn(wrapped(UNSTABLE, calls), stop=az.Stop(max_rollouts=19), output=tmp_path, **options)
+    resumed = az.resume(tmp_path, wrapped(UNSTABLE, calls), stop=az.Stop(), plots=False)
+    assert resumed.gain.tolist() == unbroken.gain.tolist()
+    assert unbroken.rollouts <= resumed.rollouts == len(calls) <= unbroken.rollouts + 12
+
+
+def test_a_rounded_cost():
+    result = learn_bowl(lambda *a: round(bowl(*a), 2), method="auto", stop=budget(2000))
+    np.testing.assert_allclose(result.gain, TARGET, atol=0.1)
+
+
+def test_a_reward_runs_away():
+    result = learn_bowl(lambda *a: 1 - bowl(*a), method="auto", stop=budget(2000))
+    assert (result.status, "change its sign" in result.message) == ("diverged", True)
+
+
+def test_a_pendulum_is_stood_up_from_zero():
+    def pendulum(t, x, u):
+        return jnp.stack([x[1], 9.81 * jnp.sin(x[0]) + u[0]])
+
+    result = az.learn(az.Dynamics(pendulum, [1, 1], 1, initial_states=0.1 * np.eye(2)))
+    assert result.status == "converged"
+    np.testing.assert_allclose(result.gain, [[19.65, 6.34]], rtol=3e-3)
+
+
+def test_a_good_initial_gain_is_not_lost():
+    def cart_pole(t, x, u):
+        sin, cos = jnp.sin(x[1]), jnp.cos(x[1])
+        push = (jnp.clip(u[0], -20, 20) + 0.05 * x[3] ** 2 * sin) / 1.1
+        turn = (9.8 * sin - cos * push) / (2 / 3 - 0.05 * cos**2 / 1.1)
+        return jnp.stack([x[2], x[3], push - 0.05 * turn * cos / 1.1, turn])
+
+    states = np.random.default_rng(0).uniform(-1, 1, (200, 4)) * [0.5, 0.3, 0.5, 0.5]
+    good = [-3.16, -49.5, -5.92, -12.8]
+    plant = az.Dynamics(cart_pole, [1, 10, 1, 1], 0.1, initial_states=states, initial_gain=good)
+    before, after = (az.rollout_costs(plant, K, states, 30) for K in (good, az.learn(plant).gain))
+    assert after.mean() <= before.mean() < 1.4
