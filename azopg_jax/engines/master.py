@@ -123,7 +123,10 @@ class Master:
 
     def _learn(self, state: Tree) -> Steps[Ending]:
         method, feed, stop = self._method, self._feed, self._plan.stop
-        self._publish(state := (yield from method.prepare(state, feed.past)))
+        state = yield from method.prepare(state, feed.past)
+        opening, self._sources = self._sources, []
+        self._publish(state)
+        self._sources = opening  # They belong to the first update.
         while True:
             ending = feed.ending or (yield from method.review(state, self._work))
             if ending := ending or budgets.spent_updates(stop, self._dispatcher.version):

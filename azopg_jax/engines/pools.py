@@ -63,9 +63,13 @@ class _Process(RemoteWorker):
         self._timeout, self._lock = timeout, threading.RLock()
         self._pool: loky.ProcessPoolExecutor | None = None
 
-    def send(self, task: tuple[Any, ...], job: Job | None) -> Any:
-        if job is not None and self._pool is None:
+    def revive(self) -> None:
+        if self._pool is None:
             self.load()  # Apart from the call, so that starting up is not timed as a rollout.
+
+    def send(self, task: tuple[Any, ...], job: Job | None) -> Any:
+        if job is not None:
+            self.revive()
         timeout = None
         if job is not None and self._timeout is not None:
             timeout = self._timeout * (job.rollouts if job.begun is None else 1)

@@ -100,6 +100,15 @@ class RemoteWorker(abc.ABC):
     def send(self, task: tuple[Any, ...], job: Job | None) -> Any:
         """What the task returns, or a `Loss` if its worker died or ran out of time."""
 
+    def _forbids_a_call(self) -> bool:
+        """A worker is replaced first, or a call that never began could be counted."""
+        if not self._over():
+            self.revive()
+        return self._over()
+
+    def revive(self) -> None:  # noqa: B027
+        """Replace the worker if it has died, where that is ours to do."""
+
     def load(self) -> None:
         if isinstance(loss := self._perform(None, None, whole=True), Loss):
             raise InputError(f"A worker could not start: {loss.cause}. {_ADVICE}")
@@ -107,7 +116,7 @@ class RemoteWorker(abc.ABC):
     def __call__(self, job: Job) -> Delivery:
         if isinstance(self._bench, CallBench):
             return self._bench.run(
-                job, self._over, lambda *arguments: self._perform(arguments, job)
+                job, self._forbids_a_call, lambda *arguments: self._perform(arguments, job)
             )
         job.shared, lost = jax.device_get(job.shared), Failures()
         for _ in range(_TRIES):  # The kernel is ours, so it is the machine that failed.

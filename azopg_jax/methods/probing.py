@@ -65,7 +65,7 @@ class Probing:
 
 
 class Prober:
-    """Probes from n orthogonal states of these `sizes`: `apart`, as a job for each, or all in one."""
+    """Probes from n orthogonal states of these `sizes`, in one job or `apart`."""
 
     def __init__(self, weights: Weights, sizes: Float[np.ndarray, " n"], apart: bool) -> None:
         Q, R, N = weights

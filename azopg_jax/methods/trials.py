@@ -78,7 +78,7 @@ def mean_and_error(costs: Float[np.ndarray, " count"]) -> tuple[float, float]:
 
 
 def best_of(costs: Float[np.ndarray, "gains states"], ends_with_initial: bool = True) -> int:
-    """The first gain has had the most work, so it yields only to the initial one, or a clear win."""
+    """The first gain has had the most work, so it yields only to the initial one or a clear win."""
     failures = (~np.isfinite(costs)).sum(axis=1)
     means = np.where(np.isfinite(costs), costs, 0).sum(axis=1) / np.maximum(
         costs.shape[1] - failures, 1

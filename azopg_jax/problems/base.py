@@ -49,7 +49,7 @@ class Problem(abc.ABC):
 
     @property
     def state_sizes(self) -> Float[np.ndarray, " n"] | None:
-        """Typical ones, if they are so far apart that unit initial states would excite just a few."""
+        """Typical ones, if they are so far apart that unit states would excite just a few."""
         return None
 
     @abc.abstractmethod

@@ -18,8 +18,9 @@ _BLOW_UP = 1e4  # A solver that stalls beyond this growth has met a finite escap
 _STEPS_WITH_TIME = 1000
 _WINDOW = 64
 """Attempts at a step, which are more than it takes to cross one jump of f."""
-_SLIDING = 3
-"""Windows in a row at a pace that would never reach the horizon."""
+_SLIDING, _CYCLE = 8, 16
+"""Windows in a row at a pace that would never reach the horizon, before rough steps are taken,
+and before fine ones are tried again. Only those can show that the state has stuck."""
 _ROUGH_ERROR = 1e-3
 _COST_LEEWAY = 30
 """The estimate is that of a lower order, and a square has twice the frequency."""
@@ -164,14 +165,21 @@ class Integrator:
         windows, since, anchor = carry.chatter
         looks, pace = carry.attempts % _WINDOW == 0, (carry.t - since) / _WINDOW
         crawling = pace <= jnp.where(windows < _SLIDING, rough / 4, rough)
-        now = _Chatter(jnp.where(crawling, windows + 1, 0), carry.t, carry.x)
+        now = _Chatter(jnp.where(crawling, (windows + 1) % _CYCLE, 0), carry.t, carry.x)
         chatter = jax.tree.map(lambda new, old: jnp.where(looks, new, old), now, carry.chatter)
         if self.uses_time:
             return carry._replace(chatter=chatter)
         speed, rest = jnp.abs(carry.velocity), horizon - carry.t
         still = speed * jnp.minimum(rest, 100 / self.rate) <= _ROUGH_ERROR * scale[:, None]
         shaking = jnp.abs(carry.x - anchor) < 0.1 * speed * (carry.t - since)
-        stuck = looks & crawling & (still | shaking).all((0, 1)) & carry.running & ~carry.finished
+        stuck = (
+            looks
+            & crawling
+            & (windows < _SLIDING)
+            & (still | shaking).all((0, 1))
+            & carry.running
+            & ~carry.finished
+        )
         cost = jnp.where(stuck, carry.cost + rest * loop.running_cost(carry.x), carry.cost)
         return carry._replace(chatter=chatter, cost=cost, finished=carry.finished | stuck)
 

@@ -21,52 +21,11 @@ from azopg_jax.rollouts.runge_kutta import Costs, Lanes, Loop, States
 from azopg_jax.runtime import Runtime, as_one_kernel, pytree, static
 
 _JUMPS = frozenset({"sign", "compare", "floor", "ceil", "round_nearest_even", "round_nearest_afz"})
-_PLAIN = _JUMPS | frozenset(
-    [
-        "abs",
-        "add",
-        "and",
-        "atan2",
-        "broadcast_in_dim",
-        "clamp",
-        "concatenate",
-        "constant",
-        "convert",
-        "cosine",
-        "divide",
-        "dynamic_slice",
-        "exponential",
-        "exponential_minus_one",
-        "iota",
-        "is_finite",
-        "log",
-        "log_plus_one",
-        "logistic",
-        "maximum",
-        "minimum",
-        "multiply",
-        "negate",
-        "not",
-        "or",
-        "pad",
-        "power",
-        "reduce",
-        "remainder",
-        "reshape",
-        "return",
-        "reverse",
-        "rsqrt",
-        "select",
-        "sine",
-        "slice",
-        "sqrt",
-        "square",
-        "subtract",
-        "tan",
-        "tanh",
-        "transpose",
-    ]
-)
+_OTHERS = """abs add and atan2 broadcast_in_dim clamp concatenate constant convert cosine divide
+    dynamic_slice exponential exponential_minus_one iota is_finite log log_plus_one logistic maximum
+    minimum multiply negate not or pad power reduce remainder reshape return reverse rsqrt select
+    sine slice sqrt square subtract tan tanh transpose"""
+_PLAIN = _JUMPS | frozenset(_OTHERS.split())
 """The operations that can be part of one kernel."""
 
 

@@ -40,7 +40,8 @@ def test_a_script_learns_with_both_methods_resumes_and_waits_for_a_slow_rank(tmp
 
 def test_a_hung_rank_is_aborted_once_the_master_has_its_result(tmp_path):
     script = (
-        "import time, azopg_jax as az; from mpi4py import MPI; from azopg_jax.engines import ranks\n"
+        "import time, azopg_jax as az; from mpi4py import MPI\n"
+        "from azopg_jax.engines import ranks\n"
         "ranks._HUNG_SECONDS, hangs = 1, MPI.COMM_WORLD.rank == 2\n"
         "plant = az.Simulator(lambda *_: time.sleep(3600 if hangs else 0.02) or 1.0, [[0]])\n"
         "print(az.learn(plant, engine='mpi', stop=az.Stop(max_updates=40)).updates)"

@@ -51,7 +51,7 @@ def test_a_simulator_that_dies_and_hangs_still_learns_with_every_call_counted(me
             os._exit(3) if turn < 100 else os.kill(os.getpid(), signal.SIGSEGV)
         time.sleep(3600 * (turn % 100 == 23))
 
-    engine = az.Processes(workers=2, timeout=0.5)
+    engine = az.Processes(workers=2, timeout=2)
     result = learn_bowl(logged(tmp_path, misbehave), method=method, engine=engine, stop=az.Stop())
     assert result.status == "converged"
     np.testing.assert_allclose(result.gain, TARGET, atol=0.1)

@@ -172,23 +172,24 @@ def choose(
     objective: Objective, search: Search, gains: list[Gain], allowance: float
 ) -> Steps[tuple[int, float, float]]:
     """Which gain to return, with its cost and standard error. The last one is the initial gain."""
+    cost, error = search.checked.tolist() or (math.nan, math.nan)
     whole = dataclasses.replace(search, size=1.0)
     if objective.longest < math.inf:
         whole.horizon = objective.longest
     states, seeds = objective.fresh(whole, allowance / len(gains))
     if len(states) < 2:
-        return 0, *(search.checked.tolist() or [math.nan] * 2)
+        return 0, cost, error
     few, points = min(8, len(states)), np.array(gains).reshape(len(gains), -1)
     costs = yield from objective.costs(whole, points, (states[:few], seeds[:few]))
     levels = whole.values(costs)
     rivals = [i for i, level in enumerate(levels) if not i or level < levels[0] + 0.5]
     if rivals == [0] and len(search.checked):
-        return 0, *search.checked.tolist()
+        return 0, cost, error
     costs = costs[rivals]
     if len(states) > few:
         rest = yield from objective.costs(whole, points[rivals], (states[few:], seeds[few:]))
         costs = np.hstack([costs, rest])
     best = trials.best_of(costs, ends_with_initial=rivals[-1] == len(gains) - 1)
     if best == 0 and len(search.checked):
-        return 0, *search.checked.tolist()
+        return 0, cost, error
     return rivals[best], *objective.estimate(whole, states, costs[best])

@@ -30,18 +30,18 @@ _ENDINGS: dict[str, tuple[Status, str]] = {
     ),
     "constant": (
         "stopped",
-        "No change of the gain, small or large, changes the cost. Check that the simulator uses it.",
+        "No change of the gain changes the cost. Check that the simulator uses it.",
     ),
     "unstable": (
         "diverged",
-        "No stabilising gain was found: the cost still grows steeply after t = {horizon:.3g}. Check "
-        "that the inputs can reach every unstable mode, from states this large, or give an initial "
-        "gain. If only a finite time matters, set method.horizon.",
+        "No stabilising gain was found: the cost still grows steeply after t = {horizon:.3g}. "
+        "Check that the inputs can reach every unstable mode, from states this large, or give "
+        "an initial gain. If only a finite time matters, set method.horizon.",
     ),
     "infinite": (
         "diverged",
-        "The cost is infinite at every gain that was tried. Give an initial gain that works, or "
-        "charge a finite cost for a failure, which is less the later it comes.",
+        "The cost is infinite at every gain that was tried. Give an initial gain that works, "
+        "or charge a finite cost for a failure, which is less the later it comes.",
     ),
     "runaway": (
         "diverged",
@@ -58,5 +58,5 @@ def ending(search: Search) -> Ending | None:
     status, message = _ENDINGS[search.outcome]
     message = message.format(**vars(search))
     if status == "converged" and search.frozen and not math.isnan(search.tail):
-        message += f" The cost depends on the horizon, and is that up to t = {search.horizon:.3g}. {_HORIZON}"
+        message += f" The cost depends on the horizon, and is that up to t = {search.horizon:.3g}."
     return Ending(status, message)

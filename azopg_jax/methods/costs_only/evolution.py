@@ -83,7 +83,7 @@ def _fitness(costs: Table) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _weights(count: int, d: int) -> Float[np.ndarray, "2 count"]:
-    """By rank: for the move of the mean, and for the change of shape, which also avoids the worst."""
+    """By rank: for the move of the mean, and for the shape, which also avoids the worst."""
     raw = math.log((count + 1) / 2) - np.log(np.arange(1, count + 1))
     good, bad = np.maximum(raw, 0), np.minimum(raw, 0)
     return np.array([good / good.sum(), good / good.sum() - bad / bad.sum()])

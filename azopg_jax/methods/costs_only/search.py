@@ -229,21 +229,22 @@ class Objective:
         size: float | None = None,
         keep_failures: bool = False,
     ) -> Steps[Table]:
-        """What is not given is as the search has it. A failure is infinite, unless it is kept as NaN."""
+        """What is not given is as the search has it. A failure is infinite, or kept as NaN."""
         ceiling = math.inf
         if starts is None and horizon is None and size is None and not search.offset:
             ceiling = _HOPELESS * search.costs.sum()
         gains = search.gain[None] if points is None else points.reshape(-1, *search.gain.shape)
         states, seeds = starts or self.starts(0, len(search.costs))
         states = states * (search.size if size is None else size)
-        options = {
-            "ceiling": ceiling,
-            "patient": False,
-            "repeatable": self.compiled,
-            "recorded": True,
-        }
         costs = yield from trials.measure(
-            gains, states, seeds, horizon or search.horizon, **options
+            gains,
+            states,
+            seeds,
+            horizon or search.horizon,
+            ceiling,
+            patient=False,
+            repeatable=self.compiled,
+            recorded=True,
         )
         return costs if keep_failures else np.where(np.isnan(costs), math.inf, costs)
 
