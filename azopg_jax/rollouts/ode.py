@@ -2,16 +2,17 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from azopg_jax.rollouts import solvers, stepping
 from azopg_jax.rollouts.base import Scalar
 from azopg_jax.rollouts.linear import ClosedLoop, LinearKernel
 from azopg_jax.rollouts.outcome import Outcome, Span, mark_failures
-from azopg_jax.rollouts.pairs import Pair, spectral_bound
+from azopg_jax.rollouts.pairs import Pair, spectral_bound, total
 from azopg_jax.runtime import pytree, static
 
+_PEAK_OVER_MEAN = 24
+"""Of the square of a state that has decayed by 10⁵, which is about when a rollout ends."""
 _OWN_SOLVERS = {"taylor": solvers.Taylor, "kvaerno5": solvers.LinearKvaerno5}
 
 
@@ -54,39 +55,46 @@ class DiffraxKernel(LinearKernel):
         # The cost still to come is of the order of the squared state, so this is within tolerance.
         settled = stepping.SETTLED if precise else 0.1 * jnp.sqrt(jnp.minimum(self.rtol, self.atol))
         atol = jnp.minimum(self.atol, self.rtol * settled) if precise else self.atol
-        initial = (loop.start.plus**2).sum(axis=1)
-        limits, identity = jnp.finfo(speeds.dtype), np.eye(len(initial), dtype=speeds.dtype)
+        initial, limits = (loop.start.plus**2).sum(axis=1), jnp.finfo(speeds.dtype)
+        (n, columns, _), whole = loop.start.plus.shape, initial.sum(axis=0) + limits.tiny
         # A state that only round-off has moved has no scale of its own.
-        noise = jnp.minimum(100 * limits.eps / self.atol, 0.1) ** 2 * initial.sum(axis=0)
+        noise = jnp.minimum(100 * limits.eps / self.atol, 0.1) ** 2 * whole
+        overflow = _overflow(speeds) ** 2 * whole
+
+        def diagonal(gramian: Pair) -> Float[Array, "n lanes"]:
+            return gramian.plus.reshape(n * n, -1)[:: n + 1]
 
         def squared_scales(time: Array, state: solvers.State) -> Float[Array, "n lanes"]:
             """For each state, from its start and its own mean square so far."""
-            integral = (state[1].plus * identity[..., None]).sum(axis=1)
-            return initial + integral * (8 / (time + limits.tiny**0.5)) + limits.tiny
+            return (
+                initial
+                + diagonal(state[1]) * (_PEAK_OVER_MEAN / (time + limits.tiny**0.5))
+                + limits.tiny
+            )
 
         def size(x: Array, scales: Array) -> Array:
-            each = jnp.sqrt(((x * x).sum(axis=1) / scales).mean(axis=0))
-            return jnp.maximum(each, loop.shrinkage(x)) if x.shape[1] > 1 else each
-
-        def live(growth: Array) -> Array:
-            return lanes & (growth < _overflow(growth))
+            each = jnp.sqrt((x * x / scales[:, None]).sum(axis=(0, 1)) / n)
+            return jnp.maximum(each, loop.shrinkage(x)) if columns > 1 else each
 
         def measure(
             time: Array, before: solvers.State, after: solvers.State, error: solvers.State
         ) -> Array:
             x, scales = before[0].larger(loop.radius), squared_scales(time, after) + noise
-            allowed = atol + self.rtol * size(x, scales)
-            ratio = size(error[0].larger(loop.radius), scales) / allowed
+            ratio = size(error[0].larger(loop.radius), scales) / (
+                atol + self.rtol * size(x, scales)
+            )
             if self.solver != "taylor":  # A polynomial state has no error, but its square has.
-                missed = jnp.abs(error[1].plus * identity[..., None]).sum(axis=1) / (time * scales)
+                missed = jnp.abs(diagonal(error[1])) / (time * scales)
                 ratio = jnp.maximum(ratio, missed.max(axis=0) / (30 * self.rtol))
-            return jnp.max(jnp.where(live(loop.shrinkage(x)), ratio, 0))
+            return jnp.max(jnp.where(lanes & (total(x * x) < overflow), ratio, 0))
 
         def finished(time: Array, state: solvers.State) -> Array:
             x = state[0].larger(loop.radius)
-            growth, left = loop.shrinkage(x), size(x, squared_scales(time, state))
-            left = jnp.maximum(left, growth) if precise else left
-            return ~jnp.any(live(growth) & ~(left <= settled) & (growth < span.escape))
+            going, left = lanes & (total(x * x) < overflow), size(x, squared_scales(time, state))
+            if precise:
+                growth = loop.shrinkage(x)
+                going, left = going & (growth < span.escape), jnp.maximum(left, growth)
+            return ~jnp.any(going & ~(left <= settled))
 
         horizon, speed = span.bounded(jnp.max(jnp.where(lanes, speeds, 0)), 2.0**8)
         own = _OWN_SOLVERS.get(self.solver)
@@ -103,9 +111,10 @@ class DiffraxKernel(LinearKernel):
             max_step=self.max_step,
             max_steps=self.max_steps,
         )
-        return loop.outcome(
-            final[1], loop.shrinkage(final[0].larger(loop.radius)), duration
-        ), solved
+        x = final[0].larger(loop.radius)
+        # A lane that overflowed has been left out of the error control since.
+        shrinkage = jnp.where(total(x * x) < overflow, loop.shrinkage(x), jnp.inf)
+        return loop.outcome(final[1], shrinkage, duration), solved
 
     def explain_failure(self) -> str:
         return stepping.FAILURE

@@ -19,7 +19,7 @@ class Span(NamedTuple):
     penalty: Float[Any, " n"] | float = 0.0
     """ρ: the state weight is Q + diag(ρ)."""
     escape: Scalar = math.inf
-    """End early once the state has grown by this factor."""
+    """A precise rollout ends early once the state has grown by this factor."""
 
     def bounded(self, speed: Array, affordable: float) -> tuple[Array, Array]:
         """A finite horizon and a positive speed, given how many time constants are affordable."""
