@@ -73,5 +73,8 @@ def test_a_good_initial_gain_is_not_lost():
     states = np.random.default_rng(0).uniform(-1, 1, (200, 4)) * [0.5, 0.3, 0.5, 0.5]
     good = [-3.16, -49.5, -5.92, -12.8]
     plant = az.Dynamics(cart_pole, [1, 10, 1, 1], 0.1, initial_states=states, initial_gain=good)
-    before, after = (az.rollout_costs(plant, K, states, 30) for K in (good, az.learn(plant).gain))
+    before, after = (
+        az.rollout_costs(plant, K, states, 30)
+        for K in (good, az.learn(plant, stop=az.Stop(max_seconds=60)).gain)
+    )
     assert after.mean() <= before.mean() < 1.4
