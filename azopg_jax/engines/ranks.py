@@ -81,7 +81,9 @@ class RankTeam(Team):
                 serve(*received)
             return bool(received)
 
-        if receive(np.inf, feed.closed.is_set):
+        while len(idle) < self.size and receive(np.inf, feed.closed.is_set):
+            pass
+        if not feed.closed.is_set():
             feed.start_clock()  # Only now, so that it leaves out the workers' compilation.
             master.begin()
         shared = on_host = None

@@ -23,11 +23,7 @@ def main():
         return az.Simulator(function, [[0, 0]])
 
     for name, problem, method in [("paper", stable, paper), ("auto", unstable, "auto")]:
-        # A barrier makes every rank compile first, or a quick one might do the whole run alone.
         options = {"method": method, "rollout": "exact"}
-        az.learn(
-            problem, engine=az.MPI(chunk=1, barrier=True), stop=az.Stop(max_updates=1), **options
-        )
         result = az.learn(problem, engine=engine, **options)
         replays = rank > 0 or np.allclose(az.replay(problem, result)[-1], result.gain, 1e-10, 0)
         workers = np.unique(result.record.worker).tolist()
