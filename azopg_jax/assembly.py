@@ -164,10 +164,11 @@ class Assembly:
         batch_size = method.batch_size or _FAST_CHUNK * workers
         shared_out = engine.barrier or workers == 1 or method.fresh
         share = math.ceil(batch_size / workers) if shared_out else batch_size
+        calls = PlantTrait.COMPILED not in self.problem.traits and not any(waits)
         if engine.chunk:
             chunk = min(engine.chunk, share) if shared_out and method.batch_size else engine.chunk
-        elif self._slow:
-            chunk = 1
+        elif self._slow:  # A lone worker has nobody to share a batch with.
+            chunk = min(method.batch_size or 1, _FAST_CHUNK) if calls and workers == 1 else 1
         else:
             if cap == 0 and not shared_out:  # Small chunks keep the waste to a small share.
                 share = max(batch_size // (8 * workers), 1)
@@ -180,6 +181,7 @@ class Assembly:
             stop=self.settings.stop,
             barrier=engine.barrier,
             just_enough=method.fresh,
+            elastic=calls and not engine.chunk,
             max_staleness=cap,
             damp_after=engine.damp_after,
         )

@@ -59,6 +59,11 @@ def as_one_kernel(function: Function) -> Function:
     return cast(Function, tagged)
 
 
+def computes_on_cpu() -> bool:
+    """Under the `Runtime` that is active."""
+    return getattr(jax.config.values["jax_default_device"], "platform", None) == "cpu"
+
+
 def static(**options: Any) -> Any:
     """A field of a `pytree` that is part of the compiled program, not an input to it."""
     return dataclasses.field(metadata={"static": True}, **options)

@@ -47,3 +47,10 @@ class Work(NamedTuple):
         return Work(
             self.rollouts + rollouts, self.failures + failures if failures else self.failures
         )
+
+
+RUNAWAY = Ending(
+    "diverged",
+    "The cost falls without bound, so the initial gain is kept. If the simulator returns a "
+    "reward, change its sign: the cost is minimised.",
+)

@@ -75,9 +75,10 @@ def costs(problem: LQR, gains: Float[np.ndarray, "count m n"]) -> Float[np.ndarr
         inverse = np.linalg.inv(shift * identity - M)
         F, X = 2 * shift * inverse - identity, 2 * shift * inverse @ inverse.mT
         for doubling in range(12):
-            X += F @ X @ F.mT
+            X += F @ X @ F.mT.copy()  # A transposed view takes NumPy's slow path.
             F = F @ F
-            if doubling > 2 and (settled := np.abs(F).max(axis=(1, 2)) < 1e-10).all():
+            # What is left of X is of the order of the square of F.
+            if doubling > 2 and (settled := np.einsum("bij,bij->b", F, F) < 1e-16).all():
                 break
         trusted = settled & (np.trace(X * shift, axis1=1, axis2=2) < 1e3 * problem.n)
         values = (running_cost(problem, gains) * X).sum(axis=(1, 2))

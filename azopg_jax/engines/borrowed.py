@@ -3,32 +3,24 @@
 import concurrent.futures
 from typing import Any
 
+from azopg_jax.engines import outpost
 from azopg_jax.engines.base import Assignment
-from azopg_jax.engines.crew import GRACE_SECONDS, Crew, Worker
+from azopg_jax.engines.crew import GRACE_SECONDS, Worker
 from azopg_jax.engines.feed import Feed
 from azopg_jax.engines.jobs import Job
-from azopg_jax.engines.remote import Parcel, RemoteWorker
+from azopg_jax.engines.remote import Parcel, RemoteCrew, RemoteWorker
 from azopg_jax.errors import InputError, describe
 from azopg_jax.rollouts.calling import Loss
 from azopg_jax.status import Failures
 
 
-class BorrowedTeam(Crew):
+class BorrowedTeam(RemoteCrew):
     def __init__(self, executor: Any, size: int, owned: bool) -> None:
         self.size, self._executor, self._owned = size, executor, owned
         self._slots: list[_Slot] = []
-        self._parcel: Parcel | None = None
-
-    def check(self, assignment: Assignment) -> None:
-        self._parcel = Parcel(assignment)
-
-    def warm_up(self, assignment: Assignment) -> None:
-        if not assignment.bench.compiled:
-            super().warm_up(assignment)
 
     def hire(self, number: int, assignment: Assignment, feed: Feed) -> Worker:
-        assert self._parcel is not None
-        self._slots.append(slot := _Slot(self._executor, self._parcel, assignment, feed))
+        self._slots.append(slot := _Slot(self._executor, self.parcel, assignment, feed))
         return slot
 
     def grace(self, longest_job: float) -> float:
@@ -40,8 +32,7 @@ class BorrowedTeam(Crew):
             slot.cancel()
 
     def close(self) -> None:
-        if self._parcel:
-            self._parcel.discard()
+        super().close()
         if self._owned:
             self._executor.shutdown(wait=False)
 
@@ -54,9 +45,9 @@ class _Slot(RemoteWorker):
         self._executor = executor
         self._under_way: tuple[concurrent.futures.Future[Any], Job | None] | None = None
 
-    def send(self, task: tuple[Any, ...], job: Job | None) -> Any:
+    def send(self, request: outpost.Request, job: Job | None) -> Any:
         try:
-            future = self._executor.submit(*task)
+            future = self._executor.submit(outpost.perform, *request)
         except Exception as error:
             raise InputError(
                 f"The executor takes no more tasks ({describe(error):.150}). Keep it open for the "

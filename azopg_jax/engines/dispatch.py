@@ -28,6 +28,8 @@ class Plan:
     barrier: bool = False
     just_enough: bool = False
     """Order no more than the batch lacks."""
+    elastic: bool = False
+    """Whether a job may hold more trials than `chunk`, once they are seen to be quick."""
     max_staleness: int | None = None
     damp_after: float | None = None
 
@@ -76,7 +78,14 @@ class Dispatcher:
         self._expected: set[Order] = set()
         self.received, self.used = tally.received, tally.used
         self.rejected, self.dropped = tally.rejected, tally.dropped
+        self._wanted = plan.batch_size
         self._owed = self._shares()
+
+    def want(self, fewer: int | None) -> None:
+        """Set the size of the next batch."""
+        if (wanted := fewer or self.plan.batch_size) != self._wanted:
+            self._wanted = wanted
+            self._owed = self._shares()
 
     def order(self, worker: int, most: float = np.inf) -> Order | None:
         """The worker's next order, or None if it must wait."""
@@ -86,7 +95,7 @@ class Dispatcher:
             size = min(size, self._owed[worker])
             self._owed[worker] -= size
         elif plan.just_enough:
-            size = min(size, plan.batch_size - self.held - sum(o.size for o in self._expected))
+            size = min(size, self._wanted - self.held - sum(o.size for o in self._expected))
         elif len(self.live) == 1:
             # Anything more would go stale before it was used.
             size = min(size, plan.batch_size - self.held % plan.batch_size)
@@ -127,7 +136,7 @@ class Dispatcher:
 
     def take_batch(self) -> list[Piece] | None:
         """The oldest N estimates, if that many are here."""
-        missing = self.plan.batch_size
+        missing = self._wanted
         if self.held < missing:
             return None
         self.held -= missing
@@ -178,7 +187,7 @@ class Dispatcher:
         """What each worker owes to a synchronous round."""
         if not self.plan.barrier:
             return {}
-        share, extra = divmod(self.plan.batch_size, len(self.live))
+        share, extra = divmod(self._wanted, len(self.live))
         return {worker: share + (rank < extra) for rank, worker in enumerate(self.live)}
 
 

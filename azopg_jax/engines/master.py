@@ -44,6 +44,7 @@ class Master:
         self._under_way: dict[int, tuple[Job, Ask, float]] = {}
         self._written_off: set[Job] = set()
         self._durations: collections.deque[float] = collections.deque(maxlen=32)
+        self._seconds_each = math.inf
         self._sleepers = self._rejected_in_a_row = 0
         self._fault: str | None = None
 
@@ -160,11 +161,7 @@ class Master:
                     answer = None
                 try:
                     self._ask, self._round = self._steps.send(answer), None
-                    answer = (
-                        self._open_round(self._ask)
-                        if isinstance(self._ask, Trials)
-                        else self._answer()
-                    )
+                    answer = self._open(self._ask)
                 except StopIteration as end:
                     (feed.conclude if self._concluding else feed.halt)(end.value)
         except Exception as error:
@@ -184,14 +181,17 @@ class Master:
         self._steps = self._method.conclude(last.state, ending, self._work, allowance)
         self._concluding, self._limit = True, budgets.learning_rollouts(stop, examines=False)
 
-    def _open_round(self, ask: Trials) -> object:
+    def _open(self, ask: Ask) -> object:
+        if isinstance(ask, Estimates):
+            self._dispatcher.want(ask.fewer)
+            return self._answer()
         self._digest = digest(ask, len(self._tape))
         if not self._concluding and (taped := self._stored.pop(self._digest, None)):
             return self._note_round(taped)
         if self._committed + len(ask.inputs[0]) * ask.rollouts_each > self._limit:
             self._run_out()  # Part of a round is of no use.
             return None
-        self._round = Round(ask, self._dispatcher)
+        self._round = Round(ask, self._dispatcher, self._seconds_each)
         return _PENDING
 
     def _note_round(self, taped: Taped) -> object:
@@ -236,6 +236,7 @@ class Master:
     def _settle(self, job: Job, rollouts: int) -> Ask:
         _, ask, since = self._under_way.pop(job.order.worker)
         self._durations.append(self._feed.seconds() - since)
+        self._seconds_each = self._durations[-1] / max(rollouts, 1)
         self._written_off.discard(job)
         self._committed -= job.rollouts - rollouts
         self._work = self._work.plus(rollouts)

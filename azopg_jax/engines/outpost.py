@@ -10,6 +10,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable
+from multiprocessing.connection import Connection
 from typing import Any
 
 from azopg_jax.errors import describe
@@ -20,6 +21,10 @@ _PR_SET_PDEATHSIG = 1
 own: dict[str, Callable[..., Any]] = {}
 """What this process's own runs send, so that an executor of threads needs no copy."""
 _received: collections.OrderedDict[str, Callable[..., Any]] = collections.OrderedDict()
+_pipes: list[Connection] = []
+
+Request = tuple[str, bytes | None, tuple[Any, ...] | None, int]
+"""The arguments of `perform`."""
 
 
 class Missing:
@@ -50,8 +55,20 @@ def perform(
     return None if arguments is None else function(*arguments)
 
 
-def settle_in(parent: int) -> None:
+def pack(message: object) -> bytes:
+    return pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
+
+
+def serve() -> None:
+    """Answer the requests on the pipe that `settle_in` was given, until the process is killed."""
+    with _pipes.pop() as pipe:
+        while True:
+            pipe.send_bytes(pack(perform(*pickle.loads(pipe.recv_bytes()))))
+
+
+def settle_in(parent: int, pipe: Connection) -> None:
     """Leave Ctrl-C to the master, and die with it, even in the midst of a call that hangs."""
+    _pipes.append(pipe)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if sys.platform == "linux":
         with contextlib.suppress(OSError, AttributeError):

@@ -5,9 +5,15 @@ be killed. loky neither forks, which could deadlock under JAX, nor imports the u
 """
 
 import concurrent.futures
+import contextlib
+import math
+import multiprocessing
 import os
+import pickle
 import re
+import select
 import threading
+import time
 from typing import Any
 
 import jax
@@ -15,33 +21,28 @@ import loky
 
 from azopg_jax.engines import outpost
 from azopg_jax.engines.base import Assignment
-from azopg_jax.engines.crew import Crew, Worker
+from azopg_jax.engines.crew import Worker
 from azopg_jax.engines.feed import Feed
 from azopg_jax.engines.jobs import Job
-from azopg_jax.engines.remote import Parcel, RemoteWorker
+from azopg_jax.engines.remote import Parcel, RemoteCrew, RemoteWorker
 from azopg_jax.rollouts.calling import Loss
 from azopg_jax.status import Failures
 
 _THREAD_COUNTS = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMEXPR", "NUMBA")
+_GLANCE_SECONDS, _DYING_SECONDS = 0.1, 10.0
 
 
-class ProcessTeam(Crew):
+class ProcessTeam(RemoteCrew):
     def __init__(self, size: int, timeout: float | None) -> None:
         self.size, self._timeout = size, timeout
         self._workers: list[_Process] = []
-        self._parcel: Parcel | None = None
 
     def check(self, assignment: Assignment) -> None:
-        self._parcel = Parcel(assignment)
-        _ = self._parcel.pickled
-
-    def warm_up(self, assignment: Assignment) -> None:
-        if not assignment.bench.compiled:
-            super().warm_up(assignment)
+        super().check(assignment)
+        _ = self.parcel.pickled
 
     def hire(self, number: int, assignment: Assignment, feed: Feed) -> Worker:
-        assert self._parcel is not None
-        self._workers.append(worker := _Process(self._parcel, assignment, feed, self._timeout))
+        self._workers.append(worker := _Process(self.parcel, assignment, feed, self._timeout))
         worker.load()
         return worker
 
@@ -51,8 +52,7 @@ class ProcessTeam(Crew):
 
     def close(self) -> None:
         self.dismiss()
-        if self._parcel:
-            self._parcel.discard()
+        super().close()
 
 
 class _Process(RemoteWorker):
@@ -60,28 +60,26 @@ class _Process(RemoteWorker):
         self, parcel: Parcel, assignment: Assignment, feed: Feed, timeout: float | None
     ) -> None:
         super().__init__(parcel, assignment, feed)
-        self._timeout, self._lock = timeout, threading.RLock()
-        self._pool: loky.ProcessPoolExecutor | None = None
+        self._timeout, self._lock = timeout, threading.Lock()
+        self._link: _Link | None = None
 
     def revive(self) -> None:
-        if self._pool is None:
+        if self._link is not None and self._link.serving.done():
+            self.kill()  # It died while idle, so no rollout is lost.
+        if self._link is None:
             self.load()  # Apart from the call, so that starting up is not timed as a rollout.
 
-    def send(self, task: tuple[Any, ...], job: Job | None) -> Any:
+    def send(self, request: outpost.Request, job: Job | None) -> Any:
+        seconds = math.inf
         if job is not None:
             self.revive()
-        timeout = None
-        if job is not None and self._timeout is not None:
-            timeout = self._timeout * (job.rollouts if job.begun is None else 1)
+            seconds = (self._timeout or math.inf) * (job.rollouts if job.begun is None else 1)
+        with self._lock:
+            if self._over():
+                raise concurrent.futures.CancelledError
+            link = self._link = self._link or _Link()
         try:
-            future = self._submit(task)
-        except loky.BrokenProcessPool:  # It died while idle, so no rollout is lost.
-            self.kill()
-            return self.send(task, job)
-        if future is None:
-            raise concurrent.futures.CancelledError
-        try:
-            return future.result(timeout)
+            return link.exchange(request, seconds)
         except TimeoutError:
             cause = f"a rollout took over engine.timeout={self._timeout:g} s, and was killed"
             loss = Loss(cause, Failures(timeouts=1))
@@ -94,18 +92,39 @@ class _Process(RemoteWorker):
 
     def kill(self) -> None:
         with self._lock:
-            pool, self._pool = self._pool, None
-            if pool is not None:
-                pool.shutdown(kill_workers=True)
+            link, self._link = self._link, None
+            if link is not None:
+                link.pool.shutdown(kill_workers=True)
 
-    def _submit(self, task: tuple[Any, ...]) -> concurrent.futures.Future[Any] | None:
-        with self._lock:
-            if self._over():
-                return None
-            if self._pool is None:
-                options = {"initializer": outpost.settle_in, "initargs": (os.getpid(),)}
-                self._pool = loky.ProcessPoolExecutor(1, env=_environment(), **options)
-            return self._pool.submit(*task)
+
+class _Link:
+    """A pool of one, whose only task serves a pipe. Its own queues would add 1 ms to each call."""
+
+    def __init__(self) -> None:
+        self._pipe, far = multiprocessing.Pipe()
+        with far:
+            options = {"initializer": outpost.settle_in, "initargs": (os.getpid(), far)}
+            self.pool = loky.ProcessPoolExecutor(1, env=_environment(), **options)
+            self.serving = self.pool.submit(outpost.serve)
+        self._readable = self._pipe.poll
+        if hasattr(select, "poll"):  # The pipe's own makes a new selector each time.
+            poller = select.poll()
+            poller.register(self._pipe, select.POLLIN)
+            self._readable = lambda seconds: bool(poller.poll(1e3 * seconds))  # type: ignore
+
+    def exchange(self, request: outpost.Request, seconds: float) -> Any:
+        deadline = time.monotonic() + seconds
+        with contextlib.suppress(EOFError, ConnectionError):
+            self._pipe.send_bytes(outpost.pack(request))
+            # A simulator's own children may keep the pipe open after its death.
+            while not self.serving.done():
+                if self._readable(min(max(deadline - time.monotonic(), 0), _GLANCE_SECONDS)):
+                    return pickle.loads(self._pipe.recv_bytes())
+                if time.monotonic() > deadline:
+                    raise TimeoutError
+        with contextlib.suppress(TimeoutError, EOFError, OSError):
+            self.serving.result(_DYING_SECONDS)
+        raise loky.BrokenProcessPool("it closed its pipe")
 
 
 def _environment() -> dict[str, str]:

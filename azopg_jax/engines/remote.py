@@ -17,6 +17,7 @@ import numpy as np
 from azopg_jax.engines import outpost
 from azopg_jax.engines.base import Assignment
 from azopg_jax.engines.bench import CallBench, Outfit
+from azopg_jax.engines.crew import Crew
 from azopg_jax.engines.feed import Feed
 from azopg_jax.engines.jobs import Delivery, Job
 from azopg_jax.errors import InputError, describe
@@ -78,18 +79,23 @@ class Parcel:
                 f"{_ADVICE}"
             ) from None
 
-    def task(self, arguments: tuple[Any, ...] | None, whole: bool) -> tuple[Any, ...]:
-        """What to submit."""
-        return (
-            outpost.perform,
-            self.token,
-            self.pickled if whole else None,
-            arguments,
-            next(self._nonces),
-        )
+    def request(self, arguments: tuple[Any, ...] | None, whole: bool) -> outpost.Request:
+        return self.token, self.pickled if whole else None, arguments, next(self._nonces)
 
-    def discard(self) -> None:
-        outpost.own.pop(self.token, None)
+
+class RemoteCrew(Crew):
+    parcel: Parcel
+
+    def check(self, assignment: Assignment) -> None:
+        self.parcel = Parcel(assignment)
+
+    def warm_up(self, assignment: Assignment) -> None:
+        if not assignment.bench.compiled:  # A kernel is compiled where it runs.
+            super().warm_up(assignment)
+
+    def close(self) -> None:
+        if hasattr(self, "parcel"):
+            outpost.own.pop(self.parcel.token, None)
 
 
 class RemoteWorker(abc.ABC):
@@ -97,8 +103,8 @@ class RemoteWorker(abc.ABC):
         self.parcel, self._bench, self._over = parcel, assignment.bench, feed.closed.is_set
 
     @abc.abstractmethod
-    def send(self, task: tuple[Any, ...], job: Job | None) -> Any:
-        """What the task returns, or a `Loss` if its worker died or ran out of time."""
+    def send(self, request: outpost.Request, job: Job | None) -> Any:
+        """What `outpost.perform` returns, or a `Loss` if its worker died or ran out of time."""
 
     def _forbids_a_call(self) -> bool:
         """A worker is replaced first, or a call that never began could be counted."""
@@ -132,9 +138,9 @@ class RemoteWorker(abc.ABC):
     def _perform(
         self, arguments: tuple[Any, ...] | None, job: Job | None, whole: bool = False
     ) -> Any:
-        found = self.send(self.parcel.task(arguments, whole), job)
+        found = self.send(self.parcel.request(arguments, whole), job)
         if isinstance(found, outpost.Missing):
-            found = self.send(self.parcel.task(arguments, whole=True), job)
+            found = self.send(self.parcel.request(arguments, whole=True), job)
         if isinstance(found, outpost.Unusable):
             raise InputError(f"A worker cannot load the plant's function ({found}). {_ADVICE}")
         return found

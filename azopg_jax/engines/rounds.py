@@ -11,6 +11,9 @@ from azopg_jax.engines.dispatch import Dispatcher, Source
 from azopg_jax.engines.jobs import Delivery, Order
 from azopg_jax.methods.base import Tree, Trials
 
+_JOB_SECONDS = 4e-3
+"""Beside a job this long, handing it out costs little."""
+
 
 class Taped(NamedTuple):
     """A finished round. A resumed run that asks the same again is told this, for nothing."""
@@ -33,12 +36,13 @@ def _leaves(tree: Tree) -> list[Tree]:
 
 
 class Round:
-    def __init__(self, ask: Trials, dispatcher: Dispatcher) -> None:
+    def __init__(self, ask: Trials, dispatcher: Dispatcher, seconds_each: float) -> None:
         self.ask, self._dispatcher, count = ask, dispatcher, len(ask.inputs[0])
         self.first, self._count = dispatcher.reserve(count), count
         plan = dispatcher.plan
+        quick = int(_JOB_SECONDS / max(seconds_each, _JOB_SECONDS / 64)) if plan.elastic else 1
         # Even shares, since the round is over only when the last worker has finished.
-        size = ask.chunk or min(plan.chunk, -(-count // plan.workers))
+        size = ask.chunk or min(max(plan.chunk, quick), -(-count // plan.workers))
         self._to_do = collections.deque((at, min(size, count - at)) for at in range(0, count, size))
         self._missing = len(self._to_do)
         self._parts: dict[int, np.ndarray] = {}

@@ -48,6 +48,8 @@ class Estimates(NamedTuple):
     task: str
     shared: Tree
     rollouts_each: int
+    fewer: int | None = None
+    """A number that will do in place of `batch_size`."""
 
 
 class Batch(NamedTuple):

@@ -10,7 +10,7 @@ from azopg_jax.errors import log
 from azopg_jax.methods import trials
 from azopg_jax.methods.base import Ask, Brief, Conclusion, Gain, Past, Report, Steps
 from azopg_jax.methods.paper import Estimator, PaperMethod, PaperState, Updater
-from azopg_jax.status import Ending, Work
+from azopg_jax.status import RUNAWAY, Ending, Work
 
 _WINDOW = 8
 _TEST_EVERY = 32
@@ -21,11 +21,6 @@ _BLOWN_UP = Ending(
     "diverged",
     "The measured cost has blown up, so the best gain is kept. Start from a stabilising gain, and "
     "lower method.step_size or raise method.batch_size.",
-)
-_RUNAWAY = Ending(
-    "diverged",
-    "The cost falls without bound, so the initial gain is kept. If the simulator returns a "
-    "reward, change its sign: the cost is minimised.",
 )
 _UNMOVED = (
     "The gain has never moved, as both rollouts of every pair cost the same. If the cost is "
@@ -68,7 +63,7 @@ class MeasuredPaper(PaperMethod):
             self._scale = self._scale or abs(cost)
         updates = len(self._costs)
         if abs(cost) > _BLOW_UP * self._scale > 0:
-            return _BLOWN_UP if cost > 0 else _RUNAWAY
+            return _BLOWN_UP if cost > 0 else RUNAWAY
         # Testing ever more rarely keeps the work, and the chance of a fluke, in bounds.
         spacing = max(_WINDOW, 2 ** (updates.bit_length() - 5))
         if self._marks and updates % spacing:
@@ -139,14 +134,14 @@ class MeasuredPaper(PaperMethod):
             return Conclusion(ending, last)
         recent = float(np.mean(self._costs[-_WINDOW:]))
         if ending.status in ("stopped", "converged") and self._running_away(recent):
-            ending = _RUNAWAY
+            ending = RUNAWAY
         elif ending.status == "stopped" and self._unmoved(last):
             ending = ending._replace(message=f"{ending.message} {_UNMOVED}")
 
         # They are in order of preference, for where they cannot be measured.
         gains = [last, *([self._best[0]] if self._best else []), initial]
         blown_up = recent > 10 * self._scale > 0
-        if ending == _RUNAWAY:
+        if ending == RUNAWAY:
             gains = [initial]
         elif ending.status in ("diverged", "failed") or not np.isfinite(last).all():
             gains = gains[1:]

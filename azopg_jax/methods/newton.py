@@ -38,6 +38,7 @@ _RADIUS = 1e-6
 _SAFETY = 8.0
 """The gap is taken to be at most this many times the fall that a full step predicts."""
 _PATIENCE = 10
+_NEAR = 1.0
 
 
 class NewtonState(NamedTuple):
@@ -83,6 +84,10 @@ class NewtonMethod(Method[NewtonState]):
     def __init__(self, brief: Brief, tolerance: float) -> None:
         unknowns = brief.initial_gain.size
         self.batch_size = unknowns + 1 + unknowns // 8  # The spare rows measure the fit's error.
+        # Among many slow workers, they are not worth a further turn, until the end is near.
+        turns = -(-unknowns // brief.width)
+        few = brief.width > 2 and turns <= 4
+        self._lean = min(turns * brief.width, self.batch_size) if few else self.batch_size
         # The optimal gain is the same from any initial states, so they may as well be alike.
         sizes = np.ones(brief.starts.n) if brief.state_sizes is None else brief.state_sizes
         self.tasks = {"estimate": WhitenedEstimator(sizes), "probe": Probing()}
@@ -109,7 +114,8 @@ class NewtonMethod(Method[NewtonState]):
 
     def step(self, state: NewtonState) -> Steps[NewtonState]:
         snapshot = self._snapshot(state)
-        batch = yield Estimates("estimate", snapshot, 2)
+        lean = self._lean > state.gain.size or state.gap_bound > _NEAR
+        batch = yield Estimates("estimate", snapshot, 2, self._lean if lean else None)
         with np.errstate(over="ignore", invalid="ignore"):  # A probe refuses a step that overflows.
             gradient, error = _fit(np.asarray(batch.rows))
             step = -snapshot.inputs @ gradient.reshape(state.gain.shape) @ snapshot.states
@@ -122,8 +128,10 @@ class NewtonMethod(Method[NewtonState]):
             aid, found = yield from self._prober.relax(gain, aid, found, fall)
             advanced = aid.discount < (1 - 1e-4) * state.aid.discount or fall > 1e-2 * size
         else:
-            reach = math.sqrt(promised) + error
+            reach = math.sqrt(promised) + (error or 0)
             gap_bound = _SAFETY * max(reach * reach, fall) / size
+            if error is None:  # A fit that has not been checked cannot end the run.
+                gap_bound = max(gap_bound, 2 * self._tolerance)
             advanced = fall > 1e-3 * self._tolerance * size
         stalls = 0 if advanced else state.stalls + 1
         steepness = max(1.0, math.sqrt(promised / size)) if found.cost else 1.0
@@ -203,8 +211,8 @@ class NewtonMethod(Method[NewtonState]):
         return state.gain, state.probe
 
 
-def _fit(estimates: Float[np.ndarray, "count width"]) -> tuple[np.ndarray, float]:
-    """The whitened natural gradient, and a generous estimate of its error."""
+def _fit(estimates: Float[np.ndarray, "count width"]) -> tuple[np.ndarray, float | None]:
+    """The whitened natural gradient, and from any spare rows a generous estimate of its error."""
     sizes = np.linalg.norm(estimates[:, 2:], axis=1, keepdims=True)
     rows = estimates[:, 1:] / np.where(sizes > 0, sizes, 1)
     slopes, features = rows[:, 0], rows[:, 1:]
@@ -214,5 +222,7 @@ def _fit(estimates: Float[np.ndarray, "count width"]) -> tuple[np.ndarray, float
         features, np.column_stack([slopes, noise]), cond=1e-12, lapack_driver="gelsy"
     )[0]
     gradient, magnification = solutions[:, 0], np.linalg.norm(solutions[:, 1:]) / 2
+    if len(rows) == len(gradient):
+        return gradient, None
     residual = np.linalg.norm(features @ gradient - slopes) / math.sqrt(len(rows) - len(gradient))
     return gradient, float(residual * magnification)

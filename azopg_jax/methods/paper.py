@@ -25,9 +25,10 @@ from azopg_jax.methods.base import (
     Stream,
     Tree,
 )
+from azopg_jax.methods.optimizers import BuiltIn
 from azopg_jax.methods.stepping import Stepper
 from azopg_jax.rollouts.base import Rollouts, Scalar
-from azopg_jax.runtime import bind, pytree, static
+from azopg_jax.runtime import as_one_kernel, bind, computes_on_cpu, pytree, static
 
 
 class PaperState(NamedTuple):
@@ -80,11 +81,17 @@ class Updater:
         return PaperState(*moved, cost)
 
 
+_fused_update = as_one_kernel(Updater.__call__)
+
+
 class PaperMethod(Method[PaperState]):
     def __init__(self, estimator: Estimator, updater: Updater, batch_size: int) -> None:
         self.stream, self.tasks = Stream(estimator, updater), {"estimate": estimator}
         self.batch_size, self._rollouts = batch_size, estimator.rollouts
-        self._updater, self._update = updater, bind(Updater.__call__, updater)
+        # A user's optimizer may hold operations that cannot be fused.
+        fused = isinstance(updater.stepper.optimizer, BuiltIn) and computes_on_cpu()
+        self._updater = updater
+        self._update = bind(_fused_update if fused else Updater.__call__, updater)
 
     def init(self, gain: Gain) -> PaperState:
         K, updater = jnp.asarray(gain), self._updater

@@ -53,7 +53,9 @@ class DiffraxKernel(LinearKernel):
         precise: bool,
     ) -> tuple[Outcome, Array]:
         # The cost still to come is of the order of the squared state, so this is within tolerance.
-        settled = stepping.SETTLED if precise else 0.1 * jnp.sqrt(jnp.minimum(self.rtol, self.atol))
+        settled = (
+            stepping.SETTLED if precise else 0.25 * jnp.sqrt(jnp.minimum(self.rtol, self.atol))
+        )
         atol = jnp.minimum(self.atol, self.rtol * settled) if precise else self.atol
         initial, limits = (loop.start.plus**2).sum(axis=1), jnp.finfo(speeds.dtype)
         (n, columns, _), whole = loop.start.plus.shape, initial.sum(axis=0) + limits.tiny
@@ -101,7 +103,7 @@ class DiffraxKernel(LinearKernel):
         zero = jnp.zeros_like(loop.M.plus)
         final, duration, solved = stepping.integrate(
             solvers.vector_field,
-            own() if own else stepping.library_solver(self.solver),
+            own() if own else stepping.named_solver(self.solver),
             (loop.start, Pair(zero, zero)),
             loop,
             horizon=horizon,

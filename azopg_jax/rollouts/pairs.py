@@ -58,11 +58,12 @@ class Pair(NamedTuple):
         return self.map(lambda part: part.swapaxes(0, 1))
 
     def times(self, other: "Pair", radius: Scalar) -> "Pair":
-        """The matrix product. Its quotient is exactly a′b₊ + a₋b′."""
-        return Pair(
-            matmul(self.plus, other.plus),
-            matmul(self.slope, other.plus) + matmul(self.minus(radius), other.slope),
-        )
+        """The matrix product. Its quotient is exactly a′b₊ + a₋b′, or a′b₋ + a₊b′."""
+        if other.plus.shape[1] == 1:  # Without a₋, a small plant's matrices stay in the cache.
+            slope = matmul(self.slope, other.minus(radius)) + matmul(self.plus, other.slope)
+        else:
+            slope = matmul(self.slope, other.plus) + matmul(self.minus(radius), other.slope)
+        return Pair(matmul(self.plus, other.plus), slope)
 
 
 def matmul(a: Float[Array, "i k #lanes"], b: Float[Array, "k j #lanes"]) -> Float[Array, "i j _"]:

@@ -50,7 +50,7 @@ class _LinearSolver(diffrax.AbstractAdaptiveSolver):
 class Taylor(_LinearSolver):
     """An explicit solver of high order, at one matrix-vector product for each order."""
 
-    degree: ClassVar[int] = 15
+    degree: ClassVar[int] = 19
     nodes: ClassVar[int] = 8
 
     def order(self, terms: Any) -> int:

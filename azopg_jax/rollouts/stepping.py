@@ -19,7 +19,7 @@ FAILURE = (
 )
 
 
-def library_solver(name: str) -> diffrax.AbstractSolver:
+def named_solver(name: str) -> diffrax.AbstractSolver:
     return getattr(diffrax, name.capitalize())()
 
 

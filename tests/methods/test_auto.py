@@ -149,3 +149,13 @@ def test_random_indefinite_costs():
         result, solved = az.learn(problem, engine=ALONE), solved + 1
         assert (result.status, result.cost) == ("converged", pytest.approx(best, rel=1e-3)), seed
     assert solved > 15
+
+
+@pytest.mark.parametrize("barrier", [False, True])
+def test_spare_estimates_cost_slow_workers_no_turn_until_the_last_steps(barrier):
+    problem = az.mass_spring_damper()  # 32 entries, which is two turns of 16 workers.
+    result = az.learn(problem, engine=az.Simulated(workers=16, barrier=barrier))
+    sizes = (result.record.worker >= 0).sum(axis=1)
+    assert (result.status, sizes[0], sizes[-1]) == ("converged", 32, 37)
+    np.testing.assert_allclose(result.gain, az.optimal_gain(problem), atol=1e-3)
+    np.testing.assert_allclose(az.replay(problem, result)[-1], result.gain, atol=1e-9)

@@ -3,7 +3,7 @@
 import math
 
 from azopg_jax.methods.costs_only.search import Search
-from azopg_jax.status import Ending, Status
+from azopg_jax.status import RUNAWAY, Ending, Status
 
 _HORIZON = "Set method.horizon to the time that matters to you."
 _ENDINGS: dict[str, tuple[Status, str]] = {
@@ -43,11 +43,7 @@ _ENDINGS: dict[str, tuple[Status, str]] = {
         "The cost is infinite at every gain that was tried. Give an initial gain that works, "
         "or charge a finite cost for a failure, which is less the later it comes.",
     ),
-    "runaway": (
-        "diverged",
-        "The cost falls without bound, so the initial gain is kept. If the simulator returns a "
-        "reward, change its sign: the cost is minimised.",
-    ),
+    "runaway": RUNAWAY[:2],
     "broken": ("failed", "The rollouts keep failing."),
 }
 
