@@ -6,7 +6,7 @@ from typing import Any
 
 from azopg_jax import traits
 from azopg_jax.analysis import truth
-from azopg_jax.analysis.wellposed import checked_optimum
+from azopg_jax.analysis.wellposed import checked_optimum, obstacle, state_feedback
 from azopg_jax.engines.base import Assignment
 from azopg_jax.engines.bench import Outfit
 from azopg_jax.engines.dispatch import Plan, Tally
@@ -64,7 +64,10 @@ class Rig:
     """
 
     def __init__(self, problem: Problem, settings: Settings, local_rank: int = 0) -> None:
-        self.problem, self.starts = problem, Starts(problem.initial_states, problem.n)
+        self.problem, self.starts = (
+            problem,
+            Starts(problem.initial_states, problem.n, problem.covariance),
+        )
         self.model = problem.model if settings.method.over_all_time else None
         self.runtime = Runtime(settings.precision, settings.device, local_rank)
         self.make_rollouts = functools.partial(problem.rollouts, settings.rollout, self.runtime)
@@ -75,7 +78,12 @@ class Rig:
 
     @functools.cached_property
     def optimum(self) -> truth.Optimum | None:
-        return checked_optimum(self.model) if self.model else None
+        return checked_optimum(self.model) if self.model and not self.model.structured else None
+
+    @functools.cached_property
+    def state_feedback(self) -> truth.Optimum | None:
+        """What a structured gain is compared with."""
+        return state_feedback(self.model) if self.model and self.model.structured else None
 
 
 class Assembly:
@@ -89,9 +97,11 @@ class Assembly:
             PlantTrait.COMPILED not in problem.traits or any(waits) or engine.clock != "real"
         )
         self.width = workers if self._slow else 1
-        brief = Brief(
+        self._brief = brief = Brief(
             traits=problem.traits,
             initial_gain=problem.initial_gain,
+            pattern=problem.pattern,
+            outputs=problem.outputs,
             starts=rig.starts,
             weights=problem.weights,
             state_sizes=problem.state_sizes,
@@ -110,7 +120,7 @@ class Assembly:
     @functools.cached_property
     def assignment(self) -> Assignment:
         rig, method = self.rig, self.method
-        sampler = Sampler.of(rig.starts, self.problem.initial_gain.shape)
+        sampler = Sampler.of(self._brief, method.unit_states)
         outfit = Outfit(rig.make_rollouts, method.tasks, sampler, self.settings.seed, rig.runtime)
         examples = method.warm_up(self.first_state)
         return Assignment(method, self.plan, outfit, outfit.bench(rig.rollouts), examples)
@@ -126,12 +136,13 @@ class Assembly:
 
     def new_journal(self) -> Journal:
         model, gain = self.rig.model, self.problem.initial_gain
-        _ = self.rig.optimum  # A plant that no gain stabilises is the better thing to be told.
+        # A plant that no gain stabilises is the better thing to be told.
+        _ = self.rig.optimum, self.rig.state_feedback
         if model and not self.method.safeguarded and truth.value(model, gain) is None:
             raise InputError(
                 "The initial gain does not stabilise the plant (A − BK has a pole with real part "
                 f"{truth.poles(model, gain).real.max():.3g}), and the paper's method needs one "
-                "that does. Give plant.initial_gain, or use method=auto."
+                f"that does.{obstacle(model)} Give plant.initial_gain, or use method=auto."
             )
         start = Update(0, self.first_state, 0.0, 0, Tally(), Work(), [])
         return Journal(start, gain, clock=self.settings.engine.clock, width=self.width)
@@ -148,7 +159,8 @@ class Assembly:
         used["engine"] |= {"workers": self.plan.workers, "chunk": self.plan.chunk}
         used["stop"]["gap"] = self.target_gap
         used["method"] |= self.settings.method.as_used(self.method)
-        return Monitor(self.method, referee, journal, optimal_cost, used, callback)
+        bound = self.rig.state_feedback.cost if self.rig.state_feedback else None
+        return Monitor(self.method, referee, journal, optimal_cost, bound, used, callback)
 
     def _plan(self, waits: list[float]) -> Plan:
         engine, method, workers = self.settings.engine, self.method, len(waits)

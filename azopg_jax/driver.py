@@ -165,7 +165,11 @@ class Driver:
         assembly = self._assembly
         plots.convergence(folder, result, assembly.target_gap)
         if model := assembly.rig.model:
-            plots.response(folder, model, result.gain, assembly.rig.optimum)
+            plots.response(
+                folder, model, result.gain, assembly.rig.optimum or assembly.rig.state_feedback
+            )
+        if assembly.problem.structured:
+            plots.heat_map(folder, assembly.problem, result.gain)
 
     def _write(self, writer: Callable[[Path], None]) -> str | None:
         """A fault in the output is reported, once, and never costs the run."""

@@ -28,17 +28,22 @@ def cost(problem: LQR, gain: Any) -> float:
     >>> round(az.cost(az.mass_spring_damper(), 0), 6)
     11.8
     """
-    return truth.cost(_linear(problem), as_matrix("gain", gain, problem.m, problem.n))
+    return truth.cost(_linear(problem), _gain(problem, gain))
 
 
-def gradient(problem: LQR, gain: Any) -> Float[np.ndarray, "m n"]:
-    """∇f(K), from the model. It is NaN if the gain does not stabilise."""
-    return truth.gradient(_linear(problem), as_matrix("gain", gain, problem.m, problem.n))
+def gradient(problem: LQR, gain: Any) -> Float[np.ndarray, "m p"]:
+    """∇f(K), from the model. It is zero outside the pattern, and NaN at an unstable gain."""
+    return truth.gradient(_linear(problem), _gain(problem, gain))
 
 
 def optimal_gain(problem: LQR) -> Float[np.ndarray, "m n"]:
     """K*, from the Riccati equation."""
-    optimum = checked_optimum(_linear(problem))
+    if _linear(problem).structured:
+        raise InputError(
+            "No Riccati equation gives the best gain with these outputs or this pattern. Use "
+            "learn(problem), which finds a local minimum."
+        )
+    optimum = checked_optimum(problem)
     if optimum is None:
         raise InputError("No Riccati solution could be verified. Rescale the states.")
     return optimum.gain
@@ -67,7 +72,7 @@ def rollout_costs(
     problem = as_problem(problem)
     paper = Paper(horizon=horizon)
     settings = settings_for(problem, paper, rollout, precision=precision, device=device, seed=seed)
-    gain = as_matrix("gain", gain, *problem.initial_gain.shape)
+    gain = _gain(problem, gain)
     states, rig = as_rows(initial_states, problem.n), Rig(problem, settings)
     gains = np.broadcast_to(gain, (len(states), *gain.shape))
     with rig.runtime.active():
@@ -76,6 +81,10 @@ def rollout_costs(
             return np.array(costs, np.float64)
     seeds = (seed + np.arange(len(states))) % SEEDS
     return SimulatorRollouts(rig.rollouts).costs(gains, states, horizon, seeds)
+
+
+def _gain(problem: Problem, gain: Any) -> Float[np.ndarray, "m p"]:
+    return as_matrix("gain", gain, *problem.initial_gain.shape)
 
 
 def _costs(kernel: Kernel, gains: Array, states: Array, horizon: Array) -> Array:

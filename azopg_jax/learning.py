@@ -106,7 +106,7 @@ def resume(
 
 def replay(
     problem: Problem, result: Result, *, optimizer: Optimizer | str | None = None
-) -> Float[np.ndarray, "updates+1 m n"]:
+) -> Float[np.ndarray, "updates+1 m p"]:
     """Compute a run again from its record, and return the initial gain and every one after it.
 
     Each estimate is made from the same version as it was in the run, so the gains agree to

@@ -14,7 +14,7 @@ class PlantTrait(enum.Enum):
     TIMED = "rollouts that run to a given horizon"
     LINEAR = "a linear plant"
     GRAMIANS = "rollouts that give state Gramians"
-    MODEL = "the optimal cost, which takes a linear model"
+    MODEL = "the optimal cost, which takes a linear model and full state feedback"
 
 
 class MethodTrait(enum.Enum):

@@ -1,5 +1,6 @@
 """Every plant in a folder: `method=auto`, beside the paper's method and CMA-ES."""
 
+import contextlib
 import csv
 import logging
 import sys
@@ -13,29 +14,35 @@ import numpy as np
 import scipy.linalg
 
 import azopg_jax as az
-from azopg_jax.analysis.truth import running_cost
+from azopg_jax.analysis.truth import closed_loop, running_cost
 from azopg_jax.problems.files.readers import SINGLE, SUFFIXES
 from experiments.common import launch, say, table
 
 TARGET = az.Auto.tolerance
 
 
-def main(folder: str = "", seeds: tuple = (0, 1, 2), peer_seconds: float = 5.0) -> None:
-    """The two peers get one seed, and `peer_seconds` each. Zero leaves them out."""
+def main(
+    folder: str = "", seeds: tuple = (0, 1, 2), peer_seconds: float = 5.0, outputs: str = ""
+) -> None:
+    """The peers get one seed, and `peer_seconds` each. Zero leaves them out.
+
+    With `outputs=C`, the plants that have that variable are learned under output feedback.
+    """
     if not (folder and Path(folder).is_dir()):
         raise az.InputError(f"{folder!r} is not a folder. Use: make plants PLANTS=folder")
     logging.getLogger("azopg_jax").setLevel(logging.ERROR)
     rows, runs = [], []
+    known = _column(Path(folder) / "output_feedback.csv", "best_cost")
     for path in sorted(Path(folder).iterdir()):
         if not (path.is_dir() or path.suffix.lower() in set(SUFFIXES) - set(SINGLE)):
             continue
         try:
-            problem = az.load_plant(path)
+            problem = az.load_plant(path, outputs=outputs or None)
             results = [az.learn(problem, seed=seed) for seed in seeds]
         except az.InputError as error:
             say(f"{path.name} is refused: {error}")
             continue
-        judge = Judge(problem)
+        judge = Judge(problem, best=known.get(path.stem, np.nan) if problem.structured else None)
         mine = [
             {"plant": path.stem, "seed": seed, **judge.score(r)}
             for seed, r in zip(seeds, results, strict=True)
@@ -48,11 +55,15 @@ def main(folder: str = "", seeds: tuple = (0, 1, 2), peer_seconds: float = 5.0) 
         for key in ("rollouts to target", "rollouts"):
             row[key] = float(np.median([run[key] for run in mine]))
         row["seconds"] = round(float(np.median([run["seconds"] for run in mine])), 2)
-        if peer_seconds:
+        if outputs:
             row |= {
-                "paper's method": paper(judge, peer_seconds),
-                "CMA-ES": cma_es(judge, peer_seconds),
+                "cost": max(r.cost for r in results),
+                "price (%)": results[0].price_of_structure,
             }
+        elif peer_seconds:
+            row["paper's method"] = paper(judge, peer_seconds)
+        if peer_seconds:
+            row["CMA-ES"] = cma_es(judge, peer_seconds)
         rows.append(row)
         say(f"{path.stem}: {row['status']}")
     if not rows:
@@ -61,29 +72,39 @@ def main(folder: str = "", seeds: tuple = (0, 1, 2), peer_seconds: float = 5.0) 
         )
     table("plants", rows)
     table("runs", runs, show=False)
-    summarise(runs, Path(folder) / "index.csv")
+    summarise(runs, {} if outputs else _column(Path(folder) / "index.csv", "trial_rollouts"))
+
+
+def _column(path: Path, name: str) -> dict[str, float]:
+    """By plant, from a table of references, if the folder has one."""
+    rows = csv.DictReader(path.read_text().splitlines()) if path.exists() else []
+    return {row["name"]: float(row[name]) for row in rows if row.get(name)}
 
 
 class Judge:
-    """By SciPy alone."""
+    """By SciPy alone. For a structured gain, `best` is the least cost that is known."""
 
-    def __init__(self, problem: az.LQR) -> None:
+    def __init__(self, problem: az.LQR, best: float | None = None) -> None:
         self.problem = p = problem
-        try:
-            self.best = scipy.linalg.solve_continuous_are(p.A, p.B, p.Q, p.R, s=p.N).trace()
-        except (np.linalg.LinAlgError, ValueError):
-            self.best = np.nan
+        self.best = np.nan if best is None else best
+        if best is None:
+            with contextlib.suppress(np.linalg.LinAlgError, ValueError):
+                self.best = scipy.linalg.solve_continuous_are(p.A, p.B, p.Q, p.R, s=p.N).trace()
 
     def growth(self, K: np.ndarray) -> float:
-        return np.linalg.eigvals(self.problem.A - self.problem.B @ K).real.max()
+        return np.linalg.eigvals(closed_loop(self.problem, K)).real.max()
 
-    def suboptimality(self, K: np.ndarray) -> float:
+    def cost(self, K: np.ndarray) -> float:
         if self.growth(K) >= 0:
             return np.inf
-        M, W = self.problem.A - self.problem.B @ K, running_cost(self.problem, K)
+        M, W = closed_loop(self.problem, K), running_cost(self.problem, K)
         with warnings.catch_warnings(action="ignore"):
             cost = scipy.linalg.solve_continuous_lyapunov(M.T, -W).trace()
-        return abs(cost / self.best - 1)
+        return cost if cost > 0 else np.inf  # Round-off, at the edge of stability.
+
+    def suboptimality(self, K: np.ndarray) -> float:
+        cost = self.cost(K)
+        return cost if np.isinf(cost) else cost / self.best - 1
 
     def score(self, result: az.Result) -> dict[str, Any]:
         reached = result.history.rollouts[
@@ -99,6 +120,8 @@ class Judge:
 
 
 def outcome(status: str, suboptimality: float, rollouts: int, seconds: float) -> str:
+    if np.isinf(suboptimality) and status == "stopped":
+        return "never stable"
     if suboptimality <= 1.001 * TARGET:
         return f"{rollouts:,} in {seconds:.2f} s"
     return f"{status} at {suboptimality:.0e}"
@@ -118,13 +141,15 @@ def cma_es(judge: Judge, seconds: float) -> str:
     """Given the exact cost, counted as n rollouts a call, and the growth rate where unstable."""
     problem, start = judge.problem, time.monotonic()
     options = {"seed": 1, "verbose": -9, "tolfun": 0, "tolx": 0, "tolfunhist": 0}
-    search = cma.CMAEvolutionStrategy(problem.initial_gain.ravel(), 1.0, options)
+    # pycma needs two entries, so a lone one gets a companion that does nothing.
+    size, first = problem.initial_gain.size, problem.initial_gain.ravel()
+    search = cma.CMAEvolutionStrategy(np.resize(first, max(size, 2)), 1.0, options)
     best = np.inf
-    while best > TARGET and time.monotonic() - start < seconds:
+    while best > TARGET and time.monotonic() - start < seconds and search.sigma < 1e50:
         candidates = search.ask()
-        gains = np.reshape(candidates, (-1, problem.m, problem.n))
-        scores = [judge.suboptimality(K) for K in gains]
-        best = min(best, *scores)
+        gains = np.reshape(np.array(candidates)[:, :size], (-1, *problem.initial_gain.shape))
+        scores = [judge.cost(K) for K in gains]
+        best = min(best, judge.suboptimality(gains[np.argmin(scores)]), key=np.nan_to_num)
         ranks = [
             s if s < 1e30 else 1e30 * (2 + np.log1p(abs(judge.growth(K))))
             for s, K in zip(scores, gains, strict=True)
@@ -134,7 +159,7 @@ def cma_es(judge: Judge, seconds: float) -> str:
     return outcome("stopped", best, search.countevals * problem.n, time.monotonic() - start)
 
 
-def summarise(runs: list[dict[str, Any]], index: Path) -> None:
+def summarise(runs: list[dict[str, Any]], trial: dict[str, float]) -> None:
     claimed = [run for run in runs if run["status"] == "converged"]
     false = [run for run in claimed if run["suboptimality"] > TARGET]
     unchecked = sum(np.isnan(run["suboptimality"]) for run in claimed)
@@ -142,14 +167,8 @@ def summarise(runs: list[dict[str, Any]], index: Path) -> None:
         f"\n{len(claimed)} of {len(runs)} runs converged: {len(false)} falsely, "
         f"and SciPy could not check {unchecked}."
     )
-    if index.exists():
-        rows = csv.DictReader(index.read_text().splitlines())
-        trial = {
-            r["name"]: int(r["trial_rollouts"])
-            for r in rows
-            if r.get("trial_rollouts", "").isdigit()
-        }
-        for key in ("rollouts to target", "rollouts") if trial else ():
+    if trial:
+        for key in ("rollouts to target", "rollouts"):
             ratios = [run[key] / trial[run["plant"]] for run in runs if run["plant"] in trial]
             print(f"{key} / trial_rollouts, geometric mean: {np.exp(np.log(ratios).mean()):.3f}")
     if false:

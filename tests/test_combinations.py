@@ -31,6 +31,7 @@ def one_step():
 
 PLANTS = {
     "LQR": lambda: az.LQR(-0.75, 1, 1, 1),
+    "structured LQR": lambda: az.LQR(-0.75 * np.eye(2), [1, 0], 1, 1, outputs=[1, 0]),
     "Dynamics": lambda: az.Dynamics(lambda t, x, u: u - 0.75 * x, 1, 1, initial_states=[1, -1]),
     "Simulator": lambda: az.Simulator(lambda K, x, t: 1 + (K.item() - 0.5) ** 2, [[0]]),
     "Environment": lambda: az.Environment(one_step),

@@ -11,10 +11,10 @@ from jaxtyping import Float
 from scipy.linalg import lapack
 
 from azopg_jax.problems.lqr import LQR
-from azopg_jax.problems.matrices import Matrix, as_matrix
+from azopg_jax.problems.matrices import Matrix
 from azopg_jax.units import input_whitener
 
-Gain = Float[np.ndarray, "m n"]
+Gain = Float[np.ndarray, "m p"]
 
 
 class Optimum(NamedTuple):
@@ -43,10 +43,21 @@ def _no_ordering(real: float, imaginary: float) -> bool:
     return False
 
 
-def running_cost(
-    problem: LQR, K: Float[np.ndarray, "*count m n"]
+def closed_loop(
+    problem: LQR, K: Float[np.ndarray, "*count m p"]
 ) -> Float[np.ndarray, "*count n n"]:
-    """The W for which xᵀWx is the running cost under u = −Kx."""
+    return problem.A - problem.B @ problem.on_states(K)
+
+
+def _covariance(problem: LQR) -> Matrix:
+    return np.eye(problem.n) if problem.covariance is None else problem.covariance
+
+
+def running_cost(
+    problem: LQR, K: Float[np.ndarray, "*count m p"]
+) -> Float[np.ndarray, "*count n n"]:
+    """The W for which xᵀWx is the running cost under that gain."""
+    K = problem.on_states(K)
     cross = problem.N @ K
     return problem.Q + K.mT @ problem.R @ K - cross - cross.mT
 
@@ -54,58 +65,64 @@ def running_cost(
 def value(problem: LQR, K: Gain) -> Matrix | None:
     """P(K), or None if K does not stabilise."""
     with np.errstate(over="ignore", invalid="ignore"):
-        return lyapunov(problem.A - problem.B @ K, running_cost(problem, K))
+        return lyapunov(closed_loop(problem, K), running_cost(problem, K))
 
 
 def cost(problem: LQR, K: Gain) -> float:
     """f(K), which is infinite if K does not stabilise."""
     P = value(problem, K)
-    return math.inf if P is None else float(P.trace())
+    return math.inf if P is None else float(np.vdot(P, _covariance(problem)))
 
 
-def costs(problem: LQR, gains: Float[np.ndarray, "count m n"]) -> Float[np.ndarray, " count"]:
+def costs(problem: LQR, gains: Float[np.ndarray, "count m p"]) -> Float[np.ndarray, " count"]:
     """f(K) for many gains, in a few batched products that leave the GIL to the workers.
 
     This is Smith's iteration. If it converges at once, and with no large transient, the gain is
     stabilising and the result is good to round-off. Any other gain goes to `cost`.
     """
-    identity, M = np.eye(problem.n), problem.A - problem.B @ gains
+    identity, M = np.eye(problem.n), closed_loop(problem, gains)
     with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
         shift = np.linalg.norm(M, axis=(1, 2), keepdims=True) / (2 * math.sqrt(problem.n))
         inverse = np.linalg.inv(shift * identity - M)
         F, X = 2 * shift * inverse - identity, 2 * shift * inverse @ inverse.mT
+        if problem.covariance is not None:  # Unit states still show any transient.
+            X = np.stack([X, 2 * shift * inverse @ problem.covariance @ inverse.mT])
         for doubling in range(12):
             X += F @ X @ F.mT.copy()  # A transposed view takes NumPy's slow path.
             F = F @ F
             # What is left of X is of the order of the square of F.
             if doubling > 2 and (settled := np.einsum("bij,bij->b", F, F) < 1e-16).all():
                 break
-        trusted = settled & (np.trace(X * shift, axis1=1, axis2=2) < 1e3 * problem.n)
+        unit, X = (X, X) if problem.covariance is None else X
+        trusted = settled & (np.trace(unit * shift, axis1=1, axis2=2) < 1e3 * problem.n)
         values = (running_cost(problem, gains) * X).sum(axis=(1, 2))
         values[~trusted] = [cost(problem, K) for K in gains[~trusted]]
         return values
     return np.array([cost(problem, K) for K in gains])
 
 
-def natural_gradient(problem: LQR, K: Gain, P: Matrix) -> Gain:
-    return problem.R @ K - problem.N.T - problem.B.T @ P
+def natural_gradient(problem: LQR, K: Gain, P: Matrix) -> Float[np.ndarray, "m n"]:
+    return problem.R @ problem.on_states(K) - problem.N.T - problem.B.T @ P
 
 
 def gradient(problem: LQR, K: Gain) -> Gain:
-    """∇f(K) = 2(RK − Nᵀ − BᵀP)X, or NaN if K does not stabilise."""
+    """∇f(K) = 2(RKC − Nᵀ − BᵀP)XCᵀ within the pattern, or NaN if K does not stabilise."""
     P = value(problem, K)
-    X = lyapunov((problem.A - problem.B @ K).T, np.eye(problem.n))
+    X = lyapunov(closed_loop(problem, K).T, _covariance(problem))
     if P is None or X is None:
         return np.full(K.shape, np.nan)
-    return 2 * natural_gradient(problem, K, P) @ X
+    full = 2 * natural_gradient(problem, K, P) @ X
+    seen = full if problem.outputs is None else full @ problem.outputs.T
+    return seen if problem.pattern is None else np.where(problem.pattern, seen, 0)
 
 
 def poles(problem: LQR, K: Gain) -> np.ndarray:
-    return np.linalg.eigvals(problem.A - problem.B @ as_matrix("gain", K, problem.m, problem.n))
+    return np.linalg.eigvals(closed_loop(problem, K))
 
 
 def optimum(problem: LQR) -> Optimum | None:
     """The stabilising solution of the Riccati equation, or None if none can be verified."""
+    problem = problem.unstructured
     # SciPy's solver is sensitive to units, so try it in several, and trust none unchecked.
     inputs = input_whitener(problem.R)
     B, N = problem.B @ inputs, problem.N @ inputs
@@ -131,6 +148,6 @@ def _refine(problem: LQR, P: Matrix) -> Optimum | None:
         if refined is None:
             return None
         if abs(refined.trace() - P.trace()) <= 1e-7 * np.abs(refined.diagonal()).sum():
-            return Optimum(K, float(refined.trace()))
+            return Optimum(K, float(np.vdot(refined, _covariance(problem))))
         P = refined
     return None

@@ -12,8 +12,8 @@ _EPSILON = float(np.finfo(float).eps)
 _RANK_TOLERANCE = 1e-7  # A repeated eigenvalue is known to about √ε.
 
 
-def checked_optimum(problem: LQR) -> truth.Optimum | None:
-    """The optimum. None, with a warning, if it should exist but is beyond SciPy's solver."""
+def state_feedback(problem: LQR) -> truth.Optimum | None:
+    """The Riccati solution, whatever the structure. A plant that none stabilises is refused."""
     optimum = truth.optimum(problem)
     if optimum is None:
         for mode, _ in _hidden_modes(problem.A.T, problem.B.T):
@@ -21,7 +21,37 @@ def checked_optimum(problem: LQR) -> truth.Optimum | None:
                 f"The plant is not stabilisable: no input reaches its mode at {_show(mode)}. "
                 "Check B, add an actuator, or take that mode out of the model."
             )
+    return optimum
 
+
+def obstacle(problem: LQR) -> str:
+    """A sentence on a mode that does not decay and that the structure cannot move, or nothing."""
+    if not problem.structured:
+        return ""
+    if problem.outputs is not None:
+        for mode, _ in _hidden_modes(problem.A, problem.outputs):
+            return f" The outputs cannot see the plant's mode at {_show(mode)}."
+    if problem.pattern is None:
+        return ""
+    # A fixed mode (Wang and Davison) is one that random gains leave where it is.
+    K, random = problem.initial_gain, np.random.default_rng(0)
+    seen = np.linalg.norm(problem.on_states(np.eye(K.shape[1])), axis=1)
+    reach = np.outer(np.linalg.norm(problem.B, axis=0), seen)
+    modes = truth.poles(problem, K)
+    pace = np.abs(modes).max() or 1.0
+    fixed = modes[modes.real > -1e-9 * pace]
+    for size in (1e-2, 1, 1e2):
+        change = problem.pattern * random.standard_normal(K.shape) / np.where(reach > 0, reach, 1)
+        moved = truth.poles(problem, K + size * pace * change)
+        fixed = fixed[np.abs(fixed[:, None] - moved).min(axis=1, initial=np.inf) < 1e-9 * pace]
+    for mode in fixed[fixed.imag >= 0]:
+        return f" No gain with this pattern can move the mode at {_show(mode)}."
+    return ""
+
+
+def checked_optimum(problem: LQR) -> truth.Optimum | None:
+    """The optimum. None, with a warning, if it should exist but is beyond SciPy's solver."""
+    optimum = state_feedback(problem)
     feedthrough = np.linalg.solve(problem.R, problem.N.T)
     A, Q = problem.A - problem.B @ feedthrough, problem.Q - problem.N @ feedthrough
     weights = np.linalg.eigvalsh(Q)

@@ -9,6 +9,8 @@ from azopg_jax.problems.files import resolve
 from azopg_jax.references import Reference
 from azopg_jax.registry import PLANTS
 
+_MATRICES = {"Q", "R", "N", "initial_gain", "initial_states", "outputs", "pattern", "covariance"}
+
 
 def defaults(name: str) -> dict[str, Any]:
     """None also stands for a key that must be given."""
@@ -26,7 +28,7 @@ def build_plant(config: dict[str, Any]) -> Problem:
     for key, parameter in parameters.items():
         if parameter.default is parameter.empty and values.get(key) is None:
             raise InputError(f"plant={name} needs plant.{key}. Add plant.{key}=… to the command.")
-    for key in values.keys() & {"Q", "R", "N", "initial_gain", "initial_states"}:
+    for key in values.keys() & _MATRICES:
         if name != "file" and values[key] not in DISTRIBUTIONS:  # It knows its own variables.
             values[key] = resolve(key, values[key])
     if "path" in values:

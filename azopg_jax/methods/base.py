@@ -12,7 +12,7 @@ from collections.abc import Callable, Generator, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from azopg_jax.status import Ending, Work
 from azopg_jax.traits import MethodTrait, Need, PlantTrait
@@ -123,6 +123,8 @@ class Brief:
 
     traits: frozenset[PlantTrait]
     initial_gain: Gain
+    pattern: Bool[np.ndarray, "m p"] | None = None
+    outputs: Float[np.ndarray, "p n"] | None = None
     starts: Starts
     weights: Weights | None
     """Of a quadratic cost. They are the user's wishes, and say nothing of the plant."""
@@ -138,6 +140,12 @@ class Brief:
     width: int
     """How many rollouts take no longer than one does. It is 1 unless each is slow."""
 
+    @property
+    def free(self) -> Int[np.ndarray, " d"]:
+        """The flat indices of the entries that may change."""
+        pattern = self.pattern
+        return np.arange(self.initial_gain.size) if pattern is None else np.flatnonzero(pattern)
+
 
 class Method(abc.ABC, Generic[State]):
     """One run's method. Its state is a NamedTuple of arrays, which a checkpoint can hold."""
@@ -148,8 +156,10 @@ class Method(abc.ABC, Generic[State]):
     """Whether an estimate is of no use once it is stale, so none should be made ahead."""
     safeguarded: ClassVar[bool] = False
     """Whether it checks each step, so that an unstable gain on the way is no divergence."""
-    examines: ClassVar[bool] = False
+    examines: bool = False
     """Whether `conclude` needs rollouts."""
+    unit_states: ClassVar[bool] = False
+    """Whether its estimates start from states of unit covariance, whatever the problem's."""
     stream: Stream | None = None
     """With this, the simulated engine can compile many updates as one scan."""
 

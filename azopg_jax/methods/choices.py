@@ -21,7 +21,7 @@ class Paper(MethodChoice):
     radius: float = 1e-5
     horizon: float = 100.0
     batch_size: int | None = None
-    """N, the estimates in an update. None is the number of entries in the gain."""
+    """N, the estimates in an update. None is the number of free entries in the gain."""
     estimator: str = "two_point"
     """`one_point` serves simulators that cannot repeat an initial state."""
 
@@ -35,7 +35,7 @@ class Paper(MethodChoice):
     def build(self, brief: Brief) -> Method[Any]:
         from azopg_jax.methods import measured, paper, stepping
 
-        batch_size = self.batch_size or brief.initial_gain.size
+        batch_size = self.batch_size or len(brief.free)
         one_point = self.estimator == "one_point"
         self._check(brief, batch_size, one_point)
         if not callable(brief.optimizer) and self.step_size != Paper.step_size:
@@ -45,7 +45,7 @@ class Paper(MethodChoice):
             )
         stepper = stepping.Stepper.checked(brief.optimizer, self.step_size, brief.initial_gain)
         estimator = paper.Estimator(float(self.radius), float(self.horizon), one_point)
-        updater = paper.Updater(float(self.step_size), stepper, one_point)
+        updater = paper.Updater(float(self.step_size), brief.pattern, stepper, one_point)
         if PlantTrait.MODEL in brief.traits:
             return paper.PaperMethod(estimator, updater, batch_size)
         return measured.MeasuredPaper(estimator, updater, batch_size, brief)
@@ -83,11 +83,15 @@ class Auto(MethodChoice):
     """For a plant with its own dynamics: the initial states that the cost is averaged over."""
     horizon: float | None = None
     """The cost is that up to this time. None is all time, or as long as makes a difference."""
+    starts: int | None = None
+    """Where the minimum is local, the best of this many starts is kept. None is one, or three for
+    a structured gain of up to 50 free entries on a linear plant."""
 
     def __post_init__(self) -> None:
         check_number("method.tolerance", self.tolerance, least=1e-10, most=0.1)
         check_number("method.samples", self.samples, least=1, whole=True)
         check_number("method.horizon", self.horizon, above=0, optional=True)
+        check_number("method.starts", self.starts, least=1, whole=True, optional=True)
 
     @property
     def over_all_time(self) -> bool:
@@ -98,10 +102,15 @@ class Auto(MethodChoice):
         return [] if self.horizon is None else [Need("method.horizon", PlantTrait.TIMED, remedy)]
 
     def build(self, brief: Brief) -> Method[Any]:
-        if PlantTrait.GRAMIANS in brief.traits and self.horizon is None:
-            from azopg_jax.methods.newton import NewtonMethod
+        from azopg_jax.methods import costs_only, newton, restarts, structured
 
-            return NewtonMethod(brief, self.tolerance)
-        from azopg_jax.methods.costs_only import CostsOnlyMethod
-
-        return CostsOnlyMethod(brief, self.tolerance, self.samples, self.horizon)
+        local: restarts.LocalMethod[Any]
+        if PlantTrait.GRAMIANS not in brief.traits or self.horizon is not None:
+            local = costs_only.CostsOnlyMethod(brief, self.tolerance, self.samples, self.horizon)
+        elif PlantTrait.MODEL not in brief.traits:
+            local = structured.StructuredMethod(brief, self.tolerance)
+        else:
+            if (self.starts or 1) > 1:
+                log.warning("Full state feedback has one minimum, so method.starts is ignored.")
+            return newton.NewtonMethod(brief, self.tolerance)
+        return restarts.Restarts(local, brief, self.starts)

@@ -27,7 +27,7 @@ from azopg_jax.methods.base import (
     Rows,
     Steps,
 )
-from azopg_jax.methods.probing import TRIES, Aid, Probe, Prober, Probing, whitener
+from azopg_jax.methods.probing import TRIES, Aid, Probe, Prober, Probing, reconsider, whitener
 from azopg_jax.rollouts.outcome import GramianRollouts, Span
 from azopg_jax.runtime import pytree
 from azopg_jax.status import Ending, Work
@@ -80,6 +80,7 @@ class WhitenedEstimator:
 class NewtonMethod(Method[NewtonState]):
     fresh = True  # After a Newton step the gradient has nothing in common with the one before.
     safeguarded = True
+    unit_states = True  # The optimal gain is the same from any initial states.
 
     def __init__(self, brief: Brief, tolerance: float) -> None:
         unknowns = brief.initial_gain.size
@@ -88,16 +89,13 @@ class NewtonMethod(Method[NewtonState]):
         turns = -(-unknowns // brief.width)
         few = brief.width > 2 and turns <= 4
         self._lean = min(turns * brief.width, self.batch_size) if few else self.batch_size
-        # The optimal gain is the same from any initial states, so they may as well be alike.
-        sizes = np.ones(brief.starts.n) if brief.state_sizes is None else brief.state_sizes
-        self.tasks = {"estimate": WhitenedEstimator(sizes), "probe": Probing()}
+        self._prober, self._starts = Prober(brief), brief.starts
+        self.tasks = {"estimate": WhitenedEstimator(self._prober.sizes), "probe": Probing()}
         assert brief.weights is not None
         self._inputs, self._tolerance = input_whitener(brief.weights.R), tolerance
-        self._prober = Prober(brief.weights, sizes, apart=brief.width > 1)
 
     def init(self, gain: Gain) -> NewtonState:
-        unprobed = Probe(math.nan, np.eye(gain.shape[1]), math.nan, 1.0)
-        return NewtonState(gain, Aid(), unprobed, 1.0, gap_bound=math.inf, stalls=0)
+        return NewtonState(gain, Aid(), Probe.none(gain.shape[1]), 1.0, math.inf, stalls=0)
 
     def warm_up(self, state: NewtonState) -> list[Ask]:
         return [
@@ -130,6 +128,7 @@ class NewtonMethod(Method[NewtonState]):
         else:
             reach = math.sqrt(promised) + (error or 0)
             gap_bound = _SAFETY * max(reach * reach, fall) / size
+            gap_bound *= yield from self._leverage(gain, found)
             if error is None:  # A fit that has not been checked cannot end the run.
                 gap_bound = max(gap_bound, 2 * self._tolerance)
             advanced = fall > 1e-3 * self._tolerance * size
@@ -161,18 +160,21 @@ class NewtonMethod(Method[NewtonState]):
     def conclude(
         self, state: NewtonState, ending: Ending, work: Work, allowance: float
     ) -> Steps[Conclusion]:
-        verified = not math.isnan(self.report(state).measured_cost)
-        if ending.status == "stopped" and not verified:
-            message = f"{ending.message} No stabilising gain had been verified yet."
-            ending = Ending("diverged", message)
-        elif ending.status == "diverged" and verified:
-            message = "The gain is stabilising, but no rollout near it stays finite."
-            ending = Ending("stopped", message)
+        ending = reconsider(ending, self.report(state).measured_cost)
         return (yield from super().conclude(state, ending, work, allowance))
 
     def report(self, state: NewtonState) -> Report:
         verified = state.probe.stable and state.aid.discount == 0
         return Report(state.gain, float(state.probe.cost) if verified else math.nan)
+
+    def _leverage(self, gain: Gain, found: Probe) -> Steps[float]:
+        """The most by which the problem's covariance can magnify a relative gap."""
+        if self._starts.covariance is None:
+            return 1.0
+        prober, sizes = self._prober.starting_from(self._starts.factor), self._prober.sizes
+        cost = (yield from prober(gain, Aid(), 4 * found.duration)).cost
+        largest = np.linalg.norm(self._starts.factor / sizes[:, None], 2) ** 2
+        return largest * abs(found.cost / cost) if cost else 1.0
 
     def _snapshot(self, state: NewtonState) -> Snapshot:
         # With no cost at all, any radius will do.

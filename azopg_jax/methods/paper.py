@@ -10,7 +10,7 @@ from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from azopg_jax.methods.base import (
     Ask,
@@ -66,6 +66,7 @@ class Updater:
     """The master's part."""
 
     step_size: Scalar
+    pattern: Bool[Array | np.ndarray, "m p"] | None
     stepper: Stepper = static()
     one_point: bool = static()
 
@@ -77,8 +78,10 @@ class Updater:
         if batch.weights is not None:
             slopes = slopes * batch.weights
         gradient = (slopes[:, None] * U).mean(axis=0).reshape(state.gain.shape)
-        moved = self.stepper.step(self.step_size, state.gain, state.optimizer, gradient, cost)
-        return PaperState(*moved, cost)
+        gain, kept = self.stepper.step(self.step_size, state.gain, state.optimizer, gradient, cost)
+        if self.pattern is not None:  # Weight decay, say, moves an entry that has no gradient.
+            gain = jnp.where(self.pattern, gain, state.gain)
+        return PaperState(gain, kept, cost)
 
 
 _fused_update = as_one_kernel(Updater.__call__)

@@ -1,5 +1,6 @@
 """Probes of a linear plant: does a gain stabilise, how fast, and at what cost?"""
 
+import copy
 import math
 from typing import NamedTuple
 
@@ -7,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from azopg_jax.methods.base import Gain, Rows, Steps, Trials, Weights
+from azopg_jax.methods.base import Brief, Gain, Rows, Steps, Trials
 from azopg_jax.rollouts.outcome import GramianRollouts, Span
 from azopg_jax.runtime import pytree
+from azopg_jax.status import Ending
 
 TRIES = 6
 _DIED_OUT = 1e-5
@@ -35,6 +37,10 @@ class Probe(NamedTuple):
     gramian: Float[np.ndarray, "n n"]
     shrinkage: float
     duration: float
+
+    @classmethod
+    def none(cls, n: int) -> "Probe":
+        return cls(math.nan, np.eye(n), math.nan, 1.0)
 
     @property
     def stable(self) -> bool:
@@ -65,11 +71,13 @@ class Probing:
 
 
 class Prober:
-    """Probes from n orthogonal states of these `sizes`, in one job or `apart`."""
+    """Probes from n orthogonal states of typical `sizes`. Slow workers get one state each."""
 
-    def __init__(self, weights: Weights, sizes: Float[np.ndarray, " n"], apart: bool) -> None:
-        Q, R, N = weights
-        self._states = np.diag(sizes)[:, :, None] if apart else np.diag(sizes)[None]
+    def __init__(self, brief: Brief) -> None:
+        assert brief.weights is not None
+        (Q, R, N), self._apart = brief.weights, brief.width > 1
+        self.sizes = sizes = np.ones(len(Q)) if brief.state_sizes is None else brief.state_sizes
+        self._states = np.diag(sizes)
         # Where the running cost can be negative, a discounted cost may have no minimum at all.
         least = Q - N @ np.linalg.solve(R, N.T)
         own = np.maximum(np.abs(np.diag(Q)), np.abs(np.diag(least)))
@@ -78,16 +86,23 @@ class Prober:
         self._first_penalty = 2 * deficit if deficit > 1e-8 else 0.0
         self._penalised = own if self._first_penalty else sizes**-2
 
+    def starting_from(self, states: Float[np.ndarray, "n n"]) -> "Prober":
+        """The same, from these columns."""
+        other = copy.copy(self)
+        other._states = states
+        return other
+
     def span(self, aid: Aid, horizon: float, escape: float) -> Span:
         horizon, discount, escape = np.array([horizon, aid.discount, escape])
         return Span(horizon, discount, aid.penalty * self._penalised, escape)
 
     def ask(self, gain: Gain, aid: Aid, horizon: float, escape: float = 1e20) -> Trials:
         shared = gain, self.span(aid, horizon, escape)
-        return Trials("probe", shared, (self._states,), self._states.shape[2], chunk=1)
+        states = self._states.T[:, :, None] if self._apart else self._states[None]
+        return Trials("probe", shared, (states,), states.shape[2], chunk=1)
 
     def __call__(self, gain: Gain, aid: Aid, horizon: float, escape: float = 1e20) -> Steps[Probe]:
-        rows, n = (yield self.ask(gain, aid, horizon, escape)), self._states.shape[1]
+        rows, n = (yield self.ask(gain, aid, horizon, escape)), len(self.sizes)
         with np.errstate(over="ignore", invalid="ignore"):
             total, shrinkage = rows.sum(axis=0), math.hypot(*rows[:, 1]) / math.sqrt(len(rows))
         return Probe(float(total[0]), total[3:].reshape(n, n), shrinkage, float(rows[:, 2].max()))
@@ -97,7 +112,7 @@ class Prober:
         aid = Aid()
         found = yield from self(gain, aid, math.inf, _FIRST_ESCAPE)
         for _ in range(4 * TRIES):
-            if found.stable or not found.duration > 0:
+            if found.stable or not 0 < found.duration < math.inf:
                 break
             # A probe that failed or overflowed shows no rate, but it does show a time too long.
             growth = -found.decay_rate if math.isfinite(found.decay_rate) else 50 / found.duration
@@ -131,6 +146,15 @@ class Prober:
                 return lower, trial
             cut = min(cut, aid.discount) / 2
         return None
+
+
+def reconsider(ending: Ending, verified_cost: float) -> Ending:
+    """Whether a run has `stopped` or `diverged` goes by whether a probe has shown stability."""
+    if ending.status == "stopped" and math.isnan(verified_cost):
+        return Ending("diverged", f"{ending.message} No stabilising gain had been verified yet.")
+    if ending.status == "diverged" and not math.isnan(verified_cost):
+        return Ending("stopped", "The gain is stabilising, but no rollout near it stays finite.")
+    return ending
 
 
 def whitener(gramian: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n n"]:

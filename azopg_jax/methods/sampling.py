@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
-from azopg_jax.methods.base import Draws
-from azopg_jax.methods.starts import SEEDS, Starts
+from azopg_jax.methods.base import Brief, Draws
+from azopg_jax.methods.starts import SEEDS
+from azopg_jax.rollouts.base import Scalar
 from azopg_jax.runtime import pytree, static
 
 Keys = UInt32[Array | np.ndarray, "count 2"]
@@ -30,18 +31,24 @@ def _offset(seed: int) -> np.uint64:
 class Sampler:
     table: Float[Array | np.ndarray, "rows n"] | None
     """The user's own initial states, if any."""
+    factor: Float[Array | np.ndarray, "n n"] | None
+    """Of their covariance, unless that is the identity."""
+    pattern: Float[Array | np.ndarray, " entries"] | None
     distribution: str = static()
     shape: tuple[int, ...] = static()
     """The gain's."""
     n: int = static()
 
     @classmethod
-    def of(cls, starts: Starts, shape: tuple[int, ...]) -> "Sampler":
+    def of(cls, brief: Brief, unit_states: bool = False) -> "Sampler":
+        starts = brief.starts
         distribution = "table" if starts.table is not None else str(starts.source)
-        return cls(starts.table, distribution, shape, starts.n)
+        factor = None if unit_states or starts.covariance is None else starts.factor
+        pattern = None if brief.pattern is None else brief.pattern.ravel().astype(float)
+        return cls(starts.table, factor, pattern, distribution, brief.initial_gain.shape, starts.n)
 
     def draw(self, keys: Keys) -> Draws:
-        """Directions are uniform on the sphere of radius √(mn)."""
+        """Directions are uniform on the sphere of radius √d, in the d entries that are free."""
         size = math.prod(self.shape)
 
         def normals(key: Array) -> Array:
@@ -50,12 +57,17 @@ class Sampler:
             return jax.random.normal(key, (size + self.n,), jnp.float32).astype(float)
 
         directions, states = jnp.split(jax.vmap(normals)(jnp.asarray(keys)), [size], axis=1)
-        directions *= math.sqrt(size) / jnp.linalg.norm(directions, axis=1, keepdims=True)
+        radius: Scalar = math.sqrt(size)
+        if self.pattern is not None:
+            directions, radius = directions * self.pattern, jnp.sqrt(self.pattern.sum())
+        directions *= radius / jnp.linalg.norm(directions, axis=1, keepdims=True)
         if self.table is not None:
             rows = (_uniform(states[:, 0]) + 1) / 2 * len(self.table)
             states = jnp.take(self.table, rows.astype(jnp.int32), axis=0, mode="clip")
         elif self.distribution == "uniform":
             states = math.sqrt(3) * _uniform(states)
+        if self.factor is not None:
+            states = (self.factor * states[:, None]).sum(axis=2)
         return Draws(directions.reshape(-1, *self.shape), states, keys[:, 0] % np.uint32(SEEDS))
 
 

@@ -1,6 +1,7 @@
 """Where rollouts start."""
 
 import dataclasses
+import functools
 import math
 
 import numpy as np
@@ -13,8 +14,37 @@ SEEDS = 2**31
 @dataclasses.dataclass(frozen=True)
 class Starts:
     source: Float[np.ndarray, "rows n"] | str
-    """The user's own initial states, or the name of a distribution with unit covariance."""
+    """The user's own initial states, or the name of a distribution."""
     n: int
+    covariance: Float[np.ndarray, "n n"] | None = None
+
+    @functools.cached_property
+    def factor(self) -> Float[np.ndarray, "n n"]:
+        """An L with LLᵀ = `covariance`."""
+        if self.covariance is None:
+            return np.eye(self.n)
+        sizes = np.sqrt(np.diag(self.covariance).clip(0))
+        scale = np.where(sizes > 0, sizes, 1)
+        values, vectors = np.linalg.eigh(self.covariance / np.outer(scale, scale))
+        return sizes[:, None] * vectors * np.sqrt(np.where(values > 1e-14 * self.n, values, 0))
+
+    def nudged(self, share: float) -> "Starts":
+        """If the covariance is singular, with that share of a variance added to every state."""
+        if self.covariance is None or self.factor.any(axis=0).all():
+            return self
+        own = np.diag(self.covariance)
+        added = share * np.diag(np.where(own > 0, own, own[own > 0].min()))
+        return dataclasses.replace(self, covariance=self.covariance + added)
+
+    def spanning(self, nudge: float, sizes: Float[np.ndarray, " n"]) -> Float[np.ndarray, "n n"]:
+        """Columns whose costs add up to the mean cost. With a `nudge`, they excite every mode.
+
+        That adds a variance to every state, as a share of the largest, in units of `sizes`.
+        """
+        if self.covariance is None or not nudge:
+            return self.factor
+        turn, spreads, _ = np.linalg.svd(self.factor / sizes[:, None])
+        return sizes[:, None] * turn * np.sqrt(spreads**2 + nudge * spreads[0] ** 2)
 
     @property
     def table(self) -> Float[np.ndarray, "rows n"] | None:
@@ -32,7 +62,7 @@ class Starts:
             states = random.uniform(-math.sqrt(3), math.sqrt(3), (count, self.n))
         else:
             states = random.standard_normal((count, self.n))
-        return states, random.integers(SEEDS, size=count)
+        return self._shaped(states), random.integers(SEEDS, size=count)
 
     @property
     def group(self) -> int:
@@ -55,4 +85,7 @@ class Starts:
         turns, triangles = np.linalg.qr(random.standard_normal((frames, n, n)))
         signs = np.sign(np.diagonal(triangles, axis1=1, axis2=2))[:, None]
         states = (turns * signs).mT * np.sqrt(random.chisquare(n, (frames, 1, 1)))
-        return states.reshape(-1, n), random.integers(SEEDS, size=frames * n)
+        return self._shaped(states.reshape(-1, n)), random.integers(SEEDS, size=frames * n)
+
+    def _shaped(self, states: Float[np.ndarray, "count n"]) -> Float[np.ndarray, "count n"]:
+        return states if self.covariance is None else states @ self.factor.T

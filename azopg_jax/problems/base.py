@@ -6,11 +6,12 @@ import abc
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from azopg_jax.errors import InputError, check_choice
 from azopg_jax.methods.base import Weights
 from azopg_jax.problems.matrices import Matrix, as_array, as_matrix, as_weight, check_weights, show
+from azopg_jax.problems.structure import as_covariance, as_outputs, as_pattern
 from azopg_jax.traits import PlantTrait
 
 if TYPE_CHECKING:
@@ -24,10 +25,10 @@ DISTRIBUTIONS = ("normal", "uniform")
 
 
 class Problem(abc.ABC):
-    traits: ClassVar[frozenset[PlantTrait]] = frozenset({PlantTrait.TIMED})
+    traits: frozenset[PlantTrait] = frozenset({PlantTrait.TIMED})
     method: ClassVar[str] = "auto"
     """The one that it gets by default."""
-    stored: ClassVar[tuple[str, ...]] = ("initial_gain", "initial_states")
+    stored: ClassVar[tuple[str, ...]] = ("initial_gain", "initial_states", "pattern")
     """The attributes that a checkpoint keeps, to tell it from another problem."""
 
     seeded: bool = False
@@ -37,6 +38,17 @@ class Problem(abc.ABC):
     m: int
     initial_gain: Matrix
     initial_states: Matrix | str
+    pattern: Bool[np.ndarray, "m p"] | None = None
+    """True where the gain may change."""
+    outputs: Float[np.ndarray, "p n"] | None = None
+    covariance: Float[np.ndarray, "n n"] | None = None
+
+    @property
+    def structured(self) -> bool:
+        """Whether the gain is any less than full state feedback."""
+        C, pattern = self.outputs, self.pattern
+        sees_all = C is None or np.array_equal(C, np.eye(self.n))
+        return not (sees_all and (pattern is None or pattern.all()))
 
     @property
     def model(self) -> LQR | None:
@@ -61,7 +73,7 @@ class Problem(abc.ABC):
 
 
 class QuadraticProblem(Problem):
-    stored: ClassVar[tuple[str, ...]] = ("Q", "R", "N", *Problem.stored)
+    stored: ClassVar[tuple[str, ...]] = ("Q", "R", "N", "outputs", "covariance", *Problem.stored)
 
     Q: Matrix
     R: Matrix
@@ -71,6 +83,17 @@ class QuadraticProblem(Problem):
     def weights(self) -> Weights:
         return Weights(self.Q, self.R, self.N)
 
+    def _set_structure(self, outputs: Any, pattern: Any, covariance: Any, gain: Any) -> None:
+        self.outputs = as_outputs(outputs, self.n)
+        self.covariance = as_covariance(covariance, self.n)
+        seen = self.n if self.outputs is None else len(self.outputs)
+        self.initial_gain = as_gain(gain, seen, self.m)
+        self.pattern = as_pattern(pattern, self.initial_gain.shape)
+
+    def on_states(self, gains: Float[np.ndarray, "*count m p"]) -> Float[np.ndarray, "*count m n"]:
+        """KC."""
+        return gains if self.outputs is None else gains @ self.outputs
+
 
 def cost_weights(Q: Any, R: Any, N: Any, n: int, m: int) -> tuple[Matrix, Matrix, Matrix]:
     Q, R = as_weight("Q", Q, n), as_weight("R", R, m)
@@ -79,11 +102,11 @@ def cost_weights(Q: Any, R: Any, N: Any, n: int, m: int) -> tuple[Matrix, Matrix
     return Q, R, N
 
 
-def as_gain(gain: Any, n: int, m: int) -> Matrix:
+def as_gain(gain: Any, p: int, m: int) -> Matrix:
     """An initial gain: zero by default, a matrix, or an earlier run's result."""
     if gain is None:
-        return np.zeros((m, n))
-    return as_matrix("initial_gain", getattr(gain, "gain", gain), m, n)
+        return np.zeros((m, p))
+    return as_matrix("initial_gain", getattr(gain, "gain", gain), m, p)
 
 
 def as_function(function: Any, form: str) -> Any:

@@ -26,6 +26,9 @@ def mass_spring_damper(
     N: Any = None,
     initial_gain: Any = None,
     initial_states: str = "normal",
+    outputs: Any = None,
+    pattern: Any = None,
+    covariance: Any = None,
 ) -> LQR:
     """The paper's chain of masses, each with its own force. The state is positions, then speeds.
 
@@ -37,7 +40,18 @@ def mass_spring_damper(
     coupling = 2 * identity - np.eye(masses, k=1) - np.eye(masses, k=-1)
     A = np.block([[zero, identity], [-coupling, -coupling]])
     B = np.vstack([zero, identity])
-    return LQR(A, B, Q, R, N, initial_gain=initial_gain, initial_states=initial_states)
+    return LQR(
+        A,
+        B,
+        Q,
+        R,
+        N,
+        initial_gain=initial_gain,
+        initial_states=initial_states,
+        outputs=outputs,
+        pattern=pattern,
+        covariance=covariance,
+    )
 
 
 def _pendulum(
@@ -54,6 +68,7 @@ def pendulum(
     Q: Any = (1.0, 1.0),
     R: Any = 1.0,
     initial_gain: Any = (2.0, 2.0),
+    pattern: Any = None,
 ) -> Dynamics:
     """An inverted pendulum whose motor saturates: θ̈ = sin θ + c tanh(u / c), with c = `max_torque`.
 
@@ -63,4 +78,6 @@ def pendulum(
     states = np.random.default_rng(0).uniform(-1, 1, (4096, 2)) * [math.pi / 2, 0.5]
     Q = np.eye(2) * Q if np.ndim(Q) == 0 else Q
     function = functools.partial(_pendulum, max_torque)
-    return Dynamics(function, Q, R, initial_gain=initial_gain, initial_states=states)
+    return Dynamics(
+        function, Q, R, initial_gain=initial_gain, initial_states=states, pattern=pattern
+    )

@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from azopg_jax.errors import InputError, describe, import_extra
 from azopg_jax.problems.base import Problem, as_gain
+from azopg_jax.problems.structure import as_pattern
 from azopg_jax.references import Reference
 from azopg_jax.rollouts.calling import Caller
 
@@ -28,7 +29,9 @@ class Environment(Problem):
     traits = frozenset()
     seeded = True
 
-    def __init__(self, id: str | Callable[[], Any], *, initial_gain: Any = None) -> None:
+    def __init__(
+        self, id: str | Callable[[], Any], *, initial_gain: Any = None, pattern: Any = None
+    ) -> None:
         gymnasium = import_extra("gymnasium", "gymnasium", "An Environment")
         if not (isinstance(id, str) or callable(id)):
             raise InputError(
@@ -56,6 +59,7 @@ class Environment(Problem):
         self._make = functools.partial(gymnasium.make, made.spec) if isinstance(make, str) else make
         self.m, self.initial_states = int(np.prod(actions.shape)), "normal"
         self.initial_gain = as_gain(initial_gain, self.n, self.m)
+        self.pattern = as_pattern(pattern, self.initial_gain.shape)
 
     def rollouts(self, choice: object, runtime: object) -> Caller:
         return Caller(_Episodes(self._make), takes_seed=True)

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import copy
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
 
 from azopg_jax.errors import InputError, check_choice
-from azopg_jax.problems.base import DISTRIBUTIONS, QuadraticProblem, as_gain, cost_weights
+from azopg_jax.problems.base import DISTRIBUTIONS, QuadraticProblem, cost_weights
 from azopg_jax.problems.matrices import Matrix, as_plant
+from azopg_jax.problems.structure import as_outputs, check_no_feedthrough
 from azopg_jax.traits import PlantTrait
 from azopg_jax.units import state_scales
 
@@ -25,8 +27,12 @@ class LQR(QuadraticProblem):
     """Minimise E ∫ xᵀQx + uᵀRu + 2xᵀNu dt over u = −Kx, where ẋ = Ax + Bu.
 
     Matrices may be lists, or NumPy, JAX or SciPy sparse arrays. Q and R may be scalars or
-    diagonals, and default to the identity. Initial states have unit covariance, and are `normal`,
-    or `uniform` in a cube (the paper's Assumption 1).
+    diagonals, and default to the identity. Initial states are `normal`, or `uniform` in a cube
+    (the paper's Assumption 1).
+
+    With `outputs=C` the law is u = −KCx, and the gain is m×p. Entries where `pattern` is 0 keep
+    their initial value. `covariance` is that of x(0), and the identity by default. It may be
+    singular. Equally it is that of white noise on ẋ, which makes the cost the squared H₂ norm.
 
     >>> LQR([[0, 1], [0, 0]], [0, 1], Q=[1, 0], R=1)
     LQR(n=2, m=1)
@@ -48,13 +54,18 @@ class LQR(QuadraticProblem):
         *,
         initial_gain: Any = None,
         initial_states: str = "normal",
+        outputs: Any = None,
+        pattern: Any = None,
+        covariance: Any = None,
     ) -> None:
         if hasattr(A, "A") and hasattr(A, "B"):
             raise InputError("A is a whole system. Use LQR.from_system(system, Q, R).")
         self.A, self.B = as_plant(A, B)
         self.n, self.m = self.B.shape
         self.Q, self.R, self.N = cost_weights(Q, R, N, self.n, self.m)
-        self.initial_gain = as_gain(initial_gain, self.n, self.m)
+        self._set_structure(outputs, pattern, covariance, initial_gain)
+        if self.structured:
+            self.traits = LQR.traits - {PlantTrait.MODEL}
         if not isinstance(initial_states, str):
             raise InputError(
                 "An LQR's initial_states is 'normal' or 'uniform', since its optimal gain does "
@@ -67,18 +78,37 @@ class LQR(QuadraticProblem):
     def from_system(
         cls, system: Any, Q: Any = None, R: Any = None, N: Any = None, **options: Any
     ) -> "LQR":
-        """The problem for a python-control or `scipy.signal` state-space system."""
+        """The problem for a python-control or `scipy.signal` state-space system.
+
+        `outputs="C"`, or True, feeds back the system's own outputs.
+        """
         if not (hasattr(system, "A") and hasattr(system, "B")):
             raise InputError(
                 f"A {type(system).__name__} has no states for a gain to act on. Convert it to "
                 "state-space form, with control.ss(system) or system.to_ss()."
             )
         check_continuous(getattr(system, "dt", None))
+        outputs = options.get("outputs")
+        if outputs is True or (isinstance(outputs, str) and outputs == "C"):
+            options["outputs"] = system.C
+        elif outputs is False:
+            options["outputs"] = None
+        C = as_outputs(options.get("outputs"), len(system.A))
+        if C is not None and np.array_equal(C, getattr(system, "C", 0)):
+            check_no_feedthrough(system.D)
         return cls(system.A, system.B, Q, R, N, **options)
 
     @property
     def model(self) -> LQR:
         return self
+
+    @property
+    def unstructured(self) -> LQR:
+        """The same plant and cost, under full state feedback."""
+        full = copy.copy(self)
+        full.initial_gain, full.traits = self.on_states(self.initial_gain), LQR.traits
+        full.outputs = full.pattern = None
+        return full
 
     @property
     def state_sizes(self) -> Float[np.ndarray, " n"] | None:
@@ -87,7 +117,7 @@ class LQR(QuadraticProblem):
 
     def rollouts(self, choice: Diffrax | Exact | None, runtime: Runtime) -> LinearKernel:
         assert choice is not None
-        return choice.linear_kernel((self.A, self.B, self.Q, self.R, self.N), runtime)
+        return choice.linear_kernel((self.A, self.B, self.outputs, *self.weights), runtime)
 
 
 def check_continuous(sample_time: Any) -> None:

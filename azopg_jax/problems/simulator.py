@@ -9,6 +9,7 @@ import numpy as np
 
 from azopg_jax.problems.base import Problem, as_function, as_states
 from azopg_jax.problems.matrices import as_array
+from azopg_jax.problems.structure import as_pattern
 from azopg_jax.rollouts.calling import Caller
 
 
@@ -21,6 +22,7 @@ class Simulator(Problem):
 
     `initial_gain` sets the shape of the gain. `initial_states` is an array with a state of any
     width in each row, or `normal` or `uniform`, with an entry for each column of the gain.
+    Entries of the gain where `pattern` is 0 keep their initial value.
 
     >>> Simulator(lambda gain, state, horizon: float((gain**2).sum()), initial_gain=[[1, 2]])
     Simulator(n=2, m=1)
@@ -29,12 +31,18 @@ class Simulator(Problem):
     method = "paper"
 
     def __init__(
-        self, function: Callable[..., float], initial_gain: Any, *, initial_states: Any = "normal"
+        self,
+        function: Callable[..., float],
+        initial_gain: Any,
+        *,
+        initial_states: Any = "normal",
+        pattern: Any = None,
     ) -> None:
         self.function = as_function(function, "f(gain, initial_state, horizon)")
         self.seeded = _takes_seed(function)
         initial_gain = getattr(initial_gain, "gain", initial_gain)
         self.initial_gain = np.atleast_2d(as_array("initial_gain", initial_gain))
+        self.pattern = as_pattern(pattern, self.initial_gain.shape)
         self.m, self.n = self.initial_gain.shape
         if not isinstance(initial_states, str):
             shape = as_array("initial_states", initial_states, limited=False).shape

@@ -61,6 +61,13 @@ class Kernel(Rollouts):
         """The likely cause of a NaN cost, and its remedy."""
 
 
+def on_states(
+    gains: Float[Array, "*batch m p"], C: Float[Array, "p n"] | None
+) -> Float[Array, "*batch m n"]:
+    """KC, as a sum, since a dense product cannot be part of one kernel."""
+    return gains if C is None else (gains[..., None] * C).sum(axis=-2)
+
+
 def in_tiles(simulate: Callable[..., Batched], most: int, *arrays: Array) -> Batched:
     """`simulate(*arrays)`, on at most that many of their rows at a time."""
     batch = len(arrays[0])

@@ -11,10 +11,10 @@ from jaxtyping import Array, Float
 
 from azopg_jax.errors import InputError, describe
 from azopg_jax.frozen import Frozen
-from azopg_jax.rollouts.pairs import LARGEST_FUSED
 from azopg_jax.runtime import bind, pytree, static
 from azopg_jax.units import input_whitener, state_scales
 
+MOST_STATES_FUSED = 32
 _STIFF = 1e3
 """The ratio of rates from which an implicit solver is the quicker."""
 
@@ -81,7 +81,7 @@ def _with_sums_for_products(traced: ClosedJaxpr, *inputs: Array) -> list[Array]:
 def _is_small_product(equation: Any) -> bool:
     (contracted, _), (batched, _) = equation.params["dimension_numbers"]
     largest = max(size for atom in equation.invars for size in (1, *atom.aval.shape))
-    return len(contracted) == 1 and not batched and largest <= LARGEST_FUSED
+    return len(contracted) == 1 and not batched and largest <= MOST_STATES_FUSED
 
 
 @pytree

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from azopg_jax.rollouts.base import Kernel, Scalar, in_tiles
+from azopg_jax.rollouts.base import Kernel, Scalar, in_tiles, on_states
 from azopg_jax.rollouts.outcome import Outcome, Span
 from azopg_jax.rollouts.pairs import LARGEST_FUSED, Pair, matmul, total
 from azopg_jax.runtime import Runtime, as_one_kernel, pytree
 from azopg_jax.units import state_scales
 
-Matrices = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
-"""A, B, Q, R and N."""
+Matrices = tuple[np.ndarray, np.ndarray, np.ndarray | None, np.ndarray, np.ndarray, np.ndarray]
+"""A, B, C, Q, R and N."""
 
 
 class ClosedLoop(NamedTuple):
@@ -57,10 +57,12 @@ class LinearKernel(Kernel):
     R: Float[Array, "m m"]
     N: Float[Array, "n m"]
     scales: Float[Array, " n"]
+    C: Float[Array, "p n"] | None
+    """In the user's units."""
 
     @classmethod
     def of(cls, matrices: Matrices, runtime: Runtime, fusable: bool = True, **fields: Any) -> Self:
-        A, B, Q, R, N = matrices
+        A, B, C, Q, R, N = matrices
         d, (n, m) = state_scales(A, B, Q, R), B.shape
         rows = d[:, None]
         scaled = A * d / rows, B / rows, Q * d * rows, R, N * rows, d
@@ -69,7 +71,13 @@ class LinearKernel(Kernel):
         if not runtime.on_cpu:
             tile = max(1, min(8192, 2**24 // n**2))
         fused = fusable and runtime.on_cpu and max(n, m) <= LARGEST_FUSED
-        return cls(*map(runtime.put, scaled), **fields, tile=tile, fused=fused)
+        fields["C"] = None if C is None else runtime.put(C)
+        return cls(
+            *map(runtime.put, scaled),
+            **fields,
+            tile=tile,
+            fused=fused,
+        )
 
     @abc.abstractmethod
     def solve(self, loop: ClosedLoop, span: Span, precise: bool) -> Outcome:
@@ -77,8 +85,8 @@ class LinearKernel(Kernel):
 
     def simulate(
         self,
-        gains: Float[Array, "batch m n"],
-        directions: Float[Array, "batch m n"],
+        gains: Float[Array, "batch m p"],
+        directions: Float[Array, "batch m p"],
         states: Float[Array, "batch n s"],
         radius: Scalar,
         span: Span,
@@ -90,14 +98,15 @@ class LinearKernel(Kernel):
 
             return in_tiles(tile, kernel.tile, *batch)
 
+        gains, directions = on_states(gains, self.C), on_states(directions, self.C)
         d, simulate = self.scales, as_one_kernel(whole) if self.fused else whole
         outcome = simulate(self, radius, span, gains * d, directions * d, states / d[:, None])
         return outcome._replace(gramian=outcome.gramian * d * d[:, None])
 
     def pairs(
         self,
-        gains: Float[Array, "*batch m n"],
-        directions: Float[Array, "batch m n"],
+        gains: Float[Array, "*batch m p"],
+        directions: Float[Array, "batch m p"],
         states: Float[Array, "batch n"],
         radius: Scalar,
         horizon: Scalar,
@@ -109,7 +118,7 @@ class LinearKernel(Kernel):
 
     def costs(
         self,
-        gains: Float[Array, "batch m n"],
+        gains: Float[Array, "batch m p"],
         states: Float[Array, "batch n"],
         horizon: Scalar,
         seeds: object = None,

@@ -13,10 +13,9 @@ from jaxtyping import Array, Float
 from azopg_jax.frozen import Frozen
 from azopg_jax.rollouts import stepping
 from azopg_jax.rollouts.adaptive import Integrator
-from azopg_jax.rollouts.base import Kernel, Scalar, in_tiles
+from azopg_jax.rollouts.base import Kernel, Scalar, in_tiles, on_states
 from azopg_jax.rollouts.choices import Diffrax
-from azopg_jax.rollouts.field import freeze, survey
-from azopg_jax.rollouts.pairs import LARGEST_FUSED
+from azopg_jax.rollouts.field import MOST_STATES_FUSED, freeze, survey
 from azopg_jax.rollouts.runge_kutta import Costs, Lanes, Loop, States
 from azopg_jax.runtime import Runtime, as_one_kernel, pytree, static
 
@@ -35,6 +34,7 @@ class NonlinearKernel(Kernel):
     R: Float[Array, "m m"]
     N: Float[Array, "n m"]
     scales: Float[Array, " n"]
+    C: Float[Array, "p n"] | None
     integrator: Integrator
     field: Frozen = static()
 
@@ -43,6 +43,7 @@ class NonlinearKernel(Kernel):
         cls,
         function: Callable[..., object],
         weights: tuple[np.ndarray, np.ndarray, np.ndarray],
+        C: Float[np.ndarray, "p n"] | None,
         states: Float[np.ndarray, "count n"],
         choice: Diffrax,
         runtime: Runtime,
@@ -62,14 +63,15 @@ class NonlinearKernel(Kernel):
         )
         parts = {"Q": Q, "R": R, "N": N, "scales": scales}
         arrays: dict[str, Any] = {name: put(value) for name, value in parts.items()}
+        arrays["C"] = None if C is None else put(C)
         plain = field.operations <= _PLAIN and integrator.solver != "kvaerno5"
-        fused = runtime.on_cpu and plain and len(Q) <= LARGEST_FUSED
+        fused = runtime.on_cpu and plain and len(Q) <= MOST_STATES_FUSED
         tile = 16 if fused else 32 if runtime.on_cpu else 8192
         return cls(**arrays, integrator=integrator, field=field, tile=tile, fused=fused)
 
     def costs(
         self,
-        gains: Float[Array, "batch m n"],
+        gains: Float[Array, "batch m p"],
         states: Float[Array, "batch n"],
         horizon: Scalar,
         seeds: object = None,
@@ -79,8 +81,8 @@ class NonlinearKernel(Kernel):
 
     def pairs(
         self,
-        gains: Float[Array, "*batch m n"],
-        directions: Float[Array, "batch m n"],
+        gains: Float[Array, "*batch m p"],
+        directions: Float[Array, "batch m p"],
         states: Float[Array, "batch n"],
         radius: Scalar,
         horizon: Scalar,
@@ -99,7 +101,7 @@ class NonlinearKernel(Kernel):
 
     def _simulate(
         self,
-        gains: Float[Array, "batch sides m n"],
+        gains: Float[Array, "batch sides m p"],
         states: Float[Array, "batch n"],
         horizon: Scalar,
         ceiling: Scalar,
@@ -110,7 +112,7 @@ class NonlinearKernel(Kernel):
             return in_tiles(functools.partial(kernel._tile, horizon, ceiling), kernel.tile, *batch)
 
         return (as_one_kernel(whole) if self.fused else whole)(
-            self, horizon, ceiling, gains, states
+            self, horizon, ceiling, on_states(gains, self.C), states
         )
 
     def _tile(self, horizon: Scalar, ceiling: Scalar, gains: Array, states: Array) -> Array:

@@ -49,8 +49,8 @@ class Outcome(NamedTuple):
 class GramianRollouts(Protocol):
     def simulate(
         self,
-        gains: Float[Array, "batch m n"],
-        directions: Float[Array, "batch m n"],
+        gains: Float[Array, "batch m p"],
+        directions: Float[Array, "batch m p"],
         states: Float[Array, "batch n s"],
         radius: Scalar,
         span: Span,

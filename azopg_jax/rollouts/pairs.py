@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from azopg_jax.rollouts.base import Scalar
 
-LARGEST_FUSED = 32
+LARGEST_FUSED = 26
 """Up to this size, a product is plain arithmetic across the lanes, and not a library call."""
 
 

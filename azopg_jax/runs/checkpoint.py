@@ -106,9 +106,9 @@ class Checkpoint:
                 f"This run's plant is a {self._kind}, and a checkpoint holds no code. Pass it "
                 "again, as in azopg_jax.resume(folder, problem)."
             )
-        for name, stored in self._problem.items():
-            same_kind = type(given).__name__ == self._kind
-            if not (same_kind and np.array_equal(getattr(given, name), stored)):
+        same_kind = type(given).__name__ == self._kind
+        for name in given.stored:
+            if not (same_kind and np.array_equal(getattr(given, name), self._problem.get(name))):  # type: ignore[arg-type]
                 raise InputError(
                     f"The problem differs from the one in {self._folder}, in its "
                     f"{name if same_kind else 'kind'}. Pass the same one, or start a new run."

@@ -25,7 +25,7 @@ _IN_JSON = [
     if field.name not in ("history", "record", "output_error")
 ]
 _COUNTS = {"estimates": Tally, "failures": Failures}
-_LATER: dict[str, Any] = {"cost_error": None, "failures": {}}
+_LATER: dict[str, Any] = {"cost_error": None, "lower_bound": None, "failures": {}}
 """What the first release did not record."""
 
 
@@ -33,6 +33,7 @@ def write_result(folder: Path, result: Result) -> None:
     data = {name: getattr(result, name) for name in _IN_JSON}
     data |= {
         "gain": result.gain.tolist(),
+        "price_of_structure": result.price_of_structure,
         **{name: dataclasses.asdict(data[name]) for name in _COUNTS},
     }
     text = json.dumps({"format": FORMAT, **_strict(data)}, indent=2, allow_nan=False)

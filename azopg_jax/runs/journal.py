@@ -15,7 +15,7 @@ from azopg_jax.runs.result import COLUMNS, RECORD_WIDTH
 @dataclasses.dataclass
 class Journal:
     last: Update
-    best_gain: Float[np.ndarray, "m n"]
+    best_gain: Float[np.ndarray, "m p"]
     best_cost: float = math.inf
     clock: str = "real"
     replayable: bool = True

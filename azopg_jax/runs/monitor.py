@@ -38,6 +38,7 @@ class Monitor:
     referee: Referee | None
     journal: Journal
     optimal_cost: float | None
+    lower_bound: float | None
     settings: dict[str, Any]
     """As the result is to record them."""
     callback: Callback | None = None
@@ -112,6 +113,7 @@ class Monitor:
             cost=_known(reading.cost),
             cost_error=None if self.referee else _known(conclusion.error),
             optimal_cost=self.optimal_cost,
+            lower_bound=self.lower_bound,
             gap=_known(reading.gap),
             updates=last.version,
             rollouts=last.work.rollouts,

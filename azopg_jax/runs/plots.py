@@ -1,14 +1,17 @@
 """The figures of a run. They use no pyplot, so they touch no window and no global state."""
 
+import math
 from pathlib import Path
 from typing import Any
 
 import matplotlib
 import numpy as np
 import scipy.linalg
+from jaxtyping import Float
 from matplotlib.figure import Figure
 
 from azopg_jax.analysis import truth
+from azopg_jax.problems.base import Problem
 from azopg_jax.problems.lqr import LQR
 from azopg_jax.runs.folder import replacing
 from azopg_jax.runs.result import Result
@@ -55,7 +58,7 @@ def convergence(folder: Path, result: Result, target: float | None) -> None:
     figure, panels = _panels(title)
 
     if result.optimal_cost is None:
-        values, label = history.cost, "measured cost (optimum unknown)"
+        values, label = history.cost, "cost (optimum unknown)"
     else:
         # A start that is unstable, or already optimal, gives no scale for the gap.
         scale = "(f(K₀) − f*)" if abs(history.gap[0] - 1) < 1e-9 else "f*"
@@ -76,6 +79,8 @@ def convergence(folder: Path, result: Result, target: float | None) -> None:
             axes.minorticks_off()
         if known.any() and known.argmax() and np.isinf(history.cost[0]):
             axes.axvspan(0, positions[known.argmax()], color="0.92", label="not yet stable")
+        if result.lower_bound is not None:
+            axes.axhline(result.lower_bound, color="0.15", linestyle=":", label="state feedback")
         if target:
             axes.axhline(target, color="0.4", linestyle="--", linewidth=1, label="target")
     if panels[0].get_legend_handles_labels()[0]:
@@ -92,11 +97,14 @@ def _power_of_ten(value: float, position: int) -> str:
 @matplotlib.rc_context(STYLE)
 def response(folder: Path, problem: LQR, gain: np.ndarray, optimum: truth.Optimum | None) -> None:
     figure, (response_axes, pole_axes) = _panels("The closed loop before and after learning")
-    loops = [("initial", problem.initial_gain, COLOURS[1], "-", "x")]
-    loops.append(("learned", gain, COLOURS[0], "-", "+"))
+    loops = [("initial", problem.on_states(problem.initial_gain), COLOURS[1], "-", "x")]
+    loops.append(("learned", problem.on_states(gain), COLOURS[0], "-", "+"))
     if optimum:
-        loops.append(("optimal", optimum.gain, "0.15", ":", "o"))
-    reference = truth.poles(problem, loops[-1][1])
+        name = "state feedback" if problem.structured else "optimal"
+        loops.append((name, optimum.gain, "0.15", ":", "o"))
+    stabilised = problem.structured and math.isfinite(truth.cost(problem, gain))
+    problem = problem.unstructured
+    reference = truth.poles(problem, loops[1 if stabilised else -1][1])
     slowest = -reference.real.max()
     end, steps = 5 / (slowest if slowest > 0 else np.abs(reference).max() or 1), 300
     start = np.random.default_rng(0).standard_normal(problem.n)
@@ -124,3 +132,26 @@ def response(folder: Path, problem: LQR, gain: np.ndarray, optimum: truth.Optimu
     response_axes.legend()
     pole_axes.legend(frameon=True, edgecolor="none")
     save(figure, folder / "response.png")
+
+
+@matplotlib.rc_context(STYLE)
+def heat_map(folder: Path, problem: Problem, gain: Float[np.ndarray, "m p"]) -> None:
+    (m, p), peak = gain.shape, np.abs(gain).max() or 1.0
+    figure = Figure(figsize=(6.5, min(max(1.1 + 4.6 * m / p, 2), 5.5)), layout="constrained")
+    axes, fixed = figure.subplots(), problem.pattern is not None and ~problem.pattern
+    shown = np.ma.masked_array(gain, fixed & (gain == 0))
+    colours = matplotlib.colormaps["RdBu_r"].with_extremes(bad="0.8")
+    image = axes.imshow(
+        shown, colours, vmin=-peak, vmax=peak, aspect="auto", extent=(0.5, p + 0.5, m + 0.5, 0.5)
+    )
+    figure.colorbar(image, aspect=12)
+    title = "The gain K" + " (grey entries are held at zero)" * bool(np.ma.is_masked(shown))
+    axes.set(title=title, xlabel="state" if problem.outputs is None else "output", ylabel="input")
+    axes.locator_params(integer=True, min_n_ticks=1)
+    axes.grid(False)
+    for (row, column), entry in np.ma.ndenumerate(shown) if max(m, p) <= 10 else ():
+        colour = "white" if abs(entry) > 0.6 * peak else "black"
+        axes.text(
+            column + 1, row + 1, f"{entry:.3g}", color=colour, ha="center", va="center", size=8
+        )
+    save(figure, folder / "gain.png")

@@ -62,7 +62,13 @@ def summary(result: Result) -> str:
     quality = "unknown" if cost is None else f"{cost:.8g}"
     if result.cost_error:
         quality += f" ± {result.cost_error:.2g}"
-    if optimal is None:
+    if result.lower_bound is not None:
+        quality += (
+            f"; the optimum is unknown, and at least {result.lower_bound:.8g} (state feedback)"
+        )
+        if (price := result.price_of_structure) is not None:
+            quality += f"\n      the price of the structure is {price:,.2f}%"
+    elif optimal is None:
         quality += " (measured); the optimum is unknown"
     else:
         quality += f"; optimum {optimal:.8g}"

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from azopg_jax.analysis import truth
+from azopg_jax.analysis.wellposed import obstacle
 from azopg_jax.methods.base import Gain
 from azopg_jax.problems.lqr import LQR
 from azopg_jax.runs.journal import Journal
@@ -56,7 +57,10 @@ class Referee:
         """The final word, and the gain to return, which is never worse than the initial one."""
         last, best = self.read([gain, journal.best_gain])
         if self._safeguarded:
-            return ending, last
+            if math.isinf(last.cost) and ending.status in ("converged", "stopped"):
+                ending = Ending("diverged", "The gain is at the very edge of stability, at best.")
+            cause = obstacle(self._problem) if ending.status == "diverged" else ""
+            return ending._replace(message=ending.message + cause), last
         if ending.status in ("diverged", "failed"):
             return ending, best
         if not last.cost > self._initial + 1e-9 * abs(self._initial):

@@ -1,6 +1,7 @@
 """What a run returns."""
 
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
@@ -91,7 +92,7 @@ class Result:
 
     status: Status
     message: str
-    gain: Float[np.ndarray, "m n"]
+    gain: Float[np.ndarray, "m p"]
     cost: float | None
     optimal_cost: float | None
     gap: float | None
@@ -109,5 +110,13 @@ class Result:
     history: History = dataclasses.field(repr=False)
     record: Record = dataclasses.field(repr=False)
     cost_error: float | None = None
+    lower_bound: float | None = None
     failures: Failures = dataclasses.field(default=Failures(), repr=False)
     output_error: str | None = dataclasses.field(default=None, repr=False)
+
+    @property
+    def price_of_structure(self) -> float | None:
+        """The percentage by which the cost exceeds `lower_bound`, that of full state feedback."""
+        if self.cost is None or not self.lower_bound or not math.isfinite(self.cost):
+            return None
+        return 100 * (self.cost - self.lower_bound) / abs(self.lower_bound)

@@ -98,7 +98,7 @@ def _looks_wider(objective: Objective, search: Search, tolerance: float) -> Step
     (costs,) = yield from objective.costs(search, best[None])
     if search.values(costs) > search.level - tolerance - 4 * search.level_noise:
         return False
-    search.gain, search.costs, search.trusted = best.reshape(search.gain.shape), costs, False
+    search.point, search.costs, search.trusted = best, costs, False
     search.forget_slopes()
     search.stalls += 1
     return True
@@ -140,6 +140,11 @@ def final_check(
         if search.frozen and growth > max(allowed, 0.05) and not search.offset:
             driven = yield from _driven(objective, search, some, far, later - costs[:few])
             outcome = outcome if driven and growth < 1 else "lasting" if growth < 1 else "unstable"
+    if (yield from _hides_a_mode(objective, search)):
+        search.stalls, search.tail, search.horizon = search.stalls + 1, math.inf, 4 * search.horizon
+        search.costs = yield from objective.own(search, size=1)
+        search.forget_slopes()
+        return
     search.outcome = outcome
     if objective.fixed_sample:
         starts = objective.starts(0, len(search.costs))
@@ -149,6 +154,19 @@ def final_check(
         costs = yield from objective.own(search, horizon=min(far, objective.longest))
         costs = costs if np.isfinite(costs).all() else search.costs
     search.checked = np.array(objective.estimate(search, starts[0], costs))
+
+
+def _hides_a_mode(objective: Objective, search: Search) -> Steps[bool]:
+    """Whether some small state that a singular covariance never gives fails to die out."""
+    covariance, source = objective.brief.starts.covariance, objective.source
+    if source is objective.brief.starts or search.frozen or objective.longest < math.inf:
+        return False
+    assert source.covariance is not None
+    states = np.diag(np.sqrt(np.diag(source.covariance - covariance)))
+    starts = states, np.zeros(len(states), int)
+    near = yield from objective.own(search, starts=starts, horizon=_FAR**2 * search.horizon)
+    far = yield from objective.own(search, starts=starts, horizon=_FAR**3 * search.horizon)
+    return not (np.isfinite(far).all() and (np.abs(far) <= 1.01 * np.abs(near)).all())
 
 
 def _has_outliers(costs: Float[np.ndarray, " starts"], tolerance: float) -> bool:
@@ -179,7 +197,7 @@ def choose(
     states, seeds = objective.fresh(whole, allowance / len(gains))
     if len(states) < 2:
         return 0, cost, error
-    few, points = min(8, len(states)), np.array(gains).reshape(len(gains), -1)
+    few, points = min(8, len(states)), np.reshape(gains, (len(gains), -1))[:, search.free]
     costs = yield from objective.costs(whole, points, (states[:few], seeds[:few]))
     levels = whole.values(costs)
     rivals = [i for i, level in enumerate(levels) if not i or level < levels[0] + 0.5]

@@ -72,7 +72,7 @@ def descend(objective: Objective, search: Search, along: Vector) -> Steps[float]
     if not best:
         search.forget_slopes()
         return 0.0
-    search.gain = (search.point + best * direction).reshape(search.gain.shape)
+    search.point = search.point + best * direction
     search.moved = True
     search.costs, search.slopes, search.move = found[best][1], along, -best * along
     return steepness / 2 if blind else start - search.level

@@ -34,7 +34,7 @@ def evolve(objective: Objective, search: Search, tolerance: float) -> Steps[None
     random = np.random.default_rng([brief.seed, search.generation])
     pairs = max(2 + int(1.5 * math.log(d)), objective.width // (2 * search.draws))
     moves = _mirrored(random, pairs, d)
-    starts = brief.starts.draw(random, search.draws)
+    starts = objective.source.draw(random, search.draws)
     if objective.covers_all(search, search.draws):
         starts = objective.starts(0, objective.most_starts(search))
     costs = yield from objective.costs(search, search.point + moves @ search.axes.T, starts)
@@ -107,7 +107,7 @@ def _adapt(
 
     change = rank_one * (np.outer(path, path) - np.eye(d)) + rank_many * (moves.T * shape) @ moves
     sizes, turn = np.linalg.eigh(change)
-    search.gain = (search.point + search.axes @ step).reshape(search.gain.shape)
+    search.point = search.point + search.axes @ step
     search.axes = search.axes @ (turn * np.exp(growth + np.clip(sizes, -1, 1) / 2)) @ turn.T
     search.path = path
     # The scales of single entries are few, so they can be learned faster (Akimoto and Hansen).

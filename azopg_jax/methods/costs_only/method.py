@@ -6,9 +6,10 @@ import math
 import numpy as np
 
 from azopg_jax.methods import trials
-from azopg_jax.methods.base import Ask, Brief, Conclusion, Gain, Method, Past, Report, Steps
+from azopg_jax.methods.base import Ask, Brief, Conclusion, Gain, Past, Report, Steps
 from azopg_jax.methods.costs_only import checks, descent, endings, evolution, slopes, stages
-from azopg_jax.methods.costs_only.search import Objective, Search
+from azopg_jax.methods.costs_only.search import Objective, Search, Vector
+from azopg_jax.methods.restarts import LocalMethod
 from azopg_jax.status import Ending, Work
 
 # Falls in the log of the cost, below which a stage has given what it can.
@@ -19,7 +20,7 @@ _MOST_FORCED = 24
 _RUNAWAY = 1e9
 
 
-class CostsOnlyMethod(Method[Search]):
+class CostsOnlyMethod(LocalMethod[Search]):
     batch_size = 0
     safeguarded = True
     examines = True
@@ -30,7 +31,8 @@ class CostsOnlyMethod(Method[Search]):
         self._objective = Objective(brief, horizon, samples)
 
     def init(self, gain: Gain) -> Search:
-        return Search(gain, np.eye(gain.size), fallback=gain)
+        free = self._brief.free
+        return Search(gain, free, np.eye(len(free)), fallback=gain)
 
     def warm_up(self, state: Search) -> list[Ask]:
         return [trials.ask(state.gain[None], *self._objective.starts(0, 1), 1)]
@@ -74,6 +76,15 @@ class CostsOnlyMethod(Method[Search]):
     def report(self, state: Search) -> Report:
         real = state.size == 1 and stages.settled(state, _SLOW)
         return Report(state.gain, state.measured if real else math.nan)
+
+    def scales(self, state: Search) -> Vector:
+        return np.linalg.norm(state.axes, axis=1)
+
+    def standing(self, state: Search) -> float:
+        """Until a search has ended, its cost is that of too few starts to compare."""
+        if len(state.checked):
+            return float(state.checked[0])
+        return self.report(state).measured_cost if state.outcome else math.nan
 
     def conclude(
         self, state: Search, ending: Ending, work: Work, allowance: float

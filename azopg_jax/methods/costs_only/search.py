@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from azopg_jax.methods import trials
 from azopg_jax.methods.base import Brief, Gain, Steps
@@ -18,6 +18,7 @@ Table = Float[np.ndarray, "points starts"]
 STEADY = 3
 """The doublings that a lasting cost is followed for."""
 _FRESH = 64
+_NUDGE = 1e-6
 _HOPELESS = 1e4
 """A rollout that costs this many times the whole sample may be given up."""
 
@@ -32,6 +33,8 @@ class Search:
     """A step changes a copy of this, and replaces its arrays whole."""
 
     gain: Gain
+    free: Int[np.ndarray, " d"]
+    """The flat indices of its entries that may change."""
     axes: Float[np.ndarray, "d d"]
     """Its columns are the directions of the search, each about as long as is useful."""
     fallback: Gain
@@ -99,12 +102,18 @@ class Search:
     checked: Float[np.ndarray, "2"] = _empty()
     """The cost that the final check found, and its standard error."""
 
-    def _asdict(self) -> dict[str, Any]:
-        return vars(self)
-
     @property
     def point(self) -> Vector:
-        return self.gain.ravel()
+        return self.gain.ravel()[self.free]
+
+    @point.setter
+    def point(self, point: Vector) -> None:
+        self.gain = self.gains_at(point[None])[0]
+
+    def gains_at(self, points: Float[np.ndarray, "points d"]) -> Float[np.ndarray, "points m p"]:
+        gains = np.tile(self.gain.ravel(), (len(points), 1))
+        gains[:, self.free] = points
+        return gains.reshape(-1, *self.gain.shape)
 
     @property
     def level(self) -> float:
@@ -154,7 +163,9 @@ class Objective:
             else 4
         )
         self._random = np.random.default_rng(brief.seed)
-        self._states, self._seeds = brief.starts.spread(self._random, 1)
+        self.source = brief.starts.nudged(_NUDGE)
+        """Where rollouts start. It excites every state, so that no unstable mode can hide."""
+        self._states, self._seeds = self.source.spread(self._random, 1)
 
     def most_starts(self, search: Search) -> int:
         """Beyond these, more starts would tell nothing new."""
@@ -175,7 +186,7 @@ class Objective:
     def fresh(self, search: Search, most: float) -> trials.StartsDrawn:
         """Starts that the gain has not been fitted to, unless there are no others."""
         starts, random = (
-            self.brief.starts,
+            self.source,
             np.random.default_rng([self.brief.seed, search.stalls, 1]),
         )
         count = max(_FRESH * (4 if self.compiled else 1), 4 * starts.group, len(search.costs))
@@ -198,7 +209,8 @@ class Objective:
         n, frames = self.brief.starts.n, len(costs) // self.brief.starts.n
         if self.covers_all(search, len(costs)) or (math.isfinite(mean) and not np.ptp(costs)):
             return mean, 0.0
-        normal = self.brief.starts.table is None and self.brief.starts.source == "normal"
+        starts = self.brief.starts
+        normal = starts.table is None and starts.source == "normal" and starts.covariance is None
         if self.fixed_sample or not (normal and frames >= 4 and math.isfinite(mean)):
             return mean, error
         # The squared size of a state has a known mean, and explains all of a linear plant's cost.
@@ -213,7 +225,7 @@ class Objective:
 
     def starts(self, first: int, last: int) -> trials.StartsDrawn:
         while len(self._states) < last:
-            states, seeds = self.brief.starts.spread(self._random, len(self._states))
+            states, seeds = self.source.spread(self._random, len(self._states))
             self._states, self._seeds = (
                 np.vstack([self._states, states]),
                 np.hstack([self._seeds, seeds]),
@@ -233,7 +245,7 @@ class Objective:
         ceiling = math.inf
         if starts is None and horizon is None and size is None and not search.offset:
             ceiling = _HOPELESS * search.costs.sum()
-        gains = search.gain[None] if points is None else points.reshape(-1, *search.gain.shape)
+        gains = search.gain[None] if points is None else search.gains_at(points)
         states, seeds = starts or self.starts(0, len(search.costs))
         states = states * (search.size if size is None else size)
         costs = yield from trials.measure(

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from azopg_jax.errors import InputError, log, suggest
+from azopg_jax.problems import structure
 from azopg_jax.problems.files import binary
 from azopg_jax.problems.files.variables import Variables, listing
 from azopg_jax.problems.matrices import Matrix, as_array, as_matrix, as_plant, as_weight, show
@@ -73,12 +74,40 @@ class Contents:
         value = self._variables[key]()
         return None if 0 in value.shape else as_array(key, value)
 
+    def named(self, option: str, value: object) -> str | None:
+        """The variable that an option names, beside A for choice. None if it is no name."""
+        if not isinstance(value, str):
+            return None
+        if key := next(filter(self.__contains__, (self._home + value, value)), None):
+            return key
+        if value.isidentifier() and not Path(value).exists():
+            raise InputError(
+                f"plant.{option}={value} is neither a file nor a variable of {self._path}."
+                f"{suggest(value, self._variables)} {listing(self._variables)}"
+            )
+        return None
+
+    def require(self, key: str) -> np.ndarray:
+        if (value := self.read(key)) is None:
+            raise InputError(f"{key} is empty. Fill it in.")
+        return value
+
+    def check_no_feedthrough(self, outputs: str, p: int, m: int) -> None:
+        """Of the D that goes with these outputs and with B: D, Dp for Cp, or D22 for C2 and B2."""
+        C, B = _leaf(outputs), _leaf(str(self._B))
+        names = [f"D{C[1:]}{B[1:]}", f"D{C[1:]}"] if C[0] in "Cc" else []
+        names = [f"D2{B[1:]}", "D"] if C in "Cc" and B[1:] == "2" else names
+        for key in filter(None, (find(self._variables, _home(outputs), name) for name in names)):
+            D, same_case = self._quietly(key), _leaf(key)[0].islower() == C[0].islower()
+            if D is not None and same_case and D.size == p * m:
+                self._used.add(key)
+                return structure.check_no_feedthrough(D, key)
+        return None
+
     def plant(self) -> tuple[Matrix, Matrix]:
         if self._B is None:
             raise InputError(f"It has no B. {listing(self._variables)} Name it with plant.B=…")
-        A, B = self.read(self._A), self.read(self._B)
-        if A is None or B is None:
-            raise InputError(f"{self._A if A is None else self._B} is empty. Fill it in.")
+        A, B = self.require(self._A), self.require(self._B)
         if _leaf(self._B).upper() == "B2":
             self._note(f"there is no B, so {self._B} is used, the control input by convention.")
         return as_plant(A, B)

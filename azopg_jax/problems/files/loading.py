@@ -14,8 +14,15 @@ from azopg_jax.problems.files.text import parse_literal
 from azopg_jax.problems.files.variables import listing
 from azopg_jax.problems.lqr import LQR, check_continuous
 from azopg_jax.problems.matrices import Matrix, as_array, as_matrix
+from azopg_jax.problems.structure import as_outputs
 
 _LITERAL = re.compile(r"\s*\[[\s\S]*|[-+.0-9eE,; ]*")
+_OTHER_NAMES = {
+    "initial_gain": ("K", "gain", *GAIN_NAMES),
+    "outputs": ("outputs", "C"),
+    "pattern": ("pattern", "mask"),
+    "covariance": ("covariance", "W"),
+}
 
 
 def load_plant(
@@ -30,6 +37,9 @@ def load_plant(
     B: str | None = None,
     E: Any = None,
     dt: float | None = None,
+    outputs: Any = None,
+    pattern: Any = None,
+    covariance: Any = None,
 ) -> LQR:
     """Read A and B, and any Q, R, N, E and K0, from a file or a folder.
 
@@ -38,6 +48,7 @@ def load_plant(
     diagonal, a matrix, text such as "[1 2; 3 4]", a variable of the file, or a path.
     `initial_gain` may be a run's folder. `A` and `B` name the variables that hold the plant, and
     `dt=0` says that it is in continuous time, whatever the file's own `dt` or `Ts`.
+    `outputs`, `pattern` and `covariance` are used only if they are given, as in `outputs="C"`.
     """
     path = readers.existing(path)
     check_number("plant.dt", dt, optional=True)
@@ -46,12 +57,20 @@ def load_plant(
         contents = Contents(path, readers.read_variables(path), A, B)
     given = {"E": E, "Q": Q, "R": R, "N": N, "initial_gain": initial_gain}
     given = {k: value if value in contents else resolve(k, value) for k, value in given.items()}
+    structure = {"outputs": outputs, "pattern": pattern, "covariance": covariance}
+    keys = {name: contents.named(name, value) for name, value in structure.items()}
+    structure = {k: None if keys[k] else resolve(k, value) for k, value in structure.items()}
     with readers.reading(path):
         if dt is None:
             contents.check_continuous()
         plant = contents.plant()
         n, m = plant[1].shape
-        shapes = {"E": (n, n), "Q": (n, n), "R": (m, m), "N": (n, m), "initial_gain": (m, n)}
+        structure |= {name: contents.require(key) for name, key in keys.items() if key}
+        C = as_outputs(structure["outputs"], n)
+        p = n if C is None else len(C)
+        if key := keys["outputs"]:
+            contents.check_no_feedthrough(key, p, m)
+        shapes = {"E": (n, n), "Q": (n, n), "R": (m, m), "N": (n, m), "initial_gain": (m, p)}
         for name, value in given.items():
             if value is None:
                 given[name] = contents.offer(name, *shapes[name])
@@ -60,7 +79,7 @@ def load_plant(
                 given[name] = contents.read(value) if value in contents else value
         if (descriptor := given.pop("E")) is not None:
             plant = _explicit(*plant, as_matrix("E", descriptor, n, n))
-        problem = LQR(*plant, **given, initial_states=initial_states)
+        problem = LQR(plant[0], plant[1], **given | structure, initial_states=initial_states)
     contents.report_unused()
     return problem
 
@@ -98,7 +117,7 @@ def resolve(name: str, value: Any) -> Any:
         if path.suffix.lower() in readers.SINGLE:
             return readers.read_lone(path)
         variables = readers.read_variables(path)
-        wanted = ("K", "gain", *GAIN_NAMES) if name == "initial_gain" else (name,)
+        wanted = _OTHER_NAMES.get(name, (name,))
         key = find(variables, "", *wanted) or (
             next(iter(variables)) if len(variables) == 1 else None
         )
