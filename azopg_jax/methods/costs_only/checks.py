@@ -33,11 +33,16 @@ def verify(objective: Objective, search: Search, tolerance: float) -> Steps[None
     more = count < wanted and (doubt > tolerance / 2 or objective.fixed_sample)
 
     along, whitened = found.along, True
-    if d <= _MOST_FOR_A_HESSIAN and not (quiet and more):
+    if d <= _MOST_FOR_A_HESSIAN and (objective.fixed_sample or not (quiet and more)):
         along, whitened = yield from _whiten(objective, search, found)
     promise = float(along @ along) / 2
+    before = search.point
     fall = yield from descent.descend(objective, search, along)
-    if not whitened and search.stalls < 3:
+    # Where rollouts are cheap, a flat valley is followed to its end, though the cost is settled.
+    far = np.linalg.norm(search.point - before) > 0.05 * np.linalg.norm(before)
+    if not more and objective.compiled and far:
+        whitened = False
+    if not whitened and search.stalls < 3 + objective.compiled:
         search.stalls += 1
         return
     if more:
@@ -66,15 +71,15 @@ def _sampling_error(objective: Objective, search: Search, found: slopes.Slopes) 
     return max(noise, float(found.each.var(axis=1, ddof=1).sum()) / (2 * count))
 
 
+def hessian_starts(objective: Objective) -> int:
+    return max(2 * objective.brief.starts.n, 16)
+
+
 def _whiten(
     objective: Objective, search: Search, found: slopes.Slopes
 ) -> Steps[tuple[np.ndarray, bool]]:
     """The slopes along the Hessian's own axes, and whether the old ones were much like those."""
-    part, along, few = (
-        dataclasses.replace(search),
-        found.along,
-        max(2 * objective.brief.starts.n, 16),
-    )
+    part, along, few = dataclasses.replace(search), found.along, hessian_starts(objective)
     if search.noise <= slopes.QUIET and len(search.costs) > few:
         part.costs = search.costs[:few]
         along = found.each[:, :few].mean(axis=1) * search.unit / part.unit

@@ -174,7 +174,11 @@ class CostsOnlyMethod(LocalMethod[Search]):
 
     def _at_rest(self, search: Search) -> bool:
         """BFGS crawls along a curved valley, so one small fall proves nothing unless it is tiny."""
-        span, falls = len(search.axes) // 2 + 2, search.falls
+        # It waits for about as long as a verification would take.
+        share = min(checks.hessian_starts(self._objective) / len(search.costs), 1)
+        span, falls = int(share * len(search.axes)) // 2 + 2, search.falls
+        if self._objective.fixed_sample and len(search.costs) < self._objective.most_starts(search):
+            return bool(falls[-1] < self._tolerance / 2)  # More starts are sure to follow.
         steady = len(falls) >= span and falls[-span:].sum() < self._tolerance / 20
         return bool(steady or falls[-1] < max(1e-4 * self._tolerance, 2 * search.level_noise))
 
