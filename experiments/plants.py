@@ -95,12 +95,13 @@ class Judge:
         return np.linalg.eigvals(closed_loop(self.problem, K)).real.max()
 
     def cost(self, K: np.ndarray) -> float:
-        if self.growth(K) >= 0:
+        # Round-off can leave an undamped pole just to the left of the axis.
+        if self.growth(K) >= -1e-14 * np.abs(closed_loop(self.problem, K)).max():
             return np.inf
         M, W = closed_loop(self.problem, K), running_cost(self.problem, K)
         with warnings.catch_warnings(action="ignore"):
             cost = scipy.linalg.solve_continuous_lyapunov(M.T, -W).trace()
-        return cost if cost > 0 else np.inf  # Round-off, at the edge of stability.
+        return cost
 
     def suboptimality(self, K: np.ndarray) -> float:
         cost = self.cost(K)

@@ -109,7 +109,7 @@ def measure(
             vector = vector - (basis @ vector) @ basis
         basis = np.vstack([basis, vector / np.linalg.norm(vector)])
         vector = yield from product(basis[-1])
-        if not np.isfinite(vector).all():
+        if not (np.abs(vector) < 1e100).all():
             return np.zeros(1), basis[:1]
         products.append(vector)
     small = basis @ np.reshape(products, basis.shape).T

@@ -11,12 +11,23 @@ from azopg_jax.methods.base import Gain, Steps
 from azopg_jax.methods.costs_only import descent, evolution, slopes, stages
 from azopg_jax.methods.costs_only.search import Objective, Search
 
-_SAFETY = 8.0
-"""The gap is taken to be at most this many times the fall that a Newton step promises."""
+_SAFETY = 100.0
+"""The gap is taken to be at most this many times the fall that a Newton step promises. In a
+curved valley it has been 40 times that."""
 NOISY_TOLERANCES = 10.0
 """Where noise or sampling is the limit, the bound may be this many times the tolerance."""
 _MOST_FOR_A_HESSIAN = 150
 _FAR = 8.0
+
+
+def newton_step(objective: Objective, search: Search) -> Steps[None]:
+    """With the whole Hessian, for when BFGS has had as many steps as that costs."""
+    found = yield from slopes.two_sided(objective, search)
+    along = found.along
+    if len(along) <= _MOST_FOR_A_HESSIAN:
+        along, _ = yield from _whiten(objective, search, found)
+    fall = yield from descent.descend(objective, search, along)
+    search.falls = np.append(search.falls, fall)
 
 
 def verify(objective: Objective, search: Search, tolerance: float) -> Steps[None]:
@@ -42,7 +53,7 @@ def verify(objective: Objective, search: Search, tolerance: float) -> Steps[None
     far = np.linalg.norm(search.point - before) > 0.05 * np.linalg.norm(before)
     if not more and objective.compiled and far:
         whitened = False
-    if not whitened and search.stalls < 3 + objective.compiled:
+    if not whitened and search.stalls < 4:
         search.stalls += 1
         return
     if more:
@@ -54,11 +65,12 @@ def verify(objective: Objective, search: Search, tolerance: float) -> Steps[None
     search.bound = (_SAFETY * max(promise, fall) if quiet else 3 * promise) + 2 * doubt * (
         not objective.fixed_sample
     )
-    sharp = not quiet or _SAFETY * max(promise, fall) <= tolerance
+    drowned = not quiet and promise <= 8 * d * found.error**2
+    sharp = drowned or _SAFETY * max(promise, fall) <= tolerance
     if sharp and search.bound <= tolerance * NOISY_TOLERANCES and (whitened or quiet):
         if not (yield from _looks_wider(objective, search, tolerance)):
             yield from final_check(objective, search, tolerance, "smooth")
-    elif fall < max(tolerance / 20, 2 * search.level_noise):
+    elif fall < max(tolerance / _SAFETY / 3, 2 * search.level_noise):
         search.stalls += 1
 
 
@@ -87,9 +99,10 @@ def _whiten(
     if change is None:
         return found.along, False
     search.axes = search.axes @ change
-    # An axis that grew as much as it can may hide a flatter valley still.
-    limit = 30 if search.noise <= slopes.QUIET else 1.9
-    return found.along @ change, bool(np.linalg.norm(change, axis=0).max() < limit)
+    # An axis that grew much may hide a flatter valley still, unless there is no slope to speak of.
+    along = found.along @ change
+    limit = 1.9 if search.noise > slopes.QUIET else 30 if along @ along < 1e-9 else 4
+    return along, bool(np.linalg.norm(change, axis=0).max() < limit)
 
 
 def _looks_wider(objective: Objective, search: Search, tolerance: float) -> Steps[bool]:
@@ -128,13 +141,21 @@ def final_check(
         few = max(objective.brief.starts.n, 8) if not objective.compiled else len(costs)
         some = starts[0][:few], starts[1][:few]
         far = min(search.horizon * (2 if search.frozen else _FAR), objective.longest)
-        later = yield from objective.own(search, starts=some, horizon=far, keep_failures=True)
-        later = np.where(np.isnan(later) & objective.compiled, costs[:few], later)  # Out of steps.
-        growth = float(search.values(later) - search.values(costs[:few]))
-        allowed = 2 * tolerance + stages.tail_doubt(search, costs[:few], later)
+        later, growth = costs[:few], abs(search.tail)
+        for _ in range(1 if search.frozen else 4):
+            found = yield from objective.own(search, starts=some, horizon=far, keep_failures=True)
+            later = np.where(np.isnan(found) & objective.compiled, later, found)  # Out of steps.
+            before, growth = growth, float(search.values(later) - search.values(costs[:few]))
+            doubt = stages.tail_doubt(search, costs[:few], later)
+            allowed = tolerance + doubt
+            # A small cost that keeps growing is a slow mode's, which may come to matter.
+            slow = max(2.5 * before, tolerance / 100 + doubt) < growth < allowed
+            if search.frozen or not slow or far == objective.longest:
+                break
+            far = min(far * _FAR, objective.longest)
         if not search.frozen and abs(growth) > allowed:
             search.stalls, search.tail = search.stalls + 1, math.inf
-            search.horizon, search.timed = 2 * search.horizon, True
+            search.horizon, search.timed = max(2 * search.horizon, far / _FAR), True
             search.costs = yield from objective.own(search, size=1)
             if objective.most_starts(search) > len(search.costs) < objective.samples:
                 yield from stages.resample(

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from azopg_jax.methods.base import Steps
-from azopg_jax.methods.costs_only.search import Objective, Search, Table
+from azopg_jax.methods.costs_only.search import LEAST_NOISE, Objective, Search, Table
 
 _WIDE = 0.5
 
@@ -21,6 +21,13 @@ def begin(search: Search, known: bool) -> None:
     search.axes = np.diag(np.maximum(own, 0.25 * np.abs(search.point)))
     search.rough, search.fallback, search.stalls = True, search.gain, 0
     search.path = np.zeros(len(search.axes))
+
+
+def end(search: Search) -> None:
+    search.rough, search.doubted, search.trusted, search.stalls = False, True, False, 0
+    search.noise = search.noise if search.random else LEAST_NOISE
+    search.landmark = search.falls = np.zeros(0)
+    search.forget_slopes()
 
 
 def window(search: Search) -> int:

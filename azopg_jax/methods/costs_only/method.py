@@ -14,7 +14,7 @@ from azopg_jax.status import Ending, Work
 
 # Falls in the log of the cost, below which a stage has given what it can.
 _SLOW_WHILE_GROWING, _STUCK_WHILE_GROWING, _SLOW, _SLOW_ON_A_SAMPLE = 0.2, 0.03, 1e-2, 3e-4
-_TOO_ROUGH = 0.02
+_ROUND_OFF, _CLEAR, _TOO_ROUGH = 1e-11, 1e-4, 0.02
 _PATIENCE = 6
 _MOST_FORCED = 24
 _RUNAWAY = 1e9
@@ -126,7 +126,16 @@ class CostsOnlyMethod(LocalMethod[Search]):
         return Conclusion(ending, gains[choice], cost, error)
 
     def _descend(self, search: Search) -> Steps[None]:
-        objective, found = self._objective, None
+        objective, found, d = self._objective, None, len(search.axes)
+        search.descents += 1
+        if search.descents % 4 == 0 and search.noise > _ROUND_OFF and not search.random:
+            # Roughness goes with the gain and the horizon, so it may have passed.
+            noise = yield from slopes.roughness(objective, search)
+            search.noise = min(search.noise, max(2 * noise, search.noise / 10))
+        crawling = len(search.falls) % max(d, 4) == 0 < len(search.falls)
+        if crawling and search.noise < _CLEAR and stages.settled(search, _SLOW):
+            yield from checks.newton_step(objective, search)
+            return
         if search.trusted and search.noise <= slopes.QUIET:
             found = yield from slopes.one_sided(objective, search)
         careful = found is None
@@ -148,7 +157,7 @@ class CostsOnlyMethod(LocalMethod[Search]):
         )
         if (false_promise or early_stall) and not search.random:
             noise = yield from slopes.roughness(objective, search)
-            if noise > max(3 * search.noise, 1e-11):
+            if noise > max(3 * search.noise, _ROUND_OFF):
                 search.noise, search.trusted = noise, False
                 search.forget_slopes()
                 if noise > _TOO_ROUGH:
@@ -235,7 +244,10 @@ class CostsOnlyMethod(LocalMethod[Search]):
         if not failing and not (yield from self._advance(search, 0.0)):
             search.landmark = search.costs
         elif not failing and search.flat >= evolution.window(search) / 2:
-            yield from checks.final_check(objective, search, tolerance, "flat")
+            if objective.brief.timed and not search.doubted:
+                evolution.end(search)  # A narrow valley looks flat too, and slopes would show it.
+            else:
+                yield from checks.final_check(objective, search, tolerance, "flat")
         else:
             search.stalls += 1
             search.draws = min(2 * search.draws, 16, objective.most_starts(search))

@@ -17,6 +17,7 @@ Table = Float[np.ndarray, "points starts"]
 
 STEADY = 3
 """The doublings that a lasting cost is followed for."""
+LEAST_NOISE = 1e-13
 _FRESH = 64
 _NUDGE = 1e-6
 _HOPELESS = 1e4
@@ -84,9 +85,12 @@ class Search:
     falls: Float[np.ndarray, " steps"] = _empty()
     """Since the last attempt to verify the gain."""
     stalls: int = 0
+    descents: int = 0
 
     rough: bool = False
     """Whether the evolution strategy has taken over."""
+    doubted: bool = False
+    """Whether it has once handed back to the descent."""
     path: Vector = _empty()
     generation: int = 0
     draws: int = 1

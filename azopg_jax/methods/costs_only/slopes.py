@@ -144,4 +144,6 @@ def roughness(objective: Objective, search: Search) -> Steps[float]:
         math.sqrt(np.mean(np.diff(costs, order, axis=0) ** 2) / math.comb(2 * order, order))
         for order in (4, 6)
     )
-    return high if low < 4 * high else 0.0  # Differences of a smooth function keep shrinking.
+    # Differences of a smooth function keep shrinking, or near a pole keep their sign.
+    signs = np.sign(np.diff(costs, 4, axis=0))
+    return high if low < 4 * high and np.ptp(signs, axis=0).max() == 2 else 0.0

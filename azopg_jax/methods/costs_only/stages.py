@@ -8,7 +8,7 @@ from jaxtyping import Float
 from azopg_jax.methods import trials
 from azopg_jax.methods.base import Steps
 from azopg_jax.methods.costs_only import evolution
-from azopg_jax.methods.costs_only.search import STEADY, Objective, Search
+from azopg_jax.methods.costs_only.search import LEAST_NOISE, STEADY, Objective, Search
 
 Costs = Float[np.ndarray, " starts"]
 
@@ -19,13 +19,12 @@ _IN_STEP = 0.8
 _SMALL = 1e-2
 _LADDER = 12
 _USUAL_HORIZON = 100.0
-_LEAST_NOISE = 1e-13
 _NONLINEAR_STARTS = 16
 
 
 def open_search(objective: Objective, search: Search) -> Steps[None]:
     """Measure the noise, and find a horizon and a size of states that the initial gain can bear."""
-    search.costs, search.noise = np.ones(1), _LEAST_NOISE
+    search.costs, search.noise = np.ones(1), LEAST_NOISE
     if not objective.brief.timed:
         search.timed = False
         # An episode ends when it fails, so its cost has steps, and the axes start wide.
