@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 export PATH := $(abspath $(BIN)):$(PATH)
 
-.PHONY: run test lint plants paper bench kills pendulum workers
+.PHONY: run test lint plants paper bench kills pendulum workers costs
 
 run: $(VENV)/core.installed
 	$(BIN)/azopg $(ARGS)
@@ -21,8 +21,8 @@ lint: $(VENV)/dev.installed
 plants: $(VENV)/dev.installed
 	$(BIN)/python -m experiments.plants "folder='$(PLANTS)'" $(ARGS)
 
-workers: $(VENV)/dev.installed
-	$(BIN)/python -m experiments.workers "folder='$(PLANTS)'" $(ARGS)
+workers costs: $(VENV)/dev.installed
+	$(BIN)/python -m experiments.$@ "folder='$(PLANTS)'" $(ARGS)
 
 paper: $(VENV)/core.installed
 	$(BIN)/python -m experiments.speedup $(ARGS)

@@ -1,11 +1,14 @@
 """`auto` on plants that give costs alone."""
 
+import re
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
 
 import azopg_jax as az
+from experiments.machines import MACHINES
 from tests.support import TARGET, UNSTABLE, bowl, budget, learn_bowl, running_cost, suboptimality
 
 ALONE = az.Threads(workers=1)
@@ -63,18 +66,48 @@ def test_a_pendulum_is_stood_up_from_zero():
     np.testing.assert_allclose(result.gain, [[19.65, 6.34]], rtol=3e-3)
 
 
-def test_a_good_initial_gain_is_not_lost():
-    def cart_pole(t, x, u):
-        sin, cos = jnp.sin(x[1]), jnp.cos(x[1])
-        push = (jnp.clip(u[0], -20, 20) + 0.05 * x[3] ** 2 * sin) / 1.1
-        turn = (9.8 * sin - cos * push) / (2 / 3 - 0.05 * cos**2 / 1.1)
-        return jnp.stack([x[2], x[3], push - 0.05 * turn * cos / 1.1, turn])
-
+@pytest.mark.parametrize("from_zero", [True, False])
+def test_a_cart_pole_is_stood_up_from_zero_and_a_good_gain_is_not_lost(from_zero):
+    cart_pole = MACHINES["cart-pole"].dynamics().function
     states = np.random.default_rng(0).uniform(-1, 1, (200, 4)) * [0.5, 0.3, 0.5, 0.5]
     good = [-3.16, -49.5, -5.92, -12.8]
-    plant = az.Dynamics(cart_pole, [1, 10, 1, 1], 0.1, initial_states=states, initial_gain=good)
+    plant = az.Dynamics(
+        cart_pole, [1, 10, 1, 1], 0.1, initial_states=states, initial_gain=0 if from_zero else good
+    )
     before, after = (
         az.rollout_costs(plant, K, states, 30)
         for K in (good, az.learn(plant, stop=az.Stop(max_seconds=60)).gain)
     )
     assert after.mean() <= before.mean() < 1.4
+
+
+def second_order(acceleration):
+    return az.Dynamics(lambda t, x, u: jnp.stack([x[1], acceleration(t, x, u[0])]), [1, 1], 1)
+
+
+def test_a_stiff_plant_reaches_its_gain_along_a_flat_valley():
+    result = az.learn(second_order(lambda t, x, u: 1e6 * (u - x[1])), method=az.Auto(samples=16))
+    assert result.status == "converged"
+    np.testing.assert_allclose(result.gain, [[1, 2**0.5 - 1]], atol=0.03)
+
+
+@pytest.mark.parametrize(
+    ("acceleration", "status", "cause"),
+    [
+        (lambda t, x, u: -x[0] - 0.3 * jnp.sign(x[1]) + u, "stopped", "friction"),
+        (lambda t, x, u: x[0] + u - jnp.clip(u, -0.1, 0.1), "stopped", "dead zone"),
+        (lambda t, x, u: -x[0] - x[1] + u - 1, "converged", "depends on the horizon"),
+    ],
+    ids=["friction", "dead zone", "offset"],
+)
+def test_a_state_that_never_dies_out_gets_a_good_gain_and_the_cause(acceleration, status, cause):
+    plant = second_order(acceleration)
+    result = az.learn(plant, method=az.Auto(samples=32))
+    assert (result.status, cause in result.message) == (status, True)
+    horizon = float(re.search(r"up to t = ([\d.e+]+?)\.( |$)", result.message)[1])
+    states = np.random.default_rng(1).standard_normal((64, 2))
+    learned, *others = (
+        az.rollout_costs(plant, factor * result.gain, states, horizon).mean()
+        for factor in (1, 0.4, 2.5)
+    )
+    assert learned < min(others)

@@ -99,11 +99,11 @@ def _weights(count: int, d: int) -> Float[np.ndarray, "2 count"]:
 def _adapt(
     search: Search, moves: Float[np.ndarray, "moves d"], pull: np.ndarray, shape: np.ndarray
 ) -> None:
-    """With the learning rates of Hansen's tutorial."""
+    """With the learning rates of Hansen's tutorial, but half the rank-one rate."""
     count, d = moves.shape
     parents, step = 1 / (pull @ pull), pull @ moves
     memory = (parents + 2) / (d + parents + 5)
-    rank_one = 2 / ((d + 1.3) ** 2 + parents)
+    rank_one = 1 / ((d + 1.3) ** 2 + parents)
     rank_many = min(1 - rank_one, 2 * (parents - 1.75 + 1 / parents) / ((d + 2) ** 2 + parents))
     # The two moves of a pair cancel in part, so a step by chance is shorter than usual.
     by_chance = max(1 / parents - (1 - 1 / parents) / (count - 1), 1e-2 / parents)

@@ -204,6 +204,8 @@ class CostsOnlyMethod(LocalMethod[Search]):
                 if search.tail > stages.STEEP and count < least:
                     yield from stages.resample(objective, search, min(2 * count, least))
             return False
+        if fall >= _SLOW and search.descents % 3 == 0 and not search.random:
+            yield from stages.shorten(objective, search, _SLOW)
         if search.size < 1 and search.linear:
             yield from stages.enlarge(objective, search)
         if fall >= _SLOW or (

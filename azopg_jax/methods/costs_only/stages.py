@@ -86,18 +86,19 @@ def _first_horizon(objective: Objective, search: Search) -> Steps[None]:
         yield from shorten(objective, search)
 
 
-def shorten(objective: Objective, search: Search) -> Steps[None]:
+def shorten(objective: Objective, search: Search, share: float = 1e-5) -> Steps[None]:
     """A simulator's time goes with its horizon, which a better gain may no longer need."""
     needless = search.timed and objective.longest == math.inf and not objective.compiled
     while needless and search.horizon > 1e-8 and not search.frozen:
-        if not _alike(search, (yield from objective.own(search, horizon=search.horizon / 4))):
+        costs = yield from objective.own(search, horizon=search.horizon / 4)
+        if not _alike(search, costs, share):
             return
         search.horizon /= 2
         search.costs = yield from objective.own(search, size=search.size)
 
 
-def _alike(search: Search, costs: Costs) -> bool:
-    return bool(abs(search.values(costs) - search.level) <= 1e-5 + 3 * search.level_noise)
+def _alike(search: Search, costs: Costs, share: float = 1e-5) -> bool:
+    return bool(abs(search.values(costs) - search.level) <= share + 3 * search.level_noise)
 
 
 def _first_size(objective: Objective, search: Search) -> Steps[None]:

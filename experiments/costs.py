@@ -1,0 +1,177 @@
+"""`make costs`: `method=auto` on plants that give costs alone, beside its peers."""
+
+import logging
+import math
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import cma
+import numpy as np
+import threadpoolctl
+
+import azopg_jax as az
+from experiments import black_boxes
+from experiments.black_boxes import PEERS, Race
+from experiments.common import PROBLEM, launch, say, table
+from experiments.machines import MACHINES
+
+ALONE = az.Threads(workers=1)
+TASKS = {"InvertedPendulum-v5": 950, "InvertedDoublePendulum-v5": 9100, "Swimmer-v5": 325}
+"""With the mean return to reach."""
+Row = tuple[str, str, Any]
+
+
+def main(
+    folder: str = "",
+    parts: tuple = ("exact", "noisy", "machines", "workers", "gymnasium"),
+    seeds: int = 3,
+    task_seeds: int = 5,
+    peer_seconds: float = 10.0,
+) -> None:
+    """The linear plants are those of up to 12 states in `folder`."""
+    logging.getLogger("azopg_jax").setLevel(logging.ERROR)
+    threadpoolctl.threadpool_limits(1, "blas")
+    found = {path.stem: az.load_plant(path) for path in sorted(Path(folder).glob("*.npz"))}
+    plants = {name: plant for name, plant in found.items() if plant.n <= 12} or {"paper": PROBLEM}
+    measure: dict[str, Callable[[], Iterator[Row]]] = {
+        "exact": lambda: _linear(plants, 0, 1e-3, 10**6, seeds, peer_seconds),
+        "noisy": lambda: _linear(plants, 0.01, 1e-2, 200_000, 1, peer_seconds),
+        "machines": _machines,
+        "workers": _workers,
+        "gymnasium": lambda: _gymnasium(task_seeds),
+    }
+    rows = [row for part in parts for row in measure[part]()]
+    table("targets", [dict(zip(("from K = 0", "must", "measured"), r, strict=True)) for r in rows])
+
+
+def _linear(
+    plants: dict[str, az.LQR], noise: float, target: float, calls: int, seeds: int, seconds: float
+) -> Iterator[Row]:
+    rows, false, kept = [], 0, 0
+    for name, plant in plants.items():
+        runs = [_learn_linear(plant, noise, target, calls, seed) for seed in range(seeds)]
+        reached, gaps, results = zip(*runs, strict=True)
+        kept += max(gaps) <= target
+        false += sum(r.status == "converged" and gap > target for _, gap, r in runs)
+        row = {"plant": name, "status": "/".join(sorted({result.status for result in results}))}
+        row |= {"worst gap": f"{max(gaps):.0e}", "ours": float(np.median(reached))}
+        row |= {"to the end": float(np.median([result.rollouts for result in results]))}
+        row |= {k: Race(plant, noise, target, calls, seconds).run(f) for k, f in PEERS.items()}
+        rows.append(row)
+        say(f"{name}: {row['status']}")
+    table(f"noise_{noise:g}", rows)
+    what = f"{noise:.0%} noise, within {target:g}"
+    yield f"{what}: plants whose final gain is, of {len(rows)}", "14" if noise else "all", kept
+    yield f"{what}: runs that converged outside it", "0", false
+    for peer in PEERS:
+        both = [row[peer] / row["ours"] for row in rows if math.isfinite(row[peer] + row["ours"])]
+        solved, wins = sum(math.isfinite(r[peer]) for r in rows), sum(ratio < 1 for ratio in both)
+        ratio = f"{np.exp(np.log(both).mean()):.2f}" if both else "none"
+        must = "3" if peer == "pycma" and not noise else ""
+        yield f"{what}: {peer}'s calls ÷ ours", must, f"{ratio}; solves {solved}, wins {wins}"
+
+
+def _learn_linear(
+    plant: az.LQR, noise: float, target: float, calls: int, seed: int
+) -> tuple[float, float, az.Result]:
+    """The calls until the gain was within the target, the final gap, and the result."""
+    best, reached = az.cost(plant, az.optimal_gain(plant)), []
+
+    def watch(now: Any) -> None:
+        if not reached and az.cost(plant, now.gain) <= (1 + target) * best:
+            reached.append(now.rollouts)
+
+    problem, stop = black_boxes.simulator(plant, noise, seed), az.Stop(max_rollouts=calls)
+    result = az.learn(problem, method="auto", engine=ALONE, stop=stop, seed=seed, callback=watch)
+    return min(reached, default=math.inf), az.cost(plant, result.gain) / best - 1, result
+
+
+def _machines() -> Iterator[Row]:
+    for name, machine in MACHINES.items():
+        plant, fresh = machine.dynamics(), machine.states(2000, seed=1)
+        compiled = az.learn(plant)
+        called = az.learn(machine.simulator(), method="auto", engine="processes")
+        gains = machine.riccati_gain(), compiled.gain, called.gain
+        riccati, *costs = (az.rollout_costs(plant, gain, fresh, 60).mean() for gain in gains)
+        for kind, result, cost in zip(
+            ("Dynamics", "solve_ivp"), (compiled, called), costs, strict=True
+        ):
+            found = f"{cost / riccati:.4f}; {result.status} in {result.rollouts:,} rollouts"
+            yield f"{name} as {kind}: cost on fresh states ÷ Riccati's", "1.02", found
+        yield f"{name} as Dynamics: seconds of learning", "20", compiled.seconds
+        say(f"{name}: {compiled.seconds:.1f} s, and {called.seconds:.0f} s behind solve_ivp")
+
+
+def _workers(wait: float = 0.01) -> Iterator[Row]:
+    """Two cores cannot run 16 busy workers, so a sleep stands in for the simulator's work."""
+    problem = black_boxes.simulator(PROBLEM)
+
+    def slow(*arguments: Any) -> float:
+        time.sleep(wait)
+        return problem.function(*arguments)
+
+    plant = az.Simulator(slow, problem.initial_gain)
+    alone, many = (az.learn(plant, method="auto", engine=az.Threads(workers=n)) for n in (1, 16))
+    say(f"{alone.rollouts:,} calls in {alone.seconds:.0f} s, and {many.rollouts:,} on 16 workers")
+    found = f"{alone.seconds / many.seconds:.1f}; {alone.status}, {many.status}"
+    yield f"16 workers against 1, on the paper's plant with a {wait:g} s sleep", "10", found
+
+
+def _gymnasium(seeds: int) -> Iterator[Row]:
+    for name, goal in TASKS.items():
+        task = _Task(name, goal)
+        ours, theirs = ([run(seed) for seed in range(seeds)] for run in (task.ours, task.pycma))
+        say(f"{name}: ours {ours}, and pycma's {theirs}")
+        ratio = sorted(ours)[math.ceil(0.8 * seeds) - 1] / np.median(theirs)
+        found = f"{ratio:.2f}; medians {np.median(ours):g} and {np.median(theirs):g}"
+        yield f"{name}: episodes in four seeds of five ÷ pycma's median", "2", found
+
+
+class _Task:
+    """Episodes until the search's own gain reaches the goal on five that it has not seen."""
+
+    most = 2500
+
+    def __init__(self, name: str, goal: float) -> None:
+        self._plant, self._goal = az.Environment(name), goal
+        self._episode = self._plant.rollouts(None, None)
+
+    def _cost(self, point: np.ndarray, seed: int) -> Any:
+        return self._episode(point.reshape(self._plant.m, -1), np.zeros(0), 0, seed)
+
+    def _reached(self, point: np.ndarray) -> bool:
+        returns = []
+        for seed in range(5):
+            returns.append(-self._cost(point, 10**6 + seed))
+            if np.mean(returns) < (0.95 if seed < 4 else 1) * self._goal:
+                return False
+        return True
+
+    def ours(self, seed: int) -> float:
+        reached = []
+
+        def watch(now: Any) -> None:
+            if self._reached(now.gain):
+                reached.append(now.rollouts)
+            if reached or now.rollouts > self.most:
+                raise RuntimeError("This skips the final examination, which True would not.")
+
+        az.learn(self._plant, engine=ALONE, seed=seed, callback=watch)
+        return min(reached, default=math.inf)
+
+    def pycma(self, seed: int) -> float:
+        """With σ₀ = 0.5, and one seed for all the episodes of a generation."""
+        start = self._plant.initial_gain.ravel()
+        search = cma.CMAEvolutionStrategy(start, 0.5, {"seed": seed + 1, "verbose": -9})
+        while search.countevals < self.most:
+            points, shared = search.ask(), self.most * seed + search.countiter
+            search.tell(points, [self._cost(point, shared) for point in points])
+            if self._reached(search.mean):
+                return search.countevals
+        return math.inf
+
+
+if __name__ == "__main__":
+    launch(main)
