@@ -39,7 +39,11 @@ def evolve(objective: Objective, search: Search, tolerance: float) -> Steps[None
     """One generation."""
     d, brief = len(search.axes), objective.brief
     random = np.random.default_rng([brief.seed, search.generation])
-    pairs = max(2 + int(1.5 * math.log(d)), objective.width // (2 * search.draws))
+    # A search that is not over soon has traps, which a larger population falls into less often.
+    usual = 2 + int(1.5 * math.log(d))
+    pairs = max(
+        min(usual + search.generation // 3, 2 * usual), objective.width // (2 * search.draws)
+    )
     moves = _mirrored(random, pairs, d)
     starts = objective.source.draw(random, search.draws)
     if objective.covers_all(search, search.draws):

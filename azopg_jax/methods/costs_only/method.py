@@ -157,6 +157,9 @@ class CostsOnlyMethod(LocalMethod[Search]):
         )
         if (false_promise or early_stall) and not search.random:
             noise = yield from slopes.roughness(objective, search)
+            if noise > _CLEAR and not careful:  # Axes that are too long can fake it.
+                search.trusted = False
+                return
             if noise > max(3 * search.noise, _ROUND_OFF):
                 search.noise, search.trusted = noise, False
                 search.forget_slopes()
