@@ -14,7 +14,7 @@ from azopg_jax.engines import budgets
 from azopg_jax.engines.base import Team
 from azopg_jax.engines.feed import Feed
 from azopg_jax.errors import InputError, describe, log
-from azopg_jax.runs import checkpoint, files
+from azopg_jax.runs import checkpoint, files, painter
 from azopg_jax.runs.journal import Journal
 from azopg_jax.runs.monitor import Callback
 from azopg_jax.runs.progress import Progress
@@ -112,7 +112,7 @@ class Driver:
                 saved_at, saved = time.monotonic(), monitor.journal.last
                 self._write(self._save_checkpoint)
             if progress:
-                progress.show(monitor.journal)
+                progress.show(monitor.journal, feed.rollouts)
         if progress:
             progress.close()
 
@@ -160,16 +160,15 @@ class Driver:
         return result
 
     def _plot(self, folder: Path, result: Result) -> None:
-        from azopg_jax.runs import plots
-
-        assembly = self._assembly
-        plots.convergence(folder, result, assembly.target_gap)
-        if model := assembly.rig.model:
-            plots.response(
-                folder, model, result.gain, assembly.rig.optimum or assembly.rig.state_feedback
-            )
-        if assembly.problem.structured:
-            plots.heat_map(folder, assembly.problem, result.gain)
+        rig, problem = self._assembly.rig, self._assembly.problem
+        figures: dict[str, tuple[Any, ...]] = {
+            "convergence": (folder, result, self._assembly.target_gap)
+        }
+        if rig.model:
+            figures["response"] = folder, rig.model, result.gain, rig.optimum or rig.state_feedback
+        if problem.structured:
+            figures["heat_map"] = folder, result.gain, problem.pattern, problem.outputs is not None
+        painter.draw(figures)
 
     def _write(self, writer: Callable[[Path], None]) -> str | None:
         """A fault in the output is reported, once, and never costs the run."""

@@ -5,7 +5,7 @@ from experiments.common import launch, table
 
 
 def main(
-    parts: tuple = ("kernels", "runs", "processes"),
+    parts: tuple = ("kernels", "nonlinear", "runs", "start_up", "reading", "processes"),
     sizes: tuple = (8, 20, 80),
     batches: tuple = (1, 32, 4096),
     rounds: int = 15,
@@ -16,9 +16,7 @@ def main(
     rows = []
 
     def target(name: str, must: str, goal: str, measured: float) -> None:
-        rows.append(
-            {"on the paper's plant": name, "must": must, "goal": goal, "measured": measured}
-        )
+        rows.append({"benchmark": name, "must": must, "goal": goal, "measured": measured})
 
     if "kernels" in parts:
         found = {
@@ -29,9 +27,11 @@ def main(
         time = {key[1:]: row["µs/estimate"] for key, row in found.items() if key[0] == 8}
         if ("exact kernel", 32) in time:
             speedup = time["plain diffrax", 32] / time["diffrax kernel", 32]
-            target("diffrax kernel against plain diffrax", "2.5", "10", speedup)
+            target("diffrax kernel against plain diffrax", "", "", speedup)
+            speedup = time["tuned diffrax", 32] / time["diffrax kernel", 32]
+            target("diffrax kernel against tuned diffrax", "9", "20", speedup)
             speedup = time["python-control", "any"] / time["exact kernel", 32]
-            target("exact kernel against the paper's stack", "500", "2,000", speedup)
+            target("exact kernel against the paper's stack", "600", "2,000", speedup)
         for kernel in ("diffrax kernel", "exact kernel"):
             if (kernel, 4096) in time:
                 ratio = time[kernel, 4096] / min(time[kernel, size] for size in batches)
@@ -43,12 +43,24 @@ def main(
                     "",
                     found[80, kernel, 4096]["peak MB"],
                 )
+    if "nonlinear" in parts:
+        for row in bench_kernels.nonlinear((128, 1024), rounds, budget):
+            name = f"{row['plant']} against plain diffrax, batch {row['batch']}"
+            target(name, "3", "10", row["speedup"])
+    if "start_up" in parts:
+        limits = ("≤ 3", "2"), ("≤ 4", "2.5"), ("≤ 0.6", "0.3"), ("≤ 0.6", "0.3")
+        for (name, ratio), limit in zip(
+            bench_runs.start_up(process_rounds).items(), limits, strict=True
+        ):
+            target(f"{name} ÷ importing JAX", *limit, ratio)
+    if "reading" in parts:
+        target("reading a CSV ÷ np.loadtxt", "≤ 3", "1.2", bench_runs.reading(process_rounds))
     if "runs" in parts:
         for name, ratio in bench_runs.in_process(rounds).items():
             if name == bench_runs.CEILING:
                 target(name, "", "", ratio)
                 continue
-            target(name, *(("1.6", "1.95") if "thread" in name else ("0.8", "0.95")), ratio)
+            target(name, *(("1.6", "1.95") if "thread" in name else ("0.85", "0.95")), ratio)
     if "processes" in parts:
         runs = {(r["program"], r["run"]): r for r in bench_runs.whole_processes(process_rounds)}
         for case in ("first", "second"):

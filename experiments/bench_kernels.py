@@ -1,6 +1,7 @@
 """Two-point estimates: both kernels beside their peers."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,7 @@ import azopg_jax as az
 from azopg_jax.runtime import Runtime, jit
 from experiments import peers, timing
 from experiments.common import say, table
+from experiments.machines import MACHINES, Machine
 from experiments.peers import HORIZON, RADIUS
 
 RUNTIME = Runtime("float64", None)
@@ -44,13 +46,11 @@ def _measure_plant(
         ]
         return np.array(differences) / (2 * RADIUS)
 
-    def plain(gains: jax.Array, U: jax.Array, states: jax.Array) -> jax.Array:
-        both = jax.numpy.concatenate([gains + RADIUS * U, gains - RADIUS * U])
-        plus, minus = peers.plain_diffrax_costs(
-            problem, both, jax.numpy.tile(states, (2, 1))
-        ).reshape(2, -1)
-        return (plus - minus) / (2 * RADIUS)
-
+    linear = functools.partial(peers.plain_costs, lambda t, x, u: problem.A @ x + problem.B @ u)
+    plain, tuned = (
+        functools.partial(peers.quotients, functools.partial(costs, problem))
+        for costs in (linear, peers.tuned_costs)
+    )
     ours = jit(lambda kernel, *batch: kernel.pairs(*batch, RADIUS, HORIZON)[1])
     calls: dict[tuple[str, Any], Callable[[], np.ndarray]] = {}
     for size in batches:
@@ -58,6 +58,7 @@ def _measure_plant(
         for name, settings in (("exact kernel", az.Exact()), ("diffrax kernel", az.Diffrax())):
             calls[name, size] = _compiled(ours, problem.rollouts(settings, RUNTIME), *batch)
         calls["plain diffrax", size] = _compiled(jax.jit(plain), *batch)
+        calls["tuned diffrax", size] = _compiled(jit(tuned), *batch)
         say(f"compiled n={problem.n}, batch {size}")
     calls["python-control", "any"] = functools.partial(looped, peers.python_control_cost, LOOPED)
     calls["SciPy Lyapunov", "any"] = functools.partial(looped, peers.lyapunov_cost, LOOPED)
@@ -93,6 +94,44 @@ def _measure_plant(
             }
         )
     return rows
+
+
+def nonlinear(batches: tuple, rounds: int, budget: float) -> list[dict[str, Any]]:
+    rows = []
+    with RUNTIME.active():
+        for name, size in itertools.product(("cart-pole", "quadrotor"), batches):
+            rows.append(
+                {"plant": name, "batch": size} | _race(MACHINES[name], size, rounds, budget)
+            )
+            say(f"timed the {name}, batch {size}")
+    table("nonlinear", rows)
+    return rows
+
+
+def _race(machine: Machine, size: int, rounds: int, budget: float) -> dict[str, Any]:
+    """At 0.8 times the Riccati gain. The error is against Dopri8 at a tolerance of 10⁻¹³."""
+    problem, K = machine.dynamics(), 0.8 * machine.riccati_gain()
+    U = np.random.default_rng(0).standard_normal((size, *K.shape))
+    batch = list(map(RUNTIME.put, (np.broadcast_to(K, U.shape), U, machine.states(size, 0))))
+    ours = jit(lambda kernel, *batch: kernel.pairs(*batch, RADIUS, HORIZON)[1])
+    costs = functools.partial(peers.plain_costs, problem.function, problem)
+    calls = {
+        "ours": _compiled(ours, problem.rollouts(az.Diffrax(), RUNTIME), *batch),
+        "plain diffrax": _compiled(jax.jit(functools.partial(peers.quotients, costs)), *batch),
+    }
+    seconds = timing.interleave(
+        calls, {k: timing.timed(f) for k, f in calls.items()}, rounds, budget
+    )
+    exact = problem.rollouts(az.Diffrax(solver="dopri8", rtol=1e-13, atol=1e-13), RUNTIME)
+    true = np.asarray(ours(exact, *(part[:CHECKED] for part in batch)))
+    row: dict[str, Any] = {}
+    for name, call in calls.items():
+        error = np.linalg.norm(call()[:CHECKED] - true) / np.linalg.norm(true)
+        row |= {
+            f"{name}, µs": np.median(seconds[name]) / size * 1e6,
+            f"{name}, error": f"{error:.0e}",
+        }
+    return row | {"speedup": row["plain diffrax, µs"] / row["ours, µs"]}
 
 
 def _compiled(function: Any, *arguments: Any) -> Callable[[], np.ndarray]:

@@ -1,6 +1,7 @@
 """Whole runs: against their own kernel, against one thread, and against evosax."""
 
 import collections
+import functools
 import json
 import os
 import subprocess
@@ -20,6 +21,7 @@ from azopg_jax.methods.sampling import estimate_keys
 from experiments import timing
 from experiments.common import PROBLEM, say, table
 
+ENVIRONMENT = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
 UPDATES = 400
 CEILING = "the same for bare kernels, which is all that the cores allow"
 
@@ -105,28 +107,11 @@ def whole_processes(rounds: int) -> list[dict[str, Any]]:
             }
         )
     table("processes", rows)
-    quick = {
-        option: [sys.executable, "-m", "azopg_jax", option]
-        for option in ("--help", "method.radius=0")
-    }
-    with tempfile.TemporaryDirectory() as scratch:
-        times = {
-            f"azopg {option} (s)": np.median(
-                [
-                    timing.timed(
-                        lambda c=command: subprocess.run(c, cwd=scratch, capture_output=True)
-                    )
-                    for _ in range(3)
-                ]
-            )
-            for option, command in quick.items()
-        }
-    table("start_up", [times])
     return rows
 
 
 def _process(name: str, scratch: Path, case: str) -> list[float]:
-    environment = os.environ | {
+    environment = ENVIRONMENT | {
         "JAX_COMPILATION_CACHE_DIR": str(scratch / name),
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
     }
@@ -145,3 +130,28 @@ def _process(name: str, scratch: Path, case: str) -> list[float]:
         whole, printed = time.perf_counter() - start, process.stdout.read()
     found = json.loads((scratch / case / "result.json").read_text() if name == "azopg" else printed)
     return [whole, found["seconds"], found["updates"], peak / 1e6]
+
+
+def start_up(rounds: int) -> dict[str, float]:
+    """Second runs of the command, each over a process that imports JAX and makes one array."""
+    commands = {"JAX": ["-c", "import jax.numpy as jnp; jnp.zeros(1).block_until_ready()"]}
+    for options in ("", "plant=pendulum", "--help", "method.radius=0"):
+        commands[f"azopg {options}".strip()] = ["-m", "azopg_jax", *options.split()]
+    with tempfile.TemporaryDirectory() as scratch:
+        environment = ENVIRONMENT | {"JAX_COMPILATION_CACHE_DIR": scratch}
+        run = functools.partial(subprocess.run, cwd=scratch, env=environment, capture_output=True)
+        calls = [functools.partial(run, [sys.executable, *words]) for words in commands.values()]
+        seconds = np.array([list(map(timing.timed, calls)) for _ in range(1 + rounds)])[1:]
+    table("start_up", [dict(zip(commands, np.median(seconds, axis=0), strict=True))])
+    ratios = np.median(seconds / seconds[:, :1], axis=0)
+    return dict(list(zip(commands, ratios, strict=True))[1:])
+
+
+def reading(rounds: int) -> float:
+    """Loading a plant whose A is a clean CSV of 1,000 × 1,000, over `np.loadtxt` of that file."""
+    with tempfile.TemporaryDirectory() as scratch:
+        path = Path(scratch) / "A.csv"
+        np.savetxt(path, np.random.default_rng(0).standard_normal((1000, 1000)), delimiter=",")
+        np.savetxt(path.with_name("B.csv"), np.ones(1000))
+        calls = lambda: az.load_plant(scratch, Q=1, R=1), lambda: np.loadtxt(path, delimiter=",")
+        return np.median([np.divide(*map(timing.timed, calls)) for _ in range(rounds)])

@@ -115,7 +115,8 @@ def _workers(wait: float = 0.01) -> Iterator[Row]:
     plant = az.Simulator(slow, problem.initial_gain)
     alone, many = (az.learn(plant, method="auto", engine=az.Threads(workers=n)) for n in (1, 16))
     say(f"{alone.rollouts:,} calls in {alone.seconds:.0f} s, and {many.rollouts:,} on 16 workers")
-    found = f"{alone.seconds / many.seconds:.1f}; {alone.status}, {many.status}"
+    speedup = alone.seconds / many.seconds  # The two runs take different ways, by chance.
+    found = f"{speedup:.1f}, and {speedup * many.rollouts / alone.rollouts:.1f} in calls a second"
     yield f"16 workers against 1, on the paper's plant with a {wait:g} s sleep", "10", found
 
 

@@ -52,7 +52,7 @@ class Machine(NamedTuple):
         return az.Simulator(self.solve_ivp, zero, initial_states=self.states(200, 0))
 
     def solve_ivp(self, gain: np.ndarray, state: np.ndarray, horizon: float) -> float:
-        """At SciPy's default tolerances. Like any simulator, it gives up on a state that is lost."""
+        """At SciPy's default tolerances. It gives up on a state that is lost."""
         Q, R = np.array(self.Q), np.array(self.R)
 
         def rates(t: float, y: np.ndarray) -> np.ndarray:

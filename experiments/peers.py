@@ -1,10 +1,12 @@
 """Other ways to do this job, each as a competent user would write it.
 
-Run as a script, this is the whole-run peer: evosax's Open_ES over plain diffrax rollouts.
+Run as a script, this is the whole-run peer: evosax's Open_ES over tuned diffrax rollouts.
 """
 
+import functools
 import json
 import time
+from collections.abc import Callable
 
 import diffrax
 import jax
@@ -14,6 +16,7 @@ import scipy.linalg
 from jaxtyping import Array, Float
 
 import azopg_jax as az
+from azopg_jax.runtime import jit
 
 RADIUS, HORIZON = az.Paper.radius, az.Paper.horizon
 Gain, State = Float[np.ndarray, "m n"], Float[np.ndarray, " n"]
@@ -37,20 +40,59 @@ def lyapunov_cost(problem: az.LQR, K: Gain, state: State, horizon: float | None 
     return state @ P @ state - final @ P @ final
 
 
-def plain_diffrax_costs(
-    problem: az.LQR, gains: Float[Array, "batch m n"], states: Float[Array, "batch n"]
+def plain_costs(
+    field: Callable[[Array, Array, Array], Array],
+    problem: az.LQR | az.Dynamics,
+    gains: Float[Array, "batch m n"],
+    states: Float[Array, "batch n"],
+    horizon: float = HORIZON,
 ) -> Float[Array, " batch"]:
-    def field(t: Array, y: tuple[Array, Array], K: Array) -> tuple[Array, Array]:
+    """Diffrax as its manual shows it."""
+
+    def rates(t: Array, y: tuple[Array, Array], K: Array) -> tuple[Array, Array]:
         x = y[0]
         u = -K @ x
-        return problem.A @ x + problem.B @ u, x @ problem.Q @ x + u @ problem.R @ u
+        return field(t, x, u), x @ problem.Q @ x + u @ problem.R @ u
+
+    return jax.vmap(functools.partial(_solve, rates, horizon, None))(gains, states)
+
+
+def tuned_costs(
+    problem: az.LQR, gains: Float[Array, "batch m n"], states: Float[Array, "batch n"]
+) -> Float[Array, " batch"]:
+    """It stops once the state has died out, and multiplies a ready closed loop elementwise."""
+
+    def rates(t: Array, y: tuple[Array, Array], loop: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, (M, W) = y[0], loop
+        return (M * x).sum(1), (x * (W * x).sum(1)).sum()
 
     def cost(K: Array, state: Array) -> Array:
-        term, control = diffrax.ODETerm(field), diffrax.PIDController(rtol=1e-6, atol=1e-9)
-        arguments = term, diffrax.Tsit5(), 0.0, HORIZON, None, (state, 0.0), K
-        return diffrax.diffeqsolve(*arguments, stepsize_controller=control, throw=False).ys[1][0]
+        loop = problem.A - problem.B @ K, problem.Q + K.T @ problem.R @ K
+        event = diffrax.Event(lambda t, y, args, **_: (y[0] ** 2).sum() < 1e-8 * (state**2).sum())
+        return _solve(rates, HORIZON, event, loop, state)
 
     return jax.vmap(cost)(gains, states)
+
+
+def _solve(
+    rates: Callable[..., object],
+    horizon: float,
+    event: diffrax.Event | None,
+    args: object,
+    x: Array,
+) -> Array:
+    return diffrax.diffeqsolve(
+        *(diffrax.ODETerm(rates), diffrax.Tsit5(), 0.0, horizon, None, (x, 0.0), args),
+        stepsize_controller=diffrax.PIDController(rtol=1e-6, atol=1e-9),
+        event=event,
+        throw=False,
+    ).ys[1][0]
+
+
+def quotients(costs: Callable[[Array, Array], Array], K: Array, U: Array, states: Array) -> Array:
+    both = jnp.concatenate([K + RADIUS * U, K - RADIUS * U])
+    plus, minus = costs(both, jnp.tile(states, (2, 1))).reshape(2, -1)
+    return (plus - minus) / (2 * RADIUS)
 
 
 def evosax_run() -> dict[str, float]:
@@ -70,12 +112,12 @@ def evosax_run() -> dict[str, float]:
     )
     parameters, root = strategy.default_params, jax.random.key(0)
 
-    @jax.jit
+    @jit
     def generation(state: object, index: int) -> object:
         ask, start, tell = jax.random.split(jax.random.fold_in(root, index), 3)
         gains, state = strategy.ask(ask, state, parameters)
         states = jnp.tile(jax.random.normal(start, (pairs, problem.n)), (2, 1))
-        costs = plain_diffrax_costs(problem, gains, states)
+        costs = tuned_costs(problem, gains, states)
         return strategy.tell(tell, gains, costs, state, parameters)[0]
 
     def cost(K: Gain) -> float:

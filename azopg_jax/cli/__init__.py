@@ -1,5 +1,15 @@
 """The `azopg` command: Hydra in, `learn` called, exit code out."""
 
-from azopg_jax.cli.command import main
+import time
+from typing import NoReturn
 
-__all__ = ["main"]
+_STARTED = time.time() - 2  # With a margin for the files that have been read already.
+
+
+def main() -> NoReturn:
+    from azopg_jax.cli.tuning import collect_rarely
+
+    collect_rarely()
+    from azopg_jax.cli import command
+
+    command.main(_STARTED)

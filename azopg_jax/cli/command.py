@@ -28,6 +28,7 @@ from azopg_jax.cli import config, messages
 from azopg_jax.cli.job import run_job
 from azopg_jax.engines.world import launcher_rank
 from azopg_jax.errors import InputError, log
+from azopg_jax.runs import painter
 
 _BAD_INPUT = 2
 _codes: list[int] = []
@@ -45,18 +46,19 @@ def _noted(code: int) -> _ExitCode:
     return _ExitCode(code)
 
 
-def main() -> NoReturn:
+def main(started: float) -> NoReturn:
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
     for number in (signal.SIGINT, signal.SIGTERM):
         # Until a run takes these over, there is nothing to save.
         signal.signal(number, lambda number, frame: os._exit(128 + number))
-    _exit(Command().run(sys.argv[1:]))
+    _exit(Command(started).run(sys.argv[1:]))
 
 
 class Command:
-    def __init__(self) -> None:
-        self._rank, self._process = 0, os.getpid()
+    def __init__(self, started: float | None = None) -> None:
+        """`started` is the time at which the process did, if it runs nothing but this."""
+        self._rank, self._process, self._started = 0, os.getpid(), started
 
     def run(self, arguments: list[str]) -> int:
         """Returns the exit code."""
@@ -99,6 +101,8 @@ class Command:
             sys.argv[1:] = [*flags, *overrides]
             os.environ["HYDRA_FULL_ERROR"] = "1"  # Raise, so that the message can be reworded.
             config.register_defaults()
+            if options.help:
+                return print(config.help_text(overrides))
             hydra.main(str(config.config_folder()), "config", version_base="1.3")(_task(self))()
 
     def job(self, settings: DictConfig) -> int:
@@ -110,7 +114,7 @@ class Command:
         if multirun and not self._rank:
             print(f"\njob {run.job.num}: {' '.join(run.overrides.task)}", flush=True)
         try:
-            code = run_job(settings, folder, quiet=self._rank > 0)
+            code = run_job(settings, folder, self._rank > 0, None if multirun else self._started)
         except InputError as error:
             code = self._refuse(str(error))
             with contextlib.suppress(OSError):
@@ -122,6 +126,8 @@ class Command:
                 raise
             log.exception("The run in %s crashed.", folder)
             code = 1
+        finally:
+            painter.dismiss()
         if code > 128 and not launched:
             _exit(0 if self._rank else code)
         return _noted(0 if self._rank and code != _BAD_INPUT else code)  # Rank 0's is the job's.
@@ -170,7 +176,9 @@ def _exit(code: int) -> NoReturn:
     if mpi := sys.modules.get("mpi4py.MPI"):
         atexit._run_exitfuncs()
         mpi.Finalize()
-    elif not any(thread.name.startswith("azopg") for thread in threading.enumerate()):
+    elif "jax" in sys.modules and not any(
+        thread.name.startswith("azopg") for thread in threading.enumerate()
+    ):
         gc.freeze()  # Spares a last scan of everything that JAX has made.
         sys.exit(code)
     os._exit(code)

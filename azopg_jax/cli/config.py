@@ -2,10 +2,13 @@
 
 import dataclasses
 import json
+import string
 from pathlib import Path
 from typing import Any
 
+import hydra
 from hydra.core.config_store import ConfigStore
+from omegaconf import OmegaConf
 
 from azopg_jax.cli import plants
 from azopg_jax.engines.base import Engine
@@ -34,6 +37,17 @@ def register_defaults() -> None:
             store.store(f"defaults_{name}", {"name": name, **dataclasses.asdict(cls())})
     for name in PLANTS:
         store.store(f"defaults_{name}", {"name": name, **plants.defaults(name)})
+
+
+def help_text(overrides: list[str]) -> str:
+    """Hydra's own takes seconds to list the groups."""
+    with hydra.initialize_config_dir(str(config_folder()), version_base="1.3"):
+        composed = hydra.compose("config", overrides, return_hydra_config=True)
+    choices: dict[str, Any] = {**GROUPS, "plant": PLANTS}
+    groups = "".join(f"{group}: {', '.join(sorted(choices[group]))}\n" for group in sorted(choices))
+    settings = OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"])
+    template = string.Template(composed.hydra.help.template)
+    return template.substitute(APP_CONFIG_GROUPS=groups, CONFIG=OmegaConf.to_yaml(settings))
 
 
 def keywords(config: dict[str, Any]) -> dict[str, Any]:

@@ -9,13 +9,14 @@ from omegaconf import DictConfig, OmegaConf
 from azopg_jax.cli import config
 from azopg_jax.cli.plants import build_plant
 from azopg_jax.cli.tuning import tune_process
+from azopg_jax.engines.base import usable_cores
 from azopg_jax.errors import check_choice
 from azopg_jax.rollouts.choices import Diffrax
-from azopg_jax.runs import archive
+from azopg_jax.runs import archive, painter
 from azopg_jax.traits import PlantTrait
 
 
-def run_job(settings: DictConfig, folder: Path, quiet: bool) -> int:
+def run_job(settings: DictConfig, folder: Path, quiet: bool, started: float | None) -> int:
     values: Any = OmegaConf.to_container(settings, resolve=True)
     keywords, plant = config.keywords(values), values["plant"]
     check_choice("plots", values["plots"], (True, False))
@@ -26,12 +27,14 @@ def run_job(settings: DictConfig, folder: Path, quiet: bool) -> int:
         # A linear plant is in the checkpoint, so its file need not be there any more.
         plant = None if header["problem"] == "LQR" else header["plant"]
 
+    if started and values["plots"] and usable_cores() > 1 and values["engine"]["name"] != "mpi":
+        painter.hire()
     with keywords["engine"].setting_up():
         problem = build_plant(plant) if plant else None
     if problem and PlantTrait.COMPILED not in problem.traits and keywords["rollout"] == Diffrax():
         keywords["rollout"] = None  # Hydra always composes one.
 
-    tune_process()
+    tune_process(started)
     from azopg_jax import learning
     from azopg_jax.driver import Reporting
     from azopg_jax.runs.checkpoint import Checkpoint

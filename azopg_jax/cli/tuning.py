@@ -15,9 +15,14 @@ import platformdirs
 _DAMAGED_ENTRY = re.compile(r"Error reading persistent compilation cache entry for '([^']+)'")
 
 
-def tune_process() -> None:
-    # Importing and tracing make a million objects that live on, and are not worth scanning.
+def collect_rarely() -> None:
+    """Importing and tracing make a million objects that live on, and are not worth scanning."""
     gc.set_threshold(100_000, 50, 50)
+
+
+def tune_process(started: float | None = None) -> None:
+    """Given the time at which the process `started`, it also opens the shelf of kernels."""
+    collect_rarely()
     import jax
 
     # A worker then runs its kernel itself, and does not hand it to another thread and wait.
@@ -35,6 +40,11 @@ def tune_process() -> None:
         jax.config.update("jax_compilation_cache_dir", str(cache))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     _replace_damaged_entries()
+    folder = Path(jax.config.values["jax_compilation_cache_dir"])
+    if started and folder.is_dir() and jax.config.values["jax_enable_compilation_cache"]:
+        from azopg_jax.engines import shelf
+
+        shelf.open_at(folder, started)
 
 
 @functools.cache

@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import ClassVar
 
@@ -11,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from azopg_jax.engines import shelf
 from azopg_jax.engines.jobs import Delivery, Job, Order, job_for
 from azopg_jax.methods.base import Ask, Draws, Estimates, Rows, Task, Tree
 from azopg_jax.methods.sampling import Keys, Sampler, estimate_keys
@@ -91,19 +91,27 @@ class KernelBench(Bench):
     def __init__(self, outfit: Outfit, kernel: Kernel) -> None:
         self.kernel, self._outfit = kernel, outfit
         self._ready_keys = 0, estimate_keys(outfit.seed, np.arange(0))
-        self._programs: dict[str, functools.partial] = {}
+        self._programs: dict[str, Callable[..., tuple[Rows, Array]]] = {}
 
-    def program(self, task: str, draws: bool) -> functools.partial:
+    def program(self, task: str, draws: bool) -> Callable[..., tuple[Rows, Array]]:
         if task not in self._programs:
-            parts = self._outfit.tasks[task], self.kernel, self._outfit.sampler if draws else None
-            self._programs[task] = bind(_checked_task, parts)
+            self._programs[task] = bind(_checked_task, self._parts(task, draws))
         return self._programs[task]
 
     def warm_up(self, asks: Sequence[Ask], chunk: int) -> None:
         for ask in asks:
             job = job_for(ask, Order(0, 0, 0, 1), chunk)
-            program = self.program(job.task, job.inputs is None)
-            program.func.lower(*program.args, job.shared, self._given(job)).compile()  # type: ignore[attr-defined]
+            parts, examples = (
+                self._parts(job.task, job.inputs is None),
+                (job.shared, self._given(job)),
+            )
+            structure = jax.tree.structure(parts) if self.kernel.own and self.kernel.fused else None
+            self._programs[job.task] = shelf.compiled(
+                bind(_checked_task, parts), structure, *examples
+            )
+
+    def _parts(self, task: str, draws: bool) -> tuple[Task, Kernel, Sampler | None]:
+        return self._outfit.tasks[task], self.kernel, self._outfit.sampler if draws else None
 
     def run(self, job: Job, over: Callable[[], bool] = lambda: False) -> Delivery:
         rows, all_finite = self.program(job.task, job.inputs is None)(job.shared, self._given(job))

@@ -33,6 +33,8 @@ class Feed:
         self.updates: collections.deque[Update] = collections.deque()
         self.latest = start
         """The last update, with the books as they stand now."""
+        self.rollouts = start.work.rollouts
+        """Those that have come back, also since the last update."""
         self.ending: Ending | None = None
         """Once it is set, there are no more updates. The method may still examine its gain."""
         self.conclusion: Conclusion | None = None

@@ -240,6 +240,7 @@ class Master:
         self._written_off.discard(job)
         self._committed -= job.rollouts - rollouts
         self._work = self._work.plus(rollouts)
+        self._feed.rollouts = self._work.rollouts
         return ask
 
     def _write_off(self) -> bool:

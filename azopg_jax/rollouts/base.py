@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any, Protocol, TypeVar
+from typing import Any, ClassVar, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,10 @@ from jaxtyping import Array, Float, Int
 from azopg_jax.runtime import pytree, static
 
 Scalar = Float[Array, ""] | float
+OUT_OF_STEPS = (
+    "diffrax ran out of steps. Raise rollout.max_steps, or for a stiff plant use "
+    "rollout.solver=kvaerno5, or rollout=exact if it is linear"
+)
 Batched = TypeVar("Batched")
 
 
@@ -51,6 +55,9 @@ class Kernel(Rollouts):
     """The most pairs simulated together, chosen to fit the cache and bound memory."""
     fused: bool = static(kw_only=True, default=False)
     """Whether it can be compiled `as_one_kernel`."""
+
+    own: ClassVar[bool] = False
+    """Whether all of its code is the package's."""
 
     @property
     def uses_time(self) -> bool:

@@ -51,6 +51,8 @@ class ClosedLoop(NamedTuple):
 class LinearKernel(Kernel):
     """It works on the states x / `scales`, so that no norm depends on the user's units."""
 
+    own = True
+
     A: Float[Array, "n n"]
     B: Float[Array, "n m"]
     Q: Float[Array, "n n"]

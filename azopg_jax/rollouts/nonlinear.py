@@ -11,9 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from azopg_jax.frozen import Frozen
-from azopg_jax.rollouts import stepping
 from azopg_jax.rollouts.adaptive import Integrator
-from azopg_jax.rollouts.base import Kernel, Scalar, in_tiles, on_states
+from azopg_jax.rollouts.base import OUT_OF_STEPS, Kernel, Scalar, in_tiles, on_states
 from azopg_jax.rollouts.choices import Diffrax
 from azopg_jax.rollouts.field import MOST_STATES_FUSED, freeze, survey
 from azopg_jax.rollouts.runge_kutta import Costs, Lanes, Loop, States
@@ -97,7 +96,7 @@ class NonlinearKernel(Kernel):
         return self.integrator.uses_time
 
     def explain_failure(self) -> str:
-        return f"the dynamics returned NaN, or {stepping.FAILURE}"
+        return f"the dynamics returned NaN, or {OUT_OF_STEPS}"
 
     def _simulate(
         self,

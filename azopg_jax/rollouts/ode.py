@@ -4,8 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from azopg_jax.rollouts import solvers, stepping
-from azopg_jax.rollouts.base import Scalar
+from azopg_jax.rollouts.base import OUT_OF_STEPS, Scalar
 from azopg_jax.rollouts.linear import ClosedLoop, LinearKernel
 from azopg_jax.rollouts.outcome import Outcome, Span, mark_failures
 from azopg_jax.rollouts.pairs import Pair, spectral_bound, total
@@ -13,7 +12,8 @@ from azopg_jax.runtime import pytree, static
 
 _PEAK_OVER_MEAN = 24
 """Of the square of a state that has decayed by 10⁵, which is about when a rollout ends."""
-_OWN_SOLVERS = {"taylor": solvers.Taylor, "kvaerno5": solvers.LinearKvaerno5}
+_SETTLED = 1e-6
+"""A precise rollout ends once its state has shrunk by this factor."""
 
 
 @pytree
@@ -52,10 +52,11 @@ class DiffraxKernel(LinearKernel):
         span: Span,
         precise: bool,
     ) -> tuple[Outcome, Array]:
+        # Only now, since diffrax is slow to load, and the compiled kernel may be on the shelf.
+        from azopg_jax.rollouts import solvers, stepping
+
         # The cost still to come is of the order of the squared state, so this is within tolerance.
-        settled = (
-            stepping.SETTLED if precise else 0.25 * jnp.sqrt(jnp.minimum(self.rtol, self.atol))
-        )
+        settled = _SETTLED if precise else 0.25 * jnp.sqrt(jnp.minimum(self.rtol, self.atol))
         atol = jnp.minimum(self.atol, self.rtol * settled) if precise else self.atol
         initial, limits = (loop.start.plus**2).sum(axis=1), jnp.finfo(speeds.dtype)
         (n, columns, _), whole = loop.start.plus.shape, initial.sum(axis=0) + limits.tiny
@@ -99,7 +100,7 @@ class DiffraxKernel(LinearKernel):
             return ~jnp.any(going & ~(left <= settled))
 
         horizon, speed = span.bounded(jnp.max(jnp.where(lanes, speeds, 0)), 2.0**8)
-        own = _OWN_SOLVERS.get(self.solver)
+        own = {"taylor": solvers.Taylor, "kvaerno5": solvers.LinearKvaerno5}.get(self.solver)
         zero = jnp.zeros_like(loop.M.plus)
         final, duration, solved = stepping.integrate(
             solvers.vector_field,
@@ -119,7 +120,7 @@ class DiffraxKernel(LinearKernel):
         return loop.outcome(final[1], shrinkage, duration), solved
 
     def explain_failure(self) -> str:
-        return stepping.FAILURE
+        return OUT_OF_STEPS
 
 
 def _overflow(like: Array) -> float:

@@ -10,14 +10,6 @@ from jaxtyping import Array
 
 from azopg_jax.rollouts.base import Scalar
 
-SETTLED = 1e-6
-"""A precise rollout ends once its state has shrunk by this factor."""
-
-FAILURE = (
-    "diffrax ran out of steps. Raise rollout.max_steps, or for a stiff plant use "
-    "rollout.solver=kvaerno5, or rollout=exact if it is linear"
-)
-
 
 def named_solver(name: str) -> diffrax.AbstractSolver:
     return getattr(diffrax, name.capitalize())()

@@ -1,5 +1,6 @@
 """The figures of a run. They use no pyplot, so they touch no window and no global state."""
 
+import io
 import math
 from pathlib import Path
 from typing import Any
@@ -7,11 +8,10 @@ from typing import Any
 import matplotlib
 import numpy as np
 import scipy.linalg
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from matplotlib.figure import Figure
 
 from azopg_jax.analysis import truth
-from azopg_jax.problems.base import Problem
 from azopg_jax.problems.lqr import LQR
 from azopg_jax.runs.folder import replacing
 from azopg_jax.runs.result import Result
@@ -37,6 +37,12 @@ _MARGINS = {"left": 0.095, "right": 0.975, "bottom": 0.15, "top": 0.86, "wspace"
 def save(figure: Figure, path: Path) -> None:
     with replacing(path) as file:
         figure.savefig(file, format="png", pil_kwargs={"compress_level": 3})
+
+
+@matplotlib.rc_context(STYLE)
+def warm_up() -> None:
+    """The first figure loads fonts and codecs."""
+    _panels("Warm")[0].savefig(io.BytesIO(), format="png")
 
 
 def _panels(title: str) -> tuple[Figure, Any]:
@@ -135,10 +141,15 @@ def response(folder: Path, problem: LQR, gain: np.ndarray, optimum: truth.Optimu
 
 
 @matplotlib.rc_context(STYLE)
-def heat_map(folder: Path, problem: Problem, gain: Float[np.ndarray, "m p"]) -> None:
+def heat_map(
+    folder: Path,
+    gain: Float[np.ndarray, "m p"],
+    pattern: Bool[np.ndarray, "m p"] | None,
+    outputs: bool,
+) -> None:
     (m, p), peak = gain.shape, np.abs(gain).max() or 1.0
     figure = Figure(figsize=(6.5, min(max(1.1 + 4.6 * m / p, 2), 5.5)), layout="constrained")
-    axes, fixed = figure.subplots(), problem.pattern is not None and ~problem.pattern
+    axes, fixed = figure.subplots(), pattern is not None and ~pattern
     shown = np.ma.masked_array(gain, fixed & (gain == 0))
     colours = matplotlib.colormaps["RdBu_r"].with_extremes(bad="0.8")
     image = axes.imshow(
@@ -146,7 +157,7 @@ def heat_map(folder: Path, problem: Problem, gain: Float[np.ndarray, "m p"]) -> 
     )
     figure.colorbar(image, aspect=12)
     title = "The gain K" + " (grey entries are held at zero)" * bool(np.ma.is_masked(shown))
-    axes.set(title=title, xlabel="state" if problem.outputs is None else "output", ylabel="input")
+    axes.set(title=title, xlabel="output" if outputs else "state", ylabel="input")
     axes.locator_params(integer=True, min_n_ticks=1)
     axes.grid(False)
     for (row, column), entry in np.ma.ndenumerate(shown) if max(m, p) <= 10 else ():

@@ -27,28 +27,34 @@ class Progress:
             layout = "{percentage:3.0f}%|{bar}| {desc}"
             self._bar = tqdm(total=1.0, desc="compiling", bar_format=layout, leave=False)
 
-    def show(self, journal: Journal) -> None:
-        if not len(journal):
+    def show(self, journal: Journal, rollouts: int) -> None:
+        """`rollouts` shows that a long update is under way."""
+        rollouts = max(rollouts, journal.last.work.rollouts)
+        if not (len(journal) or rollouts):
             return
         update, seconds = journal.last.version, journal.last.seconds
-        cost, gap = journal.cell("cost", -1), journal.cell("gap", -1)
+        cost, gap = (
+            journal.cell(name, -1) if len(journal) else math.nan for name in ("cost", "gap")
+        )
         if math.isfinite(gap):
             quality = f"cost {cost:.6g}  gap {gap:.2e}"
         elif math.isfinite(cost):
             quality = f"measured cost {cost:.6g}"
         else:
             quality = "not yet stable" if math.isinf(cost) else "cost not yet known"
-        text = f"update {update:,}  {_time(seconds, journal.clock)}  {quality}"
+        text = (
+            f"update {update:,}  {_time(seconds, journal.clock)}  {quality}  {rollouts:,} rollouts"
+        )
         if self._bar is not None:
             shares = [update / (self._stop.max_updates or math.inf)]
             shares.append(seconds / (self._stop.max_seconds or math.inf))
-            shares.append(journal.last.work.rollouts / (self._stop.max_rollouts or math.inf))
+            shares.append(rollouts / (self._stop.max_rollouts or math.inf))
             if self._target and self._target < 1 and 0 < gap < 1:
                 shares.append(math.log(gap) / math.log(self._target))
             self._bar.n = min(max(shares), 1.0)
             self._bar.set_description_str(text)
-        elif time.monotonic() >= self._next_line and update != self._shown:
-            self._next_line, self._shown = time.monotonic() + _LINE_SECONDS, update
+        elif time.monotonic() >= self._next_line and rollouts != self._shown:
+            self._next_line, self._shown = time.monotonic() + _LINE_SECONDS, rollouts
             with contextlib.suppress(OSError):  # A closed pipe or a full log must not end a run.
                 print(text, file=sys.stderr, flush=True)
 

@@ -102,7 +102,8 @@ def test_a_killed_run_loses_no_more_than_two_seconds_and_ends_as_an_unbroken_one
         "def slow(*arguments):\n"
         "    time.sleep(0.05), log.write(b'.')\n"
         "    return EXACT(*arguments)\n"
-        "az.learn(az.Simulator(slow, [0, 0]), method='auto', engine=ALONE, output=sys.argv[1] + '/run')"
+        "plant, folder = az.Simulator(slow, [0, 0]), sys.argv[1] + '/run'\n"
+        "az.learn(plant, method='auto', engine=ALONE, output=folder)"
     )
     with subprocess.Popen([sys.executable, "-c", script, tmp_path], cwd=ROOT) as child:
         wait_for(lambda: checkpointed_update(tmp_path / "run") > 0)

@@ -356,3 +356,17 @@ def test_published_files(name, shape):
 def test_a_published_file_with_no_plant():
     with pytest.raises(az.InputError, match=r"no A\. It holds: testdouble"):
         az.load_plant(published("files/testhdf5_7.4_GLNX86.mat"))
+
+
+@pytest.mark.parametrize("delimiter", [",", " "])
+def test_a_large_plain_table_is_read_exactly_and_its_faults_are_still_named(delimiter, tmp_path):
+    A = np.random.default_rng(0).standard_normal((30, 30)) - 9 * np.eye(30)
+    np.savetxt(tmp_path / "B.csv", np.ones(30))
+    for table in (A, np.column_stack([np.arange(30), A]), np.vstack([np.arange(30), A])):
+        np.savetxt(tmp_path / "A.csv", table, "%.17g", delimiter)
+        np.testing.assert_array_equal(az.load_plant(tmp_path).A, A)
+    (tmp_path / "A.csv").write_text(
+        (tmp_path / "A.csv").read_text().replace(f"{A[4, 2]:.17g}", "1-2")
+    )
+    with pytest.raises(az.InputError, match="line 6, column 3"):
+        az.load_plant(tmp_path)

@@ -11,7 +11,7 @@ from azopg_jax.errors import InputError, describe, log, suggest
 from azopg_jax.problems.files import binary, documents
 from azopg_jax.problems.files.script import read_script
 from azopg_jax.problems.files.sheets import read_workbook
-from azopg_jax.problems.files.tables import Table, read_together
+from azopg_jax.problems.files.tables import Table, read_table, read_together
 from azopg_jax.problems.files.text import read_text
 from azopg_jax.problems.files.variables import Variables, unreadable
 
@@ -92,7 +92,7 @@ def read_lone(path: Path) -> Any:
 
 
 def _table(path: Path) -> Table:
-    return Table(path.name, read_text(path))
+    return read_table(path.name, read_text(path))
 
 
 def _read_folder(folder: Path) -> Variables:

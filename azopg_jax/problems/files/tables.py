@@ -21,6 +21,7 @@ _COMMENT = re.compile(r"(#(?![A-Z/0]+[!?]|N/A|#+$)|%|//).*")  # Not a spreadshee
 _DECIMAL_COMMA = re.compile(r"[+-]?([0-9]*|[1-9][0-9]{0,2}(\.[0-9]{3})+),[0-9]+([eE][+-]?[0-9]+)?")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}((,[0-9]{3})+\.[0-9]+|(,[0-9]{3}){2,})")
 _MAYBE_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
+_LARGE = 10_000
 _MATRIX_NAMES = ("a", "b", "b2", "q", "r", "n", "e", "k0")
 _ASSIGNMENT = re.compile(r"\s*[A-Za-z]\w*\s*=\s*(?=\[)")
 
@@ -181,6 +182,40 @@ class Table:
                 rows[number][column] = cell.replace(".", "").replace(",", ".")
             elif _GROUPED.fullmatch(cell):
                 rows[number][column] = cell.replace(",", "")
+
+
+class _Plain(Table):
+    """A large table of plain numbers, which leaves nothing to judge, and which NumPy has read."""
+
+    doubtful = False
+
+    def __init__(self, name: str, matrix: Matrix, comma: Comma | None) -> None:
+        self.name, self._matrix, self._comma = name, matrix, comma
+
+    @property
+    def comma(self) -> Comma | None:
+        return self._comma
+
+    def matrix(
+        self,
+        comma: Comma | None,
+        numbered: tuple[bool, bool] = (False, False),
+        square: bool = False,
+    ) -> Matrix:
+        return labels.without_numbering(self.name, self._matrix, *numbered)
+
+
+def read_table(name: str, text: str) -> Table:
+    delimiter, head = "," if "," in text else " ", text[: text.find("\n")]
+    plain = len(text) > _LARGE and text.isascii() and head.count(delimiter) > 1
+    if plain and not text.encode().translate(None, f"0123456789+-.eE\n{delimiter}".encode()):
+        lines = text.strip("\n").split("\n")
+        with contextlib.suppress(ValueError):  # The patient reader names the fault.
+            check_size(name, (len(lines), head.count(delimiter) + 1))
+            matrix = np.loadtxt(lines, delimiter=delimiter, ndmin=2)
+            if not labels.counts(matrix[:, 0]):
+                return _Plain(name, matrix, "separator" if "," in text or "." in text else None)
+    return Table(name, text)
 
 
 def read_together(tables: dict[str, Callable[[], Table]]) -> Variables:

@@ -43,7 +43,8 @@ def read_text(path: Path) -> str:
         text = data.decode("cp1252", errors="replace")
     if "\0" in text:
         raise InputError("It is not text. Check that its name ends as its format demands.")
-    return text.replace("\r\n", "\n").replace("\r", "\n").translate(TYPOGRAPHY)
+    text = text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+    return text if text.isascii() and "\x1a" not in text else text.translate(TYPOGRAPHY)
 
 
 def to_number(token: str) -> float | None:

@@ -1,0 +1,57 @@
+import functools
+import shutil
+import time
+
+import jax
+import numpy as np
+import pytest
+
+from azopg_jax.engines import shelf
+
+
+@pytest.fixture
+def package(tmp_path, monkeypatch):
+    (tmp_path / "kernels").mkdir()
+    (tmp_path / "kernels/__init__.py").write_text("1")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(shelf, "_PACKAGES", ("kernels",))
+    monkeypatch.setattr(shelf, "_opened", [])
+    return tmp_path / "kernels/__init__.py"
+
+
+def run(package, factor, structure="same", started=None):
+    """As a new process would, whose source multiplies by that factor."""
+    shelf.open_at(package.parents[1], started or time.time() + 1)
+    program = jax.jit(lambda constants, x: factor * constants[0] * x)
+    bound = functools.partial(program, [jax.numpy.ones(())])
+    return shelf.compiled(bound, structure, np.ones(2, np.float32))
+
+
+def test_a_kernel_is_kept_until_anything_that_it_came_from_changes(package):
+    x = np.ones(2, np.float32)
+    assert run(package, 1)(x)[0] == 1
+    kept = run(package, 2)
+    assert (kept(x)[0], kept(np.ones(3))[0]) == (1, 2)  # Only other shapes are traced.
+    assert run(package, 3, structure="another")(x)[0] == run(package, 3, structure=None)(x)[0] == 3
+
+    before = shutil.copy2(package, package.parents[1] / "old")
+    time.sleep(0.02)
+    package.write_text("4")
+    shutil.copystat(before, package)  # The same size and time of modification.
+    assert run(package, 4)(x)[0] == 4
+
+
+def test_nothing_is_kept_if_a_source_changed_after_the_process_started(package):
+    run(package, 1, started=time.time() - 60)
+    assert list(package.parents[1].glob("*.kernel")) == []
+
+
+def test_a_damaged_kernel_is_made_again(package):
+    run(package, 1)
+    (path,) = package.parents[1].glob("*.kernel")
+    path.write_bytes(path.read_bytes()[:-50] + b"x" * 49 + b".")
+    assert (
+        run(package, 2)(np.ones(2, np.float32))[0]
+        == run(package, 3)(np.ones(2, np.float32))[0]
+        == 2
+    )
