@@ -7,6 +7,8 @@ import tempfile
 
 import pytest
 
+from tests.shapes import CHECKED
+
 
 def pytest_configure(config: pytest.Config) -> None:
     if "AZOPG_TEST_CACHE" not in os.environ:
@@ -17,6 +19,9 @@ def pytest_configure(config: pytest.Config) -> None:
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     os.environ["JAX_NUM_CPU_DEVICES"] = "2"  # So that sweeps are really sharded.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
+    import jaxtyping
+
+    jaxtyping.install_import_hook(CHECKED, "tests.shapes.check")
 
 
 @pytest.fixture(autouse=True)

@@ -12,18 +12,19 @@ from azopg_jax.engines.bench import Outfit
 from azopg_jax.engines.dispatch import Plan, Tally
 from azopg_jax.engines.feed import Update
 from azopg_jax.errors import InputError
-from azopg_jax.methods.base import Brief
+from azopg_jax.methods.base import Brief, MethodChoice
 from azopg_jax.methods.sampling import Sampler
 from azopg_jax.methods.starts import Starts
 from azopg_jax.problems.base import Problem
 from azopg_jax.problems.lqr import LQR
 from azopg_jax.rollouts.base import Kernel
 from azopg_jax.rollouts.calling import Call
+from azopg_jax.rollouts.choices import Diffrax, Exact
 from azopg_jax.runs.journal import Journal
 from azopg_jax.runs.monitor import Callback, Monitor
 from azopg_jax.runs.referee import Referee
 from azopg_jax.runtime import Runtime
-from azopg_jax.settings import Settings, choose
+from azopg_jax.settings import Choice, Settings, choose
 from azopg_jax.status import Work
 from azopg_jax.stop import DEFAULT
 from azopg_jax.traits import PlantTrait
@@ -33,7 +34,7 @@ _HORIZON_WITH_TIME = 100.0
 _MOST_NUMBERS_IN_A_BATCH = 2**28
 
 
-def as_problem(problem: Any) -> Problem:
+def as_problem(problem: object) -> Problem:
     if isinstance(problem, Problem):
         return problem
     if hasattr(problem, "dt"):
@@ -44,7 +45,9 @@ def as_problem(problem: Any) -> Problem:
     )
 
 
-def settings_for(problem: Problem, method: Any, rollout: Any, **others: Any) -> Settings:
+def settings_for(
+    problem: Problem, method: Choice[MethodChoice], rollout: Choice[Diffrax | Exact], **others: Any
+) -> Settings:
     """Settings from `learn`'s keywords, that suit the problem. What is None is chosen for it."""
     method = choose("method", problem.method if method is None else method)
     if rollout is None and PlantTrait.COMPILED in problem.traits:
@@ -148,14 +151,18 @@ class Assembly:
         return Journal(start, gain, clock=self.settings.engine.clock, width=self.width)
 
     def monitor(
-        self, journal: Journal, plant: Any = None, callback: Callback | None = None
+        self,
+        journal: Journal,
+        plant: dict[str, Any] | None = None,
+        callback: Callback | None = None,
     ) -> Monitor:
         model, optimum = self.rig.model, self.rig.optimum
         optimal_cost = optimum.cost if optimum else None
         referee = None
         if model:
             referee = Referee(model, optimal_cost, self.target_gap, self.method.safeguarded)
-        used = self.settings.to_dict() | {"plant": plant, "device": self.rig.runtime.home.platform}
+        used: dict[str, Any] = self.settings.to_dict()
+        used |= {"plant": plant, "device": self.rig.runtime.home.platform}
         used["engine"] |= {"workers": self.plan.workers, "chunk": self.plan.chunk}
         used["stop"]["gap"] = self.target_gap
         used["method"] |= self.settings.method.as_used(self.method)

@@ -37,7 +37,7 @@ class Reporting:
     progress: bool = False
     plots: bool = True
     callback: Callback | None = None
-    plant: Any = None
+    plant: dict[str, Any] | None = None
     """The command line's description of the problem, for the record."""
     extras: dict[str, str] = dataclasses.field(default_factory=dict)
     """Text files to write at the start, by name."""

@@ -24,7 +24,7 @@ from azopg_jax.runs.folder import claim
 from azopg_jax.runs.journal import Journal
 from azopg_jax.runs.monitor import Callback
 from azopg_jax.runs.result import Result
-from azopg_jax.settings import CUSTOM, Settings, build, choose
+from azopg_jax.settings import CUSTOM, Choice, Settings, build, choose
 from azopg_jax.signals import exit_if_terminated
 from azopg_jax.stop import Stop
 
@@ -146,7 +146,13 @@ def _check_replayed(found: float, recorded: float, update: int) -> None:
         )
 
 
-def start(problem: Any, reporting: Reporting, method: Any, rollout: Any, **choices: Any) -> Result:
+def start(
+    problem: Problem | None,
+    reporting: Reporting,
+    method: Choice[MethodChoice],
+    rollout: Choice[Diffrax | Exact],
+    **choices: Any,
+) -> Result:
     def configure() -> tuple[Problem, Settings]:
         checked = as_problem(problem)
         return checked, settings_for(checked, method, rollout, **choices)
@@ -160,7 +166,9 @@ def start(problem: Any, reporting: Reporting, method: Any, rollout: Any, **choic
     )
 
 
-def restart(stored: Checkpoint, problem: Any, reporting: Reporting, **changes: Any) -> Result:
+def restart(
+    stored: Checkpoint, problem: Problem | None, reporting: Reporting, **changes: Any
+) -> Result:
     def configure() -> tuple[Problem, Settings]:
         checked = stored.problem(None if problem is None else as_problem(problem))
         return checked, _stored_settings(checked, stored.settings, **changes)
@@ -195,7 +203,7 @@ def restart(stored: Checkpoint, problem: Any, reporting: Reporting, **changes: A
 
 
 def _run(
-    engine: Any,
+    engine: Choice[Engine],
     configure: Callable[[], tuple[Problem, Settings]],
     open_journal: Callable[[Assembly], Journal],
     reporting: Reporting,

@@ -3,7 +3,7 @@
 import dataclasses
 import numbers
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 from azopg_jax import traits
 from azopg_jax.engines.base import Engine
@@ -15,6 +15,10 @@ from azopg_jax.registry import GROUPS
 from azopg_jax.rollouts.choices import Diffrax, Exact
 from azopg_jax.stop import Stop
 from azopg_jax.traits import MethodTrait, Need, PlantTrait
+
+_Chosen = TypeVar("_Chosen")
+Choice: TypeAlias = _Chosen | str | Mapping[str, Any] | None
+"""A choice itself, its name, its stored keys, or None for the default."""
 
 CUSTOM = "custom"
 """Recorded in place of an optimizer that came from the user's code."""

@@ -13,6 +13,7 @@ from azopg_jax.engines.scan import VirtualRun, advance_many
 from azopg_jax.engines.simulated import Simulated
 from azopg_jax.errors import InputError, check_number
 from azopg_jax.methods.choices import Paper
+from azopg_jax.methods.optimizers import Optimizer
 from azopg_jax.problems.base import Problem
 from azopg_jax.rollouts.choices import Diffrax, Exact
 from azopg_jax.runs.result import Result
@@ -30,7 +31,7 @@ def sweep(
     step_sizes: Iterable[float] | None = None,
     method: Paper | str = "paper",
     rollout: Diffrax | Exact | str | None = None,
-    optimizer: Any = None,
+    optimizer: Optimizer | str | None = None,
     engine: Simulated | str = "simulated",
     stop: Stop | None = None,
     precision: str = Settings.precision,

@@ -5,7 +5,7 @@ import matplotlib.pyplot as plt
 import azopg_jax as az
 
 
-def main(max_rollouts: int | None = 300) -> az.Result:
+def main(max_rollouts: int | None = None) -> az.Result:
     problem = az.Environment("InvertedPendulum-v5")
     result = az.learn(problem, stop=az.Stop(max_rollouts=max_rollouts), progress=True)
     print(result.status, result.message, f"mean return {-result.cost:g}", result.gain, sep="\n")

@@ -18,8 +18,12 @@ from experiments.common import PROBLEM, launch, say, table
 from experiments.machines import MACHINES
 
 ALONE = az.Threads(workers=1)
-TASKS = {"InvertedPendulum-v5": 950, "InvertedDoublePendulum-v5": 9100, "Swimmer-v5": 325}
-"""With the mean return to reach."""
+TASKS = {
+    "InvertedPendulum-v5": (950, 600),
+    "InvertedDoublePendulum-v5": (9100, 2500),
+    "Swimmer-v5": (325, 400),
+}
+"""With the mean return to reach, and the episodes after which a run is given up."""
 Row = tuple[str, str, Any]
 
 
@@ -27,6 +31,7 @@ def main(
     folder: str = "",
     parts: tuple = ("exact", "noisy", "machines", "workers", "gymnasium"),
     seeds: int = 3,
+    tasks: tuple = tuple(TASKS),
     task_seeds: int = 5,
     peer_seconds: float = 10.0,
 ) -> None:
@@ -40,7 +45,7 @@ def main(
         "noisy": lambda: _linear(plants, 0.01, 1e-2, 200_000, 1, peer_seconds),
         "machines": _machines,
         "workers": _workers,
-        "gymnasium": lambda: _gymnasium(task_seeds),
+        "gymnasium": lambda: _gymnasium(tasks, task_seeds),
     }
     rows = [row for part in parts for row in measure[part]()]
     table("targets", [dict(zip(("from K = 0", "must", "measured"), r, strict=True)) for r in rows])
@@ -120,9 +125,9 @@ def _workers(wait: float = 0.01) -> Iterator[Row]:
     yield f"16 workers against 1, on the paper's plant with a {wait:g} s sleep", "10", found
 
 
-def _gymnasium(seeds: int) -> Iterator[Row]:
-    for name, goal in TASKS.items():
-        task = _Task(name, goal)
+def _gymnasium(names: tuple, seeds: int) -> Iterator[Row]:
+    for name in names:
+        task = _Task(name, *TASKS[name])
         ours, theirs = ([run(seed) for seed in range(seeds)] for run in (task.ours, task.pycma))
         say(f"{name}: ours {ours}, and pycma's {theirs}")
         ratio = sorted(ours)[math.ceil(0.8 * seeds) - 1] / np.median(theirs)
@@ -133,10 +138,8 @@ def _gymnasium(seeds: int) -> Iterator[Row]:
 class _Task:
     """Episodes until the search's own gain reaches the goal on five that it has not seen."""
 
-    most = 2500
-
-    def __init__(self, name: str, goal: float) -> None:
-        self._plant, self._goal = az.Environment(name), goal
+    def __init__(self, name: str, goal: float, most: int) -> None:
+        self._plant, self._goal, self.most = az.Environment(name), goal, most
         self._episode = self._plant.rollouts(None, None)
 
     def _cost(self, point: np.ndarray, seed: int) -> Any:
@@ -160,6 +163,7 @@ class _Task:
                 raise RuntimeError("This skips the final examination, which True would not.")
 
         az.learn(self._plant, engine=ALONE, seed=seed, callback=watch)
+        say(f"seed {seed}: {reached}")
         return min(reached, default=math.inf)
 
     def pycma(self, seed: int) -> float:
@@ -167,7 +171,7 @@ class _Task:
         start = self._plant.initial_gain.ravel()
         search = cma.CMAEvolutionStrategy(start, 0.5, {"seed": seed + 1, "verbose": -9})
         while search.countevals < self.most:
-            points, shared = search.ask(), self.most * seed + search.countiter
+            points, shared = search.ask(), 2500 * seed + search.countiter
             search.tell(points, [self._cost(point, shared) for point in points])
             if self._reached(search.mean):
                 return search.countevals

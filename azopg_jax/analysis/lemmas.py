@@ -81,12 +81,12 @@ class Descent(NamedTuple):
     """‖∇f(Kⱼ)‖² / ‖∇f(Kⱼ₊₁)‖², which Lemma 5 bounds by 1 + 1/T."""
     alignment: Float[np.ndarray, " updates"]
     """⟨∇f, Ḡ⟩ / ‖∇f‖², which Lemma 6 puts above 1/16."""
-    cost: Float[np.ndarray, " updates+1"]
+    cost: Float[np.ndarray, " versions"]
     """Lemma 7 keeps it within the sublevel set of the start."""
 
 
 def lemmas_5_to_7(
-    problem: LQR, gains: Float[np.ndarray, "updates+1 m n"], step_size: float
+    problem: LQR, gains: Float[np.ndarray, "versions m n"], step_size: float
 ) -> Descent:
     """Along a run of plain gradient descent."""
     gradients = np.array([truth.gradient(problem, K) for K in gains])

@@ -15,7 +15,7 @@ from azopg_jax.status import Failures
 
 
 class BorrowedTeam(RemoteCrew):
-    def __init__(self, executor: Any, size: int, owned: bool) -> None:
+    def __init__(self, executor: concurrent.futures.Executor, size: int, owned: bool) -> None:
         self.size, self._executor, self._owned = size, executor, owned
         self._slots: list[_Slot] = []
 
@@ -40,7 +40,13 @@ class BorrowedTeam(RemoteCrew):
 class _Slot(RemoteWorker):
     """One task at a time, on whichever worker the executor picks."""
 
-    def __init__(self, executor: Any, parcel: Parcel, assignment: Assignment, feed: Feed) -> None:
+    def __init__(
+        self,
+        executor: concurrent.futures.Executor,
+        parcel: Parcel,
+        assignment: Assignment,
+        feed: Feed,
+    ) -> None:
         super().__init__(parcel, assignment, feed)
         self._executor = executor
         self._under_way: tuple[concurrent.futures.Future[Any], Job | None] | None = None

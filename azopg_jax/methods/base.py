@@ -12,7 +12,7 @@ from collections.abc import Callable, Generator, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Integer
 
 from azopg_jax.status import Ending, Work
 from azopg_jax.traits import MethodTrait, Need, PlantTrait
@@ -39,7 +39,7 @@ class Draws(NamedTuple):
 
     directions: Float[Any, "count m p"]
     states: Float[Any, "count n"]
-    seeds: Int[Any, " count"]
+    seeds: Integer[Any, " count"]
 
 
 class Estimates(NamedTuple):

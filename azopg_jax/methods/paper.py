@@ -27,7 +27,7 @@ from azopg_jax.methods.base import (
 )
 from azopg_jax.methods.optimizers import BuiltIn
 from azopg_jax.methods.stepping import Stepper
-from azopg_jax.rollouts.base import Rollouts, Scalar
+from azopg_jax.rollouts.base import Numbers, Rollouts, Scalar
 from azopg_jax.runtime import as_one_kernel, bind, computes_on_cpu, pytree, static
 
 
@@ -50,7 +50,7 @@ class Estimator:
     def rollouts(self) -> int:
         return 1 if self.one_point else 2
 
-    def __call__(self, rollouts: Rollouts, gain: Float[Array, "*count m p"], draws: Draws) -> Rows:
+    def __call__(self, rollouts: Rollouts, gain: Float[Numbers, "*each m p"], draws: Draws) -> Rows:
         U, states, seeds = draws
         if self.one_point:
             cost = rollouts.costs(gain + self.radius * U, states, self.horizon, seeds)

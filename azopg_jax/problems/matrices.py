@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from azopg_jax.errors import InputError, log
 
-Matrix = Float[np.ndarray, "rows columns"]
+Matrix = Float[np.ndarray, "_rows _columns"]
 
 MAX_STATES = 2_000
 _ROUND_OFF = 1e-10

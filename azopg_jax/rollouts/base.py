@@ -3,15 +3,17 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, Protocol, TypeVar
+from typing import Any, ClassVar, Protocol, TypeVar, runtime_checkable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jaxtyping import Array, Float, Integer
 
 from azopg_jax.runtime import pytree, static
 
-Scalar = Float[Array, ""] | float
+Numbers = Array | np.ndarray
+Scalar = Float[Numbers, ""] | float
 OUT_OF_STEPS = (
     "diffrax ran out of steps. Raise rollout.max_steps, or for a stiff plant use "
     "rollout.solver=kvaerno5, or rollout=exact if it is linear"
@@ -19,6 +21,7 @@ OUT_OF_STEPS = (
 Batched = TypeVar("Batched")
 
 
+@runtime_checkable
 class Rollouts(Protocol):
     """What every plant gives. A cost is infinite after an overflow, and NaN after a failure.
 
@@ -29,9 +32,9 @@ class Rollouts(Protocol):
         self,
         gains: Float[Any, "batch m p"],
         states: Float[Any, "batch n"],
-        horizon: Any,
-        seeds: Int[Any, " batch"],
-        ceiling: Any = math.inf,
+        horizon: Scalar,
+        seeds: Integer[Any, " batch"],
+        ceiling: Scalar = math.inf,
     ) -> Float[Any, " batch"]:
         """One rollout for each gain. Past `ceiling`, its cost may be given as infinite."""
 
@@ -40,9 +43,9 @@ class Rollouts(Protocol):
         gains: Float[Any, "*batch m p"],
         directions: Float[Any, "batch m p"],
         states: Float[Any, "batch n"],
-        radius: Any,
-        horizon: Any,
-        seeds: Int[Any, " batch"],
+        radius: Scalar,
+        horizon: Scalar,
+        seeds: Integer[Any, " batch"],
     ) -> tuple[Float[Any, " batch"], Float[Any, " batch"]]:
         """(f₊ + f₋) / 2 and (f₊ − f₋) / 2r, from rollouts under K + rU and K − rU."""
 

@@ -156,7 +156,7 @@ class LinearKernel(Kernel):
 
 
 @functools.cache
-def _gauss_rule(degree: int, nodes: int) -> Float[np.ndarray, "nodes+1 degree+1"]:
+def _gauss_rule(degree: int, nodes: int) -> Float[np.ndarray, "rows terms"]:
     """Rows that evaluate a polynomial at Gauss nodes in [0, 1], times √weight, and then at 1."""
     points, weights = np.polynomial.legendre.leggauss(nodes)
     powers = np.vander(np.append((points + 1) / 2, 1), degree + 1, increasing=True)

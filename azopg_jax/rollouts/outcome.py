@@ -1,12 +1,12 @@
 """What is asked of a linear plant's rollouts, and what they give beyond their costs."""
 
 import math
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from azopg_jax.rollouts.base import Scalar
+from azopg_jax.rollouts.base import Numbers, Scalar
 
 
 class Span(NamedTuple):
@@ -16,7 +16,7 @@ class Span(NamedTuple):
     """τ. Infinity asks for as long as the kernel can afford."""
     discount: Scalar = 0.0
     """σ: the cost is weighted by exp(−2σt), and the state by exp(−σt)."""
-    penalty: Float[Any, " n"] | float = 0.0
+    penalty: Float[Numbers, " n"] | float = 0.0
     """ρ: the state weight is Q + diag(ρ)."""
     escape: Scalar = math.inf
     """A precise rollout ends early once the state has grown by this factor."""
@@ -46,6 +46,7 @@ class Outcome(NamedTuple):
     """When the rollouts ended: before the horizon if they had died out or escaped."""
 
 
+@runtime_checkable
 class GramianRollouts(Protocol):
     def simulate(
         self,

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Integer
 
 from azopg_jax.rollouts.calling import Call, Loss
 from azopg_jax.status import Failures
@@ -26,7 +26,7 @@ class SimulatorRollouts:
         gains: Float[np.ndarray, "batch m p"],
         states: Float[np.ndarray, "batch n"],
         horizon: float,
-        seeds: Int[np.ndarray, " batch"],
+        seeds: Integer[np.ndarray, " batch"],
         ceiling: float = math.inf,
     ) -> Float[np.ndarray, " batch"]:
         calls = enumerate(seeds.tolist())
@@ -39,7 +39,7 @@ class SimulatorRollouts:
         states: Float[np.ndarray, "batch n"],
         radius: float,
         horizon: float,
-        seeds: Int[np.ndarray, " batch"],
+        seeds: Integer[np.ndarray, " batch"],
     ) -> tuple[Float[np.ndarray, " batch"], Float[np.ndarray, " batch"]]:
         offsets, radius = radius * directions, float(radius)
         above, below, pairs = gains + offsets, gains - offsets, []

@@ -21,7 +21,13 @@ from azopg_jax.settings import Settings
 from azopg_jax.status import Failures, Work
 
 
-def save(folder: Path, problem: Problem, settings: Settings, journal: Journal, plant: Any) -> None:
+def save(
+    folder: Path,
+    problem: Problem,
+    settings: Settings,
+    journal: Journal,
+    plant: dict[str, Any] | None,
+) -> None:
     """`plant` is the command line's description of the problem, if it came from there."""
     last = journal.last
     header = {

@@ -90,7 +90,11 @@ def convergence(folder: Path, result: Result, target: float | None) -> None:
         if target:
             axes.axhline(target, color="0.4", linestyle="--", linewidth=1, label="target")
     if panels[0].get_legend_handles_labels()[0]:
-        corner = "lower left" if np.isinf(history.cost[0]) else "upper right"
+        corner = (
+            "lower left"
+            if np.isinf(history.cost[0]) and result.lower_bound is None
+            else "upper right"
+        )
         panels[0].legend(loc=corner, frameon=True, edgecolor="none")
     save(figure, folder / "convergence.png")
 

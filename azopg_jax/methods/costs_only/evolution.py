@@ -63,6 +63,10 @@ def evolve(objective: Objective, search: Search, tolerance: float) -> Steps[None
         search.axes = search.axes * (_sweep(search.generation) if lost else 1.5)
         return
     search.moved = True
+    if search.flat > 2 and means[order[0]] == means[order[pairs]]:
+        # On a plateau, only chance would move the gain, and it would drift without bound.
+        search.axes = 0.7 * search.axes
+        return
     ranked = np.empty((2, len(order)))
     ranked[:, order] = _weights(len(order), d)
     ties = (means[:, None] == means) & (failures[:, None] == failures)

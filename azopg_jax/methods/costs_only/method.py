@@ -229,7 +229,8 @@ class CostsOnlyMethod(LocalMethod[Search]):
     def _evolve(self, search: Search) -> Steps[None]:
         objective, tolerance = self._objective, self._tolerance
         yield from evolution.evolve(objective, search, tolerance)
-        if search.generation % evolution.window(search):
+        level = search.moved and search.flat == evolution.window(search) // 2
+        if search.generation % evolution.window(search) and not level:
             return
         count = min(
             max(len(search.costs), 8 * search.draws),
@@ -238,7 +239,8 @@ class CostsOnlyMethod(LocalMethod[Search]):
         )
         before, starts = search.landmark, objective.starts(0, max(count, len(search.costs)))
         search.costs = search.landmark = yield from objective.own(search, starts=starts)
-        if not len(before) or _improved(before, search.costs[: len(before)], tolerance):
+        improved = not len(before) or _improved(before, search.costs[: len(before)], tolerance)
+        if improved and not level:
             search.fallback = search.gain
             return
         failing = not np.isfinite(search.costs).all()
@@ -248,7 +250,7 @@ class CostsOnlyMethod(LocalMethod[Search]):
         stages.keep_offset(search)
         if not failing and not (yield from self._advance(search, 0.0)):
             search.landmark = search.costs
-        elif not failing and search.flat >= evolution.window(search) / 2:
+        elif not failing and search.flat >= evolution.window(search) // 2:
             if objective.brief.timed and not search.doubted:
                 evolution.end(search)  # A narrow valley looks flat too, and slopes would show it.
             else:
