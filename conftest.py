@@ -1,5 +1,6 @@
 """Set-up for the tests, and for the examples in the docstrings."""
 
+import gc
 import logging
 import os
 import shutil
@@ -19,6 +20,8 @@ def pytest_configure(config: pytest.Config) -> None:
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     os.environ["JAX_NUM_CPU_DEVICES"] = "2"  # So that sweeps are really sharded.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Many tests start a process.
+    gc.set_threshold(100_000, 50, 50)  # As the command does. Tracing makes many objects.
     import jaxtyping
 
     jaxtyping.install_import_hook(CHECKED, "tests.shapes.check")

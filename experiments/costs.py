@@ -33,7 +33,7 @@ def main(
     seeds: int = 3,
     tasks: tuple = tuple(TASKS),
     task_seeds: int = 5,
-    peer_seconds: float = 10.0,
+    peer_seconds: float = 15.0,
 ) -> None:
     """The linear plants are those of up to 12 states in `folder`."""
     logging.getLogger("azopg_jax").setLevel(logging.ERROR)

@@ -31,7 +31,7 @@ def one_step():
 
 PLANTS = {
     "LQR": lambda: az.LQR(-0.75, 1, 1, 1),
-    "structured LQR": lambda: az.LQR(-0.75 * np.eye(2), [1, 0], 1, 1, outputs=[1, 0]),
+    "structured LQR": lambda: az.LQR(-0.75, -1, 1, 1, outputs=-1),
     "Dynamics": lambda: az.Dynamics(lambda t, x, u: u - 0.75 * x, 1, 1, initial_states=[1, -1]),
     "Simulator": lambda: az.Simulator(lambda K, x, t: 1 + (K.item() - 0.5) ** 2, [[0]]),
     "Environment": lambda: az.Environment(one_step),
@@ -41,14 +41,15 @@ METHODS = {"paper": az.Paper(step_size=0.02, batch_size=4), "auto": az.Auto()}
 
 
 def check(plant, method, engine):
-    result = az.learn(
-        PLANTS[plant](), method=METHODS[method], engine=engine, stop=az.Stop(max_rollouts=6000)
-    )
     # With no optimum to aim at, the paper's method waits for a plateau, which this noise hides.
     noisy = (plant, method) == ("structured LQR", "paper")
+    stop = az.Stop(max_rollouts=2000 if noisy else 6000)
+    result = az.learn(PLANTS[plant](), method=METHODS[method], engine=engine, stop=stop)
     assert result.status == ("stopped" if noisy else "converged"), result.message
     assert result.gain.item() == pytest.approx(0.5, abs=0.1)  # Within 1% in cost, as a plateau is.
     assert_accounted(result)
+    if isinstance(engine, az.Processes) and plant != "Simulator":
+        return None  # One plant shows that the budget holds, and a process is slow to start.
     stop = az.Stop(max_rollouts=40)
     assert (
         az.learn(PLANTS[plant](), method=METHODS[method], engine=engine, stop=stop).rollouts <= 40

@@ -176,9 +176,9 @@ def _exit(code: int) -> NoReturn:
     if mpi := sys.modules.get("mpi4py.MPI"):
         atexit._run_exitfuncs()
         mpi.Finalize()
-    elif "jax" in sys.modules and not any(
-        thread.name.startswith("azopg") for thread in threading.enumerate()
-    ):
+    elif "jax" not in sys.modules and threading.active_count() == 1:
+        pass  # Help, or a refusal, which leaves nothing to wind up.
+    elif not any(thread.name.startswith("azopg") for thread in threading.enumerate()):
         gc.freeze()  # Spares a last scan of everything that JAX has made.
         sys.exit(code)
     os._exit(code)

@@ -9,15 +9,19 @@ import contextlib
 import functools
 import hashlib
 import importlib.util
+import math
 import os
 import pickle
 import platform
 import sys
+import uuid
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax
+
+from azopg_jax.runtime import jit
 
 _PACKAGES = ("azopg_jax", "diffrax", "equinox", "jax", "jaxlib", "numpy")
 _MOST_KEPT = 64
@@ -52,8 +56,9 @@ def compiled(
         ready = serialize_executable.deserialize_and_load(
             code, inputs, outputs, execution_devices=devices
         )
+        jax.block_until_ready(ready(*arguments))
     except Exception:
-        ready = program.func.lower(*arguments).compile()  # type: ignore[attr-defined]
+        ready = _compile_afresh(program.func.__wrapped__, arguments)  # type: ignore[attr-defined]
         with contextlib.suppress(Exception):
             _store(path, pickle.dumps(serialize_executable.serialize(ready)))
 
@@ -64,6 +69,24 @@ def compiled(
             return program(*given)
 
     return call
+
+
+def _compile_afresh(
+    function: Callable[..., Any], arguments: tuple[Any, ...]
+) -> jax.stages.Compiled:
+    """Code that came from JAX's own cache cannot be stored again, so this takes a new name."""
+
+    def renamed(*given: Any) -> Any:
+        return function(*given)
+
+    renamed.__name__ = f"kernel_{uuid.uuid4().hex}"
+    option = "jax_persistent_cache_min_compile_time_secs"
+    before = jax.config.values[option]
+    jax.config.update(option, math.inf)  # Nobody would ask that cache for this name.
+    try:
+        return jit(renamed).lower(*arguments).compile()  # type: ignore[attr-defined]
+    finally:
+        jax.config.update(option, before)
 
 
 def _store(path: Path, kept: bytes) -> None:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from azopg_jax.errors import InputError, describe
@@ -46,7 +47,7 @@ def freeze(function: Callable[..., object], n: int, m: int) -> Frozen:
     return field
 
 
-def _with_sums_for_products(traced: ClosedJaxpr, *inputs: Array) -> list[Array]:
+def _with_sums_for_products(traced: ClosedJaxpr, *inputs: ArrayLike) -> list[ArrayLike]:
     """Evaluate it, with small matrix products spelled out. Those then vectorise over rollouts."""
     jaxpr = traced.jaxpr
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *inputs], strict=True))

@@ -55,3 +55,9 @@ def test_a_damaged_kernel_is_made_again(package):
         == run(package, 3)(np.ones(2, np.float32))[0]
         == 2
     )
+
+
+def test_a_kernel_that_is_in_the_cache_of_jax_can_still_be_kept(package):
+    for structure in ("first", "second"):
+        run(package, 5, structure)
+    assert run(package, 6, "second")(np.ones(2, np.float32))[0] == 5

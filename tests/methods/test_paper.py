@@ -13,9 +13,9 @@ from tests.support import PAPER, SMALL, assemble, budget, learn_small, suboptima
 def draw(identities, m=1, n=2, seed=0, distribution="normal", table=None):
     with jax.enable_x64(True):
         keys = estimate_keys(seed, np.asarray(identities))
-        return jax.device_get(jax.jit(Sampler.draw)(Sampler(table, distribution, (m, n), n), keys))[
-            :2
-        ]
+        return jax.device_get(
+            jax.jit(Sampler.draw)(Sampler(table, None, None, distribution, (m, n), n), keys)
+        )[:2]
 
 
 @pytest.mark.parametrize(

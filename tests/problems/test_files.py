@@ -361,7 +361,7 @@ def test_a_published_file_with_no_plant():
 @pytest.mark.parametrize("delimiter", [",", " "])
 def test_a_large_plain_table_is_read_exactly_and_its_faults_are_still_named(delimiter, tmp_path):
     A = np.random.default_rng(0).standard_normal((30, 30)) - 9 * np.eye(30)
-    np.savetxt(tmp_path / "B.csv", np.ones(30))
+    np.savetxt(tmp_path / "B.csv", np.full(30, 0.5))
     for table in (A, np.column_stack([np.arange(30), A]), np.vstack([np.arange(30), A])):
         np.savetxt(tmp_path / "A.csv", table, "%.17g", delimiter)
         np.testing.assert_array_equal(az.load_plant(tmp_path).A, A)

@@ -40,8 +40,10 @@ def verify(objective: Objective, search: Search, tolerance: float) -> Steps[None
         return
     doubt, quiet = _sampling_error(objective, search, found), search.noise <= slopes.QUIET
     most = objective.most_starts(search)
-    wanted = min(most, objective.samples * (1 if doubt < NOISY_TOLERANCES / 2 * tolerance else 16))
-    more = count < wanted and (doubt > tolerance / 2 or objective.fixed_sample)
+    wanted = min(most, objective.samples * (1 if doubt < NOISY_TOLERANCES / 5 * tolerance else 16))
+    more = count < wanted and (
+        doubt > tolerance / 2 or search.level_noise > tolerance or objective.fixed_sample
+    )
 
     along, whitened = found.along, True
     if d <= _MOST_FOR_A_HESSIAN and (objective.fixed_sample or not (quiet and more)):
@@ -62,9 +64,9 @@ def verify(objective: Objective, search: Search, tolerance: float) -> Steps[None
         search.stalls = 0
         return
 
-    search.bound = (_SAFETY * max(promise, fall) if quiet else 3 * promise) + 2 * doubt * (
-        not objective.fixed_sample
-    )
+    # The wide radius that noise calls for adds a bias, which cannot be measured.
+    search.bound = _SAFETY * max(promise, fall) if quiet else 5 * promise
+    search.bound += (2 if quiet else 4) * doubt * (not objective.fixed_sample)
     drowned = not quiet and promise <= 8 * d * found.error**2
     sharp = drowned or _SAFETY * max(promise, fall) <= tolerance
     if sharp and search.bound <= tolerance * NOISY_TOLERANCES and (whitened or quiet):
