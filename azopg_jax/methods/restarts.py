@@ -48,7 +48,7 @@ class Attempts(NamedTuple):
     """That of `current`, or once all have ended that of `best`."""
     current: Tree
     best: Tree
-    """Of those that have ended."""
+    """Of those that have ended. Until one has, it has no cost."""
     ended: int = 0
     over: bool = False
 
@@ -69,11 +69,13 @@ class Restarts(Method[Attempts]):
         return self._method.warm_up(state.current)
 
     def prepare(self, state: Attempts, past: Past) -> Steps[Attempts]:
+        method = self._method
         if state.over:  # The best goes on, as it may have been given a tighter tolerance.
-            state = state._replace(ended=state.ended - 1, over=False)
-        return (
-            yield from self._with(state, (yield from self._method.prepare(state.current, past)))
-        )
+            state = state._replace(best=method.init(state.gain), ended=state.ended - 1, over=False)
+        elif state.ended:  # Under another horizon, the cost of the best no longer stands.
+            best = yield from method.prepare(state.best, past)
+            state = state._replace(best=best if math.isinf(self._cost(best)) else state.best)
+        return (yield from self._with(state, (yield from method.prepare(state.current, past))))
 
     def step(self, state: Attempts) -> Steps[Attempts]:
         return (yield from self._with(state, (yield from self._method.step(state.current))))
@@ -95,7 +97,7 @@ class Restarts(Method[Attempts]):
         return self._method.report(self._leader(state))
 
     def _leader(self, state: Attempts) -> Tree:
-        best = self._cost(state.best) if state.ended else math.inf
+        best = self._cost(state.best)
         return state.current if math.isinf(best) or self._cost(state.current) < best else state.best
 
     def _cost(self, inner: Tree) -> float:
@@ -110,8 +112,8 @@ class Restarts(Method[Attempts]):
         """Take in the current start's new state. If that has ended, begin the next."""
         method = self._method
         while (yield from method.review(current, Work())):
-            wins = (yield from self._rank(current)) < (yield from self._rank(state.best))
-            best = current if wins or not state.ended else state.best
+            new, old = (yield from self._rank(current)), (yield from self._rank(state.best))
+            best = current if new < old or math.isinf(old) else state.best
             ended = state.ended + 1
             state = state._replace(best=best, ended=ended, over=ended >= self.starts)
             if state.over:

@@ -236,3 +236,10 @@ def test_the_helicopter_reaches_its_h2_cost():
     weights = {"Q": C1.T @ C1, "R": D12.T @ D12, "N": C1.T @ D12}
     result = az.learn(az.load_plant(path, outputs="C", covariance=B1 @ B1.T, **weights))
     assert (result.status, result.cost) == ("converged", pytest.approx(0.00909429, rel=1e-4))
+
+
+def test_several_starts_resumed_with_another_horizon_forget_the_old_costs(tmp_path):
+    plant = az.Simulator(lambda K, x, t: t + (K.item() - t) ** 2, [[0]])
+    az.learn(plant, method=az.Auto(starts=2, horizon=1), output=tmp_path, plots=False)
+    result = az.resume(tmp_path, plant, method=az.Auto(starts=2, horizon=3), plots=False)
+    assert (result.status, result.gain.item()) == ("converged", pytest.approx(3, abs=0.01))

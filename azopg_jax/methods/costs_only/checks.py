@@ -12,8 +12,8 @@ from azopg_jax.methods.costs_only import descent, evolution, slopes, stages
 from azopg_jax.methods.costs_only.search import Objective, Search
 
 _SAFETY = 100.0
-"""The gap is taken to be at most this many times the fall that a Newton step promises. In a
-curved valley it has been 40 times that."""
+"""The gap is taken to be at most this many times the fall that a Newton step promises, which
+understates it in a curved valley."""
 NOISY_TOLERANCES = 10.0
 """Where noise or sampling is the limit, the bound may be this many times the tolerance."""
 _MOST_FOR_A_HESSIAN = 150
