@@ -78,7 +78,7 @@ def main(
 def _column(path: Path, name: str) -> dict[str, float]:
     """By plant, from a table of references, if the folder has one."""
     rows = csv.DictReader(path.read_text().splitlines()) if path.exists() else []
-    return {row["name"]: float(row[name]) for row in rows if row.get(name)}
+    return {row["name"]: float(row[name]) for row in rows if row.get(name, "")[:1].isdigit()}
 
 
 class Judge:

@@ -40,7 +40,7 @@ def verify(objective: Objective, search: Search, tolerance: float) -> Steps[None
         return
     doubt, quiet = _sampling_error(objective, search, found), search.noise <= slopes.QUIET
     most = objective.most_starts(search)
-    wanted = min(most, objective.samples * (1 if doubt < NOISY_TOLERANCES / 5 * tolerance else 16))
+    wanted = min(most, objective.samples * (1 if doubt < tolerance else 16))
     more = count < wanted and (
         doubt > tolerance / 2 or search.level_noise > tolerance or objective.fixed_sample
     )
@@ -64,13 +64,18 @@ def verify(objective: Objective, search: Search, tolerance: float) -> Steps[None
         search.stalls = 0
         return
 
-    # The wide radius that noise calls for adds a bias, which cannot be measured.
     search.bound = _SAFETY * max(promise, fall) if quiet else 5 * promise
     search.bound += (2 if quiet else 4) * doubt * (not objective.fixed_sample)
     drowned = not quiet and promise <= 8 * d * found.error**2
     sharp = drowned or _SAFETY * max(promise, fall) <= tolerance
     if sharp and search.bound <= tolerance * NOISY_TOLERANCES and (whitened or quiet):
-        if not (yield from _looks_wider(objective, search, tolerance)):
+        if search.random:  # Of many noisy tests one passes by luck, so the margin is doubled.
+            search.bound = 2 * (
+                search.bound + 2 * (yield from slopes.hidden_fall(objective, search))
+            )
+        if search.bound > tolerance * NOISY_TOLERANCES:
+            search.narrowing, search.stalls = max(search.narrowing / 1.5, 0.5), search.stalls + 1
+        elif not (yield from _looks_wider(objective, search, tolerance)):
             yield from final_check(objective, search, tolerance, "smooth")
     elif fall < max(tolerance / _SAFETY / 3, 2 * search.level_noise):
         search.stalls += 1

@@ -68,6 +68,8 @@ class Search:
 
     noise: float = 0.0
     """The relative error of one cost."""
+    narrowing: float = 1.0
+    """A factor on the radius, for a cost that is too lopsided for the usual one."""
     random: bool = False
     """Whether a repeated call gives another cost."""
     varied: bool = True

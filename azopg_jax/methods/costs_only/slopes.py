@@ -30,7 +30,8 @@ class Slopes(NamedTuple):
 
 def radius(search: Search) -> float:
     """It balances noise against the third derivative, and leaves the curvature measurable."""
-    return min(max((3 * search.level_noise) ** (1 / 3), 4 * math.sqrt(search.level_noise)), 0.5)
+    usual = min(max((3 * search.level_noise) ** (1 / 3), 4 * math.sqrt(search.level_noise)), 0.5)
+    return search.narrowing * usual
 
 
 def one_sided(objective: Objective, search: Search) -> Steps[Slopes | None]:
@@ -81,6 +82,18 @@ def two_sided(objective: Objective, search: Search) -> Steps[Slopes]:
     search.axes = search.axes * scaling
     stepped = bool(silent.all() or jumped.sum() >= max((~silent).sum() / 2, 1))
     return Slopes(along, search.level_noise / r, each, scaling, stepped)
+
+
+def hidden_fall(objective: Objective, search: Search) -> Steps[float]:
+    """What slopes at half the radius promise, beyond their noise. A wide radius biases them."""
+    r, d = radius(search) / 2, len(search.axes)
+    costs = yield from objective.costs(
+        search, search.point + r * np.vstack([search.axes.T, -search.axes.T])
+    )
+    if not np.isfinite(costs).all():
+        return math.inf
+    along = np.subtract(*search.values(costs).reshape(2, d)) / (2 * r)
+    return max(along @ along / 2 - d * (search.level_noise / r) ** 2 / 4, 0.0)
 
 
 def _rescaling(
