@@ -116,6 +116,7 @@ def _looks_wider(objective: Objective, search: Search, tolerance: float) -> Step
     """Whether a gain well away from here is better, as at a saddle or on a staircase."""
     axes, few = search.axes.T, min(len(search.costs), 4)
     points = search.point + np.vstack([reach * axes for reach in (0.2, -0.2, 2, -2)])
+    points = np.vstack([points, search.point / 2, 2 * search.point])  # In case the axes are lost.
     costs = yield from objective.costs(search, points, objective.starts(0, few))
     best = points[np.argmin(search.values(costs))]
     if search.values(costs).min() > search.values(search.costs[:few]) - tolerance:

@@ -262,6 +262,8 @@ def enlarge(objective: Objective, search: Search) -> Steps[None]:
             break
         size = max(math.sqrt(size * search.size), size / 2)
     search.size, search.costs = size, costs
+    if excess < -STEEP:  # The small states were ruled by a dead zone, say, and so are the axes.
+        search.axes, search.trusted = np.diag(0.3 * np.abs(search.point) + 1e-3), False
     if not search.linear:
         search.forget_slopes()
 
