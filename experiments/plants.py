@@ -63,6 +63,8 @@ def main(
         elif peer_seconds:
             row["paper's method"] = paper(judge, peer_seconds)
         if peer_seconds:
+            if np.isnan(judge.best) and np.isfinite(results[0].cost):
+                judge.best = results[0].cost  # With no reference, the peer aims at our cost.
             row["CMA-ES"] = cma_es(judge, peer_seconds)
         rows.append(row)
         say(f"{path.stem}: {row['status']}")

@@ -57,6 +57,7 @@ def _with_sums_for_products(traced: ClosedJaxpr, *inputs: ArrayLike) -> list[Arr
 
     for equation in jaxpr.eqns:
         operands, name = list(map(read, equation.invars)), equation.primitive.name
+        results: list[ArrayLike]
         if name == "dot_general" and _is_small_product(equation):
             ((left,), (right,)), (a, b) = equation.params["dimension_numbers"][0], operands
             a, b = jnp.moveaxis(a, left, 0), jnp.moveaxis(b, right, 0)
