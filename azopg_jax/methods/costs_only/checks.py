@@ -33,12 +33,15 @@ def newton_step(objective: Objective, search: Search) -> Steps[None]:
 def verify(objective: Objective, search: Search, tolerance: float) -> Steps[None]:
     """The descent seems to have ended. Either show that it has, or set it going again."""
     search.falls, count, d = np.zeros(0), len(search.costs), len(search.axes)
+    if not (search.random or objective.compiled):  # Unseen jumps would pass for curvature.
+        noise = yield from slopes.roughness(objective, search)
+        search.noise = max(search.noise, min(noise, slopes.CLEAR))
     found = yield from slopes.two_sided(objective, search)
     search.forget_slopes()
     if found.stepped:
         evolution.begin(search, known=True)
         return
-    doubt, quiet = _sampling_error(objective, search, found), search.noise <= slopes.QUIET
+    doubt, clear = _sampling_error(objective, search, found), search.noise <= slopes.CLEAR
     most = objective.most_starts(search)
     wanted = min(most, objective.samples * (1 if doubt < tolerance else 16))
     more = count < wanted and (
@@ -46,16 +49,20 @@ def verify(objective: Objective, search: Search, tolerance: float) -> Steps[None
     )
 
     along, whitened = found.along, True
-    if d <= _MOST_FOR_A_HESSIAN and (objective.fixed_sample or not (quiet and more)):
+    premature = more and clear and not objective.fixed_sample
+    if d <= _MOST_FOR_A_HESSIAN and not premature:
         along, whitened = yield from _whiten(objective, search, found)
     promise = float(along @ along) / 2
     before = search.point
     fall = yield from descent.descend(objective, search, along)
+    if slopes.QUIET / 100 < search.noise < slopes.CLEAR and fall < promise / 10 and not search.random:
+        # The promise was the noise's doing, so there is more of it than has been measured.
+        implied = math.sqrt(4 * promise / d) / found.error
+        search.noise = min(search.noise * min(max(implied, 1), 10), slopes.CLEAR)
     # Where rollouts are cheap, a flat valley is followed to its end, though the cost is settled.
     far = np.linalg.norm(search.point - before) > 0.05 * np.linalg.norm(before)
-    if not more and objective.compiled and far:
-        whitened = False
-    if not whitened and search.stalls < 4:
+    sliding = far and objective.compiled and not more
+    if (sliding or not whitened) and search.stalls < 4:
         search.stalls += 1
         return
     if more:
@@ -64,16 +71,18 @@ def verify(objective: Objective, search: Search, tolerance: float) -> Steps[None
         search.stalls = 0
         return
 
-    search.bound = _SAFETY * max(promise, fall) if quiet else 5 * promise
-    search.bound += (2 if quiet else 4) * doubt * (not objective.fixed_sample)
-    drowned = not quiet and promise <= 8 * d * found.error**2
-    sharp = drowned or _SAFETY * max(promise, fall) <= tolerance
-    if sharp and search.bound <= tolerance * NOISY_TOLERANCES and (whitened or quiet):
+    search.bound = _SAFETY * max(promise, fall) if clear else 5 * promise
+    # A true minimum soon leaves ten times less to gain, which a long valley does not.
+    wary = search.noise <= slopes.QUIET and search.stalls < 3
+    sharp = _SAFETY * max(promise, fall) <= tolerance / (10 if wary else 1)
+    drowned = search.noise > slopes.QUIET and promise <= 8 * d * found.error**2
+    search.bound += (2 if clear else 4) * doubt * (not objective.fixed_sample)
+    limit = tolerance * NOISY_TOLERANCES
+    if (sharp or drowned) and search.bound <= limit and (clear or (whitened and not sliding)):
         if search.random:  # Of many noisy tests one passes by luck, so the margin is doubled.
-            search.bound = 2 * (
-                search.bound + 2 * (yield from slopes.hidden_fall(objective, search))
-            )
-        if search.bound > tolerance * NOISY_TOLERANCES:
+            hidden = yield from slopes.hidden_fall(objective, search)
+            search.bound = 2 * (search.bound + 2 * hidden)
+        if search.bound > limit:
             search.narrowing, search.stalls = max(search.narrowing / 1.5, 0.5), search.stalls + 1
         elif not (yield from _looks_wider(objective, search, tolerance)):
             yield from final_check(objective, search, tolerance, "smooth")
@@ -99,7 +108,7 @@ def _whiten(
 ) -> Steps[tuple[np.ndarray, bool]]:
     """The slopes along the Hessian's own axes, and whether the old ones were much like those."""
     part, along, few = dataclasses.replace(search), found.along, hessian_starts(objective)
-    if search.noise <= slopes.QUIET and len(search.costs) > few:
+    if search.noise <= slopes.CLEAR and len(search.costs) > few:
         part.costs = search.costs[:few]
         along = found.each[:, :few].mean(axis=1) * search.unit / part.unit
     change = yield from slopes.whitening(objective, part, along)

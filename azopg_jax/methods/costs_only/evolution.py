@@ -17,9 +17,12 @@ _WIDE = 0.5
 
 def begin(search: Search, known: bool) -> None:
     """`known` says whether the axes show the gain's scales."""
-    own = 0.3 * np.linalg.norm(search.axes, axis=1) if known else _WIDE
+    # An entry that moves alone can go less far than it can along a valley.
+    bends = np.linalg.norm(np.linalg.pinv(search.axes, 0), axis=0)
+    own = 0.3 / np.where(bends > 0, bends, 0.3 / _WIDE) if known else _WIDE
     search.axes = np.diag(np.maximum(own, 0.25 * np.abs(search.point)))
-    search.rough, search.fallback, search.stalls = True, search.gain, 0
+    search.rough, search.stalls = True, 0
+    search.fallback = search.descended = search.gain
     search.path = np.zeros(len(search.axes))
 
 

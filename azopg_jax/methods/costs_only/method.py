@@ -14,7 +14,7 @@ from azopg_jax.status import Ending, Work
 
 # Falls in the log of the cost, below which a stage has given what it can.
 _SLOW_WHILE_GROWING, _STUCK_WHILE_GROWING, _SLOW, _SLOW_ON_A_SAMPLE = 0.2, 0.03, 1e-2, 3e-4
-_ROUND_OFF, _CLEAR, _TOO_ROUGH = 1e-11, 1e-4, 0.02
+_ROUND_OFF, _TOO_ROUGH = 1e-11, 0.02
 _PATIENCE = 6
 _MOST_FORCED = 24
 _RUNAWAY = 1e9
@@ -32,7 +32,7 @@ class CostsOnlyMethod(LocalMethod[Search]):
 
     def init(self, gain: Gain) -> Search:
         free = self._brief.free
-        return Search(gain, free, np.eye(len(free)), fallback=gain)
+        return Search(gain, free, np.eye(len(free)), fallback=gain, descended=gain)
 
     def warm_up(self, state: Search) -> list[Ask]:
         return [trials.ask(state.gain[None], *self._objective.starts(0, 1), 1)]
@@ -100,11 +100,9 @@ class CostsOnlyMethod(LocalMethod[Search]):
             ending = Ending("diverged", f"{ending.message} No stabilising gain had been found yet.")
         gains = [state.gain]
         if state.rough and ending.status != "converged":
+            gains += [state.fallback] + [state.descended] * bool((state.descended != initial).any())
             # A gain that is fitted up to a cliff fails from a few more starts than it has seen.
-            gains += [
-                state.fallback,
-                *(initial + share * (state.gain - initial) for share in (0.9, 0.5)),
-            ]
+            gains += [initial + share * (state.gain - initial) for share in (0.9, 0.5)]
         gains = [initial] if state.outcome == "runaway" else [*gains, initial]
         choice, cost, error = yield from checks.choose(self._objective, state, gains, allowance)
         if (
@@ -128,12 +126,13 @@ class CostsOnlyMethod(LocalMethod[Search]):
     def _descend(self, search: Search) -> Steps[None]:
         objective, found, d = self._objective, None, len(search.axes)
         search.descents += 1
-        if search.descents % 4 == 0 and search.noise > _ROUND_OFF and not search.random:
+        unsure = search.noise > _ROUND_OFF and not (search.random or search.stalls)
+        if unsure and search.descents % 4 == 0:
             # Roughness goes with the gain and the horizon, so it may have passed.
             noise = yield from slopes.roughness(objective, search)
             search.noise = min(search.noise, max(2 * noise, search.noise / 10))
         crawling = len(search.falls) % max(d, 4) == 0 < len(search.falls)
-        if crawling and search.noise < _CLEAR and stages.settled(search, _SLOW):
+        if crawling and search.noise < slopes.CLEAR and stages.settled(search, _SLOW):
             yield from checks.newton_step(objective, search)
             return
         if search.trusted and search.noise <= slopes.QUIET:
@@ -157,8 +156,12 @@ class CostsOnlyMethod(LocalMethod[Search]):
         )
         if (false_promise or early_stall) and not search.random:
             noise = yield from slopes.roughness(objective, search)
-            if noise > _CLEAR and not careful:  # Axes that are too long can fake it.
+            if noise > slopes.CLEAR and not careful:  # Axes that are too long can fake it.
                 search.trusted = False
+                return
+            if noise > _TOO_ROUGH and search.size < 1 and stages.settled(search, _SLOW):
+                search.linear = False  # Small states may be lost in a solver's own tolerance.
+                yield from stages.enlarge(objective, search)
                 return
             if noise > max(3 * search.noise, _ROUND_OFF):
                 search.noise, search.trusted = noise, False

@@ -40,6 +40,8 @@ class Search:
     """Its columns are the directions of the search, each about as long as is useful."""
     fallback: Gain
     """An earlier gain that was good."""
+    descended: Gain
+    """Where the descent had got to, when the evolution strategy took over."""
     costs: Float[np.ndarray, " starts"] = _empty()
     """Of the gain, from each start of the sample."""
     measured: float = math.nan

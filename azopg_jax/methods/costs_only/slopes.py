@@ -14,6 +14,8 @@ _LEAP = 30.0
 """The most by which an axis is stretched before it is measured again."""
 QUIET = 1e-7
 """Up to this noise, one-sided differences serve."""
+CLEAR = 1e-4
+"""Up to this noise, a few starts show the Hessian."""
 
 
 class Slopes(NamedTuple):
@@ -124,6 +126,8 @@ def whitening(
     """The change of axes that whitens the whole Hessian, which shows any valley between them."""
     axes, d, quiet = search.axes.T, len(along), search.noise <= QUIET
     r = max(radius(search), min(math.sqrt(8 * math.sqrt(d) * search.level_noise), 0.6))
+    if not quiet:  # Central differences balance noise against the fourth derivative.
+        r = max(r, min(search.level_noise**0.25, 0.1))
     i, j = np.triu_indices(d)
     shares = np.where(i == j, 0.5, math.sqrt(0.5))
     offsets = r * shares[:, None] * (axes[i] + axes[j])
@@ -144,19 +148,31 @@ def whitening(
 
 
 def roughness(objective: Objective, search: Search) -> Steps[float]:
-    """The relative error of a cost, from high-order differences (Moré and Wild's ECnoise)."""
-    signs = (-1.0) ** np.arange(len(search.axes))
-    spacing = 1e-3 * search.point + 0.03 * search.axes @ signs / math.sqrt(len(signs))
-    points = search.point + np.arange(1, 9)[:, None] * spacing
-    starts = objective.starts(0, min(len(search.costs), 2))
-    costs = np.vstack([search.costs[:2], (yield from objective.costs(search, points, starts))])
+    """The relative error of a cost."""
+    noise = yield from _roughness(objective, search, 1)
+    if max(3 * search.noise, QUIET) < noise < CLEAR:
+        # A sharp bend can pass for noise, but at a closer spacing it all but vanishes.
+        return min(noise, 10 * (yield from _roughness(objective, search, -1 / 3)))
+    return noise
+
+
+def _roughness(objective: Objective, search: Search, reach: float) -> Steps[float]:
+    """From high-order differences along a line (Moré and Wild's ECnoise).
+
+    An adaptive solver's cost is smooth but for rare jumps, which only several starts are sure of.
+    """
+    signs, count = (-1.0) ** np.arange(len(search.axes)), min(max(len(search.costs) // 2, 2), 16)
+    spacing = reach * (1e-3 * search.point + 0.03 * search.axes @ signs / math.sqrt(len(signs)))
+    points, here = search.point + np.arange(1, 9)[:, None] * spacing, search.costs[:count]
+    costs = yield from objective.costs(search, points, objective.starts(0, len(here)))
+    costs = np.vstack([here, costs])
     if not np.isfinite(costs).all():
         return 0.0
     costs = costs / (math.hypot(costs.mean(), search.offset) or 1)
     low, high = (
-        math.sqrt(np.mean(np.diff(costs, order, axis=0) ** 2) / math.comb(2 * order, order))
+        np.mean(np.diff(costs, order, axis=0) ** 2, axis=0) / math.comb(2 * order, order)
         for order in (4, 6)
     )
     # Differences of a smooth function keep shrinking, or near a pole keep their sign.
-    signs = np.sign(np.diff(costs, 4, axis=0))
-    return high if low < 4 * high and np.ptp(signs, axis=0).max() == 2 else 0.0
+    rough = (low < 16 * high) & (np.ptp(np.sign(np.diff(costs, 4, axis=0)), axis=0) == 2)
+    return math.sqrt(np.mean(high * rough))
