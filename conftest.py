@@ -8,7 +8,7 @@ import tempfile
 
 import pytest
 
-from tests.shapes import CHECKED
+from tests import shapes
 
 
 def pytest_configure(config: pytest.Config) -> None:
@@ -22,9 +22,12 @@ def pytest_configure(config: pytest.Config) -> None:
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Many tests start a process.
     gc.set_threshold(100_000, 50, 50)  # As the command does. Tracing makes many objects.
-    import jaxtyping
+    shapes.install()
 
-    jaxtyping.install_import_hook(CHECKED, "tests.shapes.check")
+
+@pytest.fixture(autouse=True)
+def _check_shapes_afresh() -> None:
+    shapes.calls.clear()
 
 
 @pytest.fixture(autouse=True)

@@ -26,7 +26,6 @@ from azopg_jax.runs.referee import Referee
 from azopg_jax.runtime import Runtime
 from azopg_jax.settings import Choice, Settings, choose
 from azopg_jax.status import Work
-from azopg_jax.stop import DEFAULT
 from azopg_jax.traits import PlantTrait
 
 _FAST_CHUNK = 32
@@ -130,8 +129,8 @@ class Assembly:
 
     @functools.cached_property
     def target_gap(self) -> float | None:
-        gap: Any = self.settings.stop.gap
-        if gap == DEFAULT:
+        gap = self.settings.stop.gap
+        if isinstance(gap, str):  # The default.
             return self.settings.method.gap if self.rig.optimum else None
         if gap is not None and self.rig.optimum is None:
             raise InputError("stop.gap needs the optimal cost, which is unknown. Set it to null.")

@@ -94,7 +94,7 @@ class Driver:
         if self._reporting.progress:
             progress = Progress(assembly.settings.stop, assembly.target_gap)
         saved_at, saved, behind = time.monotonic(), feed.latest, False
-        while not feed.closed.is_set():
+        while not feed.over:
             feed.news.wait(0 if behind else _TICK_SECONDS)
             feed.news.clear()
             waiting = bool(feed.updates)
@@ -161,9 +161,7 @@ class Driver:
 
     def _plot(self, folder: Path, result: Result) -> None:
         rig, problem = self._assembly.rig, self._assembly.problem
-        figures: dict[str, tuple[Any, ...]] = {
-            "convergence": (folder, result, self._assembly.target_gap)
-        }
+        figures: painter.Figures = {"convergence": (folder, result, self._assembly.target_gap)}
         if rig.model:
             figures["response"] = folder, rig.model, result.gain, rig.optimum or rig.state_feedback
         if problem.structured:

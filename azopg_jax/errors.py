@@ -7,7 +7,6 @@ import math
 import numbers
 from collections.abc import Collection
 from types import ModuleType
-from typing import Any
 
 log = logging.getLogger("azopg_jax")
 
@@ -34,7 +33,7 @@ def import_extra(module: str, extra: str, user: str) -> ModuleType:
 
 def check_number(
     name: str,
-    value: Any,
+    value: object,
     *,
     above: float | None = None,
     least: float | None = None,
@@ -64,7 +63,7 @@ def check_number(
     raise InputError(f"{name} is {value!r}. Set it to {kind}{', or null' if optional else ''}.")
 
 
-def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+def check_choice(name: str, value: object, choices: Collection[object]) -> None:
     """Refuse `value` unless it is one of `choices`."""
     if value not in tuple(choices):
         names = ["null" if choice is None else str(choice) for choice in choices]

@@ -1,7 +1,5 @@
 """Judging a given gain: by the model, or by rollouts."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -13,7 +11,7 @@ from azopg_jax.methods.choices import Paper
 from azopg_jax.methods.starts import SEEDS
 from azopg_jax.problems.base import Problem, as_rows
 from azopg_jax.problems.lqr import LQR
-from azopg_jax.problems.matrices import as_matrix
+from azopg_jax.problems.matrices import MatrixLike, as_matrix
 from azopg_jax.rollouts.base import Kernel
 from azopg_jax.rollouts.choices import Diffrax, Exact
 from azopg_jax.rollouts.simulator import SimulatorRollouts
@@ -21,7 +19,7 @@ from azopg_jax.runtime import bind
 from azopg_jax.settings import Settings
 
 
-def cost(problem: LQR, gain: Any) -> float:
+def cost(problem: LQR, gain: MatrixLike) -> float:
     """f(K), from the Lyapunov equation. It is infinite if the gain does not stabilise.
 
     >>> import azopg_jax as az
@@ -31,7 +29,7 @@ def cost(problem: LQR, gain: Any) -> float:
     return truth.cost(_linear(problem), _gain(problem, gain))
 
 
-def gradient(problem: LQR, gain: Any) -> Float[np.ndarray, "m p"]:
+def gradient(problem: LQR, gain: MatrixLike) -> Float[np.ndarray, "m p"]:
     """∇f(K), from the model. It is zero outside the pattern, and NaN at an unstable gain."""
     return truth.gradient(_linear(problem), _gain(problem, gain))
 
@@ -51,8 +49,8 @@ def optimal_gain(problem: LQR) -> Float[np.ndarray, "m n"]:
 
 def rollout_costs(
     problem: Problem,
-    gain: Any,
-    initial_states: Any,
+    gain: MatrixLike,
+    initial_states: MatrixLike,
     horizon: float = Paper.horizon,
     *,
     rollout: Diffrax | Exact | str | None = None,
@@ -77,13 +75,14 @@ def rollout_costs(
     gains = np.broadcast_to(gain, (len(states), *gain.shape))
     with rig.runtime.active():
         if isinstance(rig.rollouts, Kernel):
-            costs = bind(_costs, rig.rollouts)(*map(rig.runtime.put, (gains, states, horizon)))
+            put = rig.runtime.put
+            costs = bind(_costs, rig.rollouts)(put(gains), put(states), put(horizon))
             return np.array(costs, np.float64)
     seeds = (seed + np.arange(len(states))) % SEEDS
     return SimulatorRollouts(rig.rollouts).costs(gains, states, horizon, seeds)
 
 
-def _gain(problem: Problem, gain: Any) -> Float[np.ndarray, "m p"]:
+def _gain(problem: Problem, gain: MatrixLike) -> Float[np.ndarray, "m p"]:
     return as_matrix("gain", gain, *problem.initial_gain.shape)
 
 
@@ -91,7 +90,7 @@ def _costs(kernel: Kernel, gains: Array, states: Array, horizon: Array) -> Array
     return kernel.costs(gains, states, horizon, None)
 
 
-def _linear(problem: Any) -> LQR:
+def _linear(problem: object) -> LQR:
     if not isinstance(problem, LQR):
         raise InputError(f"This needs an LQR, not a {type(problem).__name__}. Use rollout_costs.")
     return problem

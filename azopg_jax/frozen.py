@@ -44,5 +44,8 @@ class Frozen:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Frozen) and self._digest == other._digest
 
+    def __repr__(self) -> str:
+        return f"Frozen({self._digest.hex()})"
+
     def __hash__(self) -> int:
         return hash(self._digest)

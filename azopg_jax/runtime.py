@@ -4,14 +4,16 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar, cast, dataclass_transform
+from typing import Any, TypeAlias, TypeVar, cast, dataclass_transform
 
 import jax
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
+from numpy.typing import ArrayLike
 
 from azopg_jax.errors import InputError
 
+Device: TypeAlias = jax.Device  # type: ignore[name-defined]
 Function = TypeVar("Function", bound=Callable[..., Any])
 Class = TypeVar("Class", bound=type)
 
@@ -50,6 +52,8 @@ def as_one_kernel(function: Function) -> Function:
     XLA otherwise interprets a graph of microsecond operations, and spreads it over its thread pool,
     which doubles the time and defeats the workers' own parallelism. The attribute is the one that
     XLA sets on small loops. `function` must hold no dense product, sort or custom call.
+
+    Inside another kernel, it makes XLA store the results, and not compute them again at each use.
     """
 
     def tagged(*arguments: Any) -> Any:
@@ -83,7 +87,7 @@ class Runtime:
     local_rank: int = 0  # Ranks on one node take different GPUs.
 
     @functools.cached_property
-    def devices(self) -> list[Any]:
+    def devices(self) -> list[Device]:
         try:
             return jax.local_devices(backend=self.device)
         except RuntimeError:
@@ -93,7 +97,7 @@ class Runtime:
             ) from None
 
     @property
-    def home(self) -> Any:
+    def home(self) -> Device:
         return self.devices[self.local_rank % len(self.devices)]
 
     @property
@@ -120,6 +124,6 @@ class Runtime:
         ):
             yield
 
-    def put(self, value: Any) -> jax.Array:
+    def put(self, value: ArrayLike) -> jax.Array:
         """A real array on the device. Call it while `active`."""
         return jax.device_put(np.asarray(value, self.dtype))

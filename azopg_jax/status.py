@@ -54,3 +54,13 @@ RUNAWAY = Ending(
     "The cost falls without bound, so the initial gain is kept. If the simulator returns a "
     "reward, change its sign: the cost is minimised.",
 )
+
+
+def no_estimates(fault: str | None) -> Ending:
+    if fault:
+        return Ending("failed", f"The rollouts keep failing: {fault}.")
+    return Ending(
+        "diverged",
+        "The cost of every rollout is infinite. Start from a stabilising gain, and with "
+        "method=paper, lower method.step_size or method.radius.",
+    )

@@ -66,12 +66,13 @@ class Race:
     """
 
     def __init__(
-        self, problem: az.LQR, noise: float, target: float, calls: int, seconds: float
+        self, problem: az.LQR, noise: float, target: float, calls: int, seconds: float, span: float
     ) -> None:
+        """The horizon is `span` times the slowest time constant under the optimal gain."""
         best = az.optimal_gain(problem)
         self._problem, self._noise, self._most = problem, noise, calls
         self._goal = (1 + target) * az.cost(problem, best)
-        self._horizon = 8 / -truth.poles(problem, best).real.max()
+        self._horizon = span / -truth.poles(problem, best).real.max()
         self._random, self._deadline = np.random.default_rng(0), time.monotonic() + seconds
         self._calls, self._won, self._least = 0, False, math.inf
 

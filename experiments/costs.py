@@ -18,6 +18,7 @@ from experiments.common import PROBLEM, launch, say, table
 from experiments.machines import MACHINES
 
 ALONE = az.Threads(workers=1)
+BUDGET = az.Stop(max_rollouts=50_000)
 TASKS = {
     "InvertedPendulum-v5": (950, 600),
     "InvertedDoublePendulum-v5": (9100, 2500),
@@ -42,7 +43,7 @@ def main(
     plants = {name: plant for name, plant in found.items() if plant.n <= 12} or {"paper": PROBLEM}
     measure: dict[str, Callable[[], Iterator[Row]]] = {
         "exact": lambda: _linear(plants, 0, 1e-3, 10**6, seeds, peer_seconds),
-        "noisy": lambda: _linear(plants, 0.01, 1e-2, 200_000, 1, peer_seconds),
+        "noisy": lambda: _linear(plants, 0.01, 1e-2, 200_000, 1, peer_seconds / 5),
         "machines": _machines,
         "workers": _workers,
         "gymnasium": lambda: _gymnasium(tasks, task_seeds),
@@ -63,7 +64,9 @@ def _linear(
         row = {"plant": name, "status": "/".join(sorted({result.status for result in results}))}
         row |= {"worst gap": f"{max(gaps):.0e}", "ours": float(np.median(reached))}
         row |= {"to the end": float(np.median([result.rollouts for result in results]))}
-        row |= {k: Race(plant, noise, target, calls, seconds).run(f) for k, f in PEERS.items()}
+        for peer, solve in PEERS.items():  # One that fails gets a second try, at another horizon.
+            races = (Race(plant, noise, target, calls, seconds, span) for span in (8, 3))
+            row[peer] = next(filter(math.isfinite, (race.run(solve) for race in races)), math.inf)
         rows.append(row)
         say(f"{name}: {row['status']}")
     table(f"noise_{noise:g}", rows)
@@ -97,7 +100,7 @@ def _machines() -> Iterator[Row]:
     for name, machine in MACHINES.items():
         plant, fresh = machine.dynamics(), machine.states(2000, seed=1)
         compiled = az.learn(plant)
-        called = az.learn(machine.simulator(), method="auto", engine="processes")
+        called = az.learn(machine.simulator(), method="auto", engine="processes", stop=BUDGET)
         gains = machine.riccati_gain(), compiled.gain, called.gain
         riccati, *costs = (az.rollout_costs(plant, gain, fresh, 60).mean() for gain in gains)
         for kind, result, cost in zip(

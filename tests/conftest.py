@@ -3,7 +3,7 @@ import sys
 import pytest
 
 from azopg_jax.cli import command as cli
-from azopg_jax.cli.config import keywords
+from azopg_jax.cli.options import keywords
 
 
 @pytest.fixture

@@ -1,19 +1,43 @@
-"""The type checker that jaxtyping is given while the tests run."""
+"""Checks of the source's annotations, with their array shapes, while the tests run."""
 
+import collections
+import functools
 from typing import Self
 
+import jaxtyping
 from beartype import BeartypeConf, beartype
 
-CHECKED = [
-    *("azopg_jax.analysis", "azopg_jax.rollouts", "azopg_jax.units"),
-    *(f"azopg_jax.methods.{name}" for name in ("curvature", "newton", "paper", "probing")),
-    *(f"azopg_jax.methods.{name}" for name in ("sampling", "starts", "stepping", "structured")),
-]
-_checked = beartype(conf=BeartypeConf(is_pep484_tower=True))
+CHECKED = [f"azopg_jax.{name}" for name in ("analysis", "engines", "methods", "rollouts", "units")]
+CHECKED += [f"azopg_jax.runs.{name}" for name in ("journal", "monitor", "referee", "result")]
+_FIRST_CALLS = 5
+"""A check takes longer than most calls, so each test checks only this many of a function's."""
+
+calls = collections.Counter()
+_typechecker, _jaxtyped = beartype(conf=BeartypeConf(is_pep484_tower=True)), jaxtyping.jaxtyped
 
 
-def check(function):
-    """JAX builds pytrees from placeholders, and some names are imported for mypy alone."""
+def install():
+    jaxtyping.jaxtyped = lambda **_: _sampled  # The hook puts this name on every function.
+    jaxtyping.install_import_hook(CHECKED, None)
+
+
+def _sampled(function):
+    # JAX builds pytrees from placeholders, and some names are imported for mypy alone.
+    if isinstance(function, type) or function.__name__ == "__init__" or _postponed(function):
+        return function
+    checked = functools.cache(lambda: _jaxtyped(function, typechecker=_typechecker))
+
+    @functools.wraps(function)
+    def call(*arguments, **keywords):
+        calls[function.__code__] += 1
+        chosen = checked() if calls[function.__code__] <= _FIRST_CALLS else function
+        return chosen(*arguments, **keywords)
+
+    # A function that is defined within another is new at each call, and slow to prepare.
+    nested = "<locals>" in function.__qualname__
+    return function if nested or not function.__annotations__ else call
+
+
+def _postponed(function):
     hints = function.__annotations__.values()
-    postponed = any(isinstance(hint, str) or hint is Self for hint in hints)
-    return function if function.__name__ == "__init__" or postponed else _checked(function)
+    return any(isinstance(hint, str) or hint is Self for hint in hints)

@@ -5,7 +5,7 @@ import re
 import pytest
 
 import azopg_jax as az
-from azopg_jax.cli.messages import known_keys
+from azopg_jax.cli.options import known_keys
 from tests.release.surface import PAGES, blocks, commands
 from tests.support import ROOT
 

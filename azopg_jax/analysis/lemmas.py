@@ -31,7 +31,7 @@ def state_slopes(
     states: Float[np.ndarray, "count n"],
 ) -> Float[np.ndarray, " count"]:
     """⟨∇f_ζ(K), U⟩: what a two-point quotient becomes as r → 0 and τ → ∞."""
-    M, identity, P = problem.A - problem.B @ K, np.eye(problem.n), truth.value(problem, K)
+    M, identity, P = truth.closed_loop(problem, K), np.eye(problem.n), truth.value(problem, K)
     if P is None:
         return np.full(len(states), np.nan)
     starts = (states[:, :, None] * states[:, None]).reshape(len(states), -1)

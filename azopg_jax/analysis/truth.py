@@ -49,10 +49,6 @@ def closed_loop(
     return problem.A - problem.B @ problem.on_states(K)
 
 
-def _covariance(problem: LQR) -> Matrix:
-    return np.eye(problem.n) if problem.covariance is None else problem.covariance
-
-
 def running_cost(
     problem: LQR, K: Float[np.ndarray, "*count m p"]
 ) -> Float[np.ndarray, "*count n n"]:
@@ -71,7 +67,7 @@ def value(problem: LQR, K: Gain) -> Matrix | None:
 def cost(problem: LQR, K: Gain) -> float:
     """f(K), which is infinite if K does not stabilise."""
     P = value(problem, K)
-    return math.inf if P is None else float(np.vdot(P, _covariance(problem)))
+    return math.inf if P is None else float(np.vdot(P, problem.state_covariance))
 
 
 def costs(problem: LQR, gains: Float[np.ndarray, "count m p"]) -> Float[np.ndarray, " count"]:
@@ -108,7 +104,7 @@ def natural_gradient(problem: LQR, K: Gain, P: Matrix) -> Float[np.ndarray, "m n
 def gradient(problem: LQR, K: Gain) -> Gain:
     """∇f(K) = 2(RKC − Nᵀ − BᵀP)XCᵀ within the pattern, or NaN if K does not stabilise."""
     P = value(problem, K)
-    X = lyapunov(closed_loop(problem, K).T, _covariance(problem))
+    X = lyapunov(closed_loop(problem, K).T, problem.state_covariance)
     if P is None or X is None:
         return np.full(K.shape, np.nan)
     full = 2 * natural_gradient(problem, K, P) @ X
@@ -148,6 +144,6 @@ def _refine(problem: LQR, P: Matrix) -> Optimum | None:
         if refined is None:
             return None
         if abs(refined.trace() - P.trace()) <= 1e-7 * np.abs(refined.diagonal()).sum():
-            return Optimum(K, float(np.vdot(refined, _covariance(problem))))
+            return Optimum(K, float(np.vdot(refined, problem.state_covariance)))
         P = refined
     return None

@@ -6,14 +6,13 @@ import gc
 import json
 import logging
 import os
-import signal
 import sys
 import tempfile
 import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import hydra
 from hydra._internal.utils import get_args_parser
@@ -24,13 +23,12 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from azopg_jax.cli import config, messages
+from azopg_jax.cli import config, messages, options
 from azopg_jax.cli.job import run_job
 from azopg_jax.engines.world import launcher_rank
 from azopg_jax.errors import InputError, log
 from azopg_jax.runs import painter
 
-_BAD_INPUT = 2
 _codes: list[int] = []
 
 
@@ -47,11 +45,6 @@ def _noted(code: int) -> _ExitCode:
 
 
 def main(started: float) -> NoReturn:
-    for stream in (sys.stdout, sys.stderr):
-        stream.reconfigure(errors="replace")  # type: ignore[union-attr]
-    for number in (signal.SIGINT, signal.SIGTERM):
-        # Until a run takes these over, there is nothing to save.
-        signal.signal(number, lambda number, frame: os._exit(128 + number))
     _exit(Command(started).run(sys.argv[1:]))
 
 
@@ -77,16 +70,16 @@ class Command:
         return max(_codes, default=0)
 
     def _launch(self, arguments: list[str]) -> None:
-        options = get_args_parser().parse_intermixed_args(arguments)
-        flags = [argument for argument in arguments if argument not in options.overrides]
-        overrides, given = options.overrides, _parse(options.overrides)
+        parsed = get_args_parser().parse_intermixed_args(arguments)
+        flags = [argument for argument in arguments if argument not in parsed.overrides]
+        overrides, given = parsed.overrides, _parse(parsed.overrides)
         if given.get("resume") not in (None, "null"):
-            if options.multirun:
+            if parsed.multirun:
                 raise InputError("resume continues one run. Leave out -m, and resume each in turn.")
             folder = config.run_folder(given["resume"])
             overrides = [*config.stored_overrides(folder, given), *overrides]
             overrides.append(f"hydra.run.dir={json.dumps(str(folder), ensure_ascii=False)}")
-        if options.multirun and (Path(given.get("hydra.sweep.dir", os.devnull)) / "0").exists():
+        if parsed.multirun and (Path(given.get("hydra.sweep.dir", os.devnull)) / "0").exists():
             raise InputError(
                 f"{given['hydra.sweep.dir']} already holds runs. Choose another folder."
             )
@@ -101,9 +94,12 @@ class Command:
             sys.argv[1:] = [*flags, *overrides]
             os.environ["HYDRA_FULL_ERROR"] = "1"  # Raise, so that the message can be reworded.
             config.register_defaults()
-            if options.help:
-                return print(config.help_text(overrides))
-            hydra.main(str(config.config_folder()), "config", version_base="1.3")(_task(self))()
+            if parsed.help:
+                return print(options.help_text(config.compose(overrides)))
+            if flags or any(key.startswith("hydra") and key != "hydra.run.dir" for key in given):
+                folder = options.config_folder()
+                return hydra.main(str(folder), "config", version_base="1.3")(_task(self))()
+            return config.run_once(self.job, overrides)
 
     def job(self, settings: DictConfig) -> int:
         """One run. In a multirun a bad one ends only itself, and a signal ends them all."""
@@ -130,18 +126,18 @@ class Command:
             painter.dismiss()
         if code > 128 and not launched:
             _exit(0 if self._rank else code)
-        return _noted(0 if self._rank and code != _BAD_INPUT else code)  # Rank 0's is the job's.
+        silent = self._rank and code != options.BAD_INPUT  # Rank 0's code is the job's.
+        return _noted(0 if silent else code)
 
     def _refuse(self, message: str) -> int:
         if self._rank:
             # Rank 0 has most likely met the same fault, and its exit will end this rank first.
             time.sleep(5)
             message = f"On rank {self._rank}: {message}"
-        print(f"azopg: error: {message}", file=sys.stderr, flush=True)
-        return _BAD_INPUT
+        return messages.refuse(message)
 
 
-def _task(command: Command) -> Any:
+def _task(command: Command) -> Callable[[DictConfig], int]:
     def task(settings: DictConfig) -> int:
         return command.job(settings)
 

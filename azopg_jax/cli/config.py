@@ -1,64 +1,54 @@
 """Hydra's side of the settings: the defaults that it composes, and what a resumed run restates."""
 
+import contextlib
 import dataclasses
 import json
-import string
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import hydra
 from hydra.core.config_store import ConfigStore
-from omegaconf import OmegaConf
+from hydra.core.global_hydra import GlobalHydra
+from omegaconf import DictConfig, OmegaConf
 
-from azopg_jax.cli import plants
+from azopg_jax.cli import options
+from azopg_jax.cli.options import TOP_LEVEL, Config
 from azopg_jax.engines.base import Engine
 from azopg_jax.errors import InputError
-from azopg_jax.registry import GROUPS, PLANTS
+from azopg_jax.registry import GROUPS
 from azopg_jax.runs import archive
 from azopg_jax.runs.folder import CHECKPOINT
-from azopg_jax.settings import CUSTOM, Settings, build, choose
-from azopg_jax.stop import Stop
-
-TOP_LEVEL = ("seed", "precision", "device")
-
-
-def config_folder() -> Path:
-    """A wheel has `conf` inside the package, and a checkout has it beside."""
-    package = Path(__file__).resolve().parents[1]
-    return package / "conf" if (package / "conf").is_dir() else package.parent / "conf"
+from azopg_jax.settings import CUSTOM
 
 
 def register_defaults() -> None:
     store = ConfigStore.instance()
-    top = {name: getattr(Settings, name) for name in TOP_LEVEL}
-    store.store("defaults_top", top | {"stop": dataclasses.asdict(Stop())})
-    for choices in GROUPS.values():
-        for name, cls in choices.items():
-            store.store(f"defaults_{name}", {"name": name, **dataclasses.asdict(cls())})
-    for name in PLANTS:
-        store.store(f"defaults_{name}", {"name": name, **plants.defaults(name)})
+    store.store("defaults_top", options.top_defaults())
+    for choices in options.group_defaults().values():
+        for name, fields in choices.items():
+            store.store(f"defaults_{name}", {"name": name, **fields})
 
 
-def help_text(overrides: list[str]) -> str:
-    """Hydra's own takes seconds to list the groups."""
-    with hydra.initialize_config_dir(str(config_folder()), version_base="1.3"):
-        composed = hydra.compose("config", overrides, return_hydra_config=True)
-    choices: dict[str, Any] = {**GROUPS, "plant": PLANTS}
-    groups = "".join(f"{group}: {', '.join(sorted(choices[group]))}\n" for group in sorted(choices))
-    settings = OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"])
-    template = string.Template(composed.hydra.help.template)
-    return template.substitute(APP_CONFIG_GROUPS=groups, CONFIG=OmegaConf.to_yaml(settings))
+def plain(settings: DictConfig, resolve: bool = True) -> Config:
+    return cast(Config, OmegaConf.to_container(settings, resolve=resolve))
 
 
-def keywords(config: dict[str, Any]) -> dict[str, Any]:
-    """The settings in a composed configuration, checked, as keywords of `learn`."""
-    for key in config.keys() - {*GROUPS, *TOP_LEVEL, "stop", "plant", "resume", "plots"}:
-        raise InputError(f"There is no setting {key}. `azopg --help` lists them.")
-    values = {group: choose(group, config[group]) for group in GROUPS}
-    values |= {name: config[name] for name in TOP_LEVEL}
-    values["stop"] = build(Stop, "stop", config["stop"])
-    Settings(**values)
-    return values
+def compose(overrides: list[str]) -> Config:
+    with _hydra():
+        return plain(hydra.compose("config", overrides), resolve=False)
+
+
+def run_once(task: Callable[[DictConfig], int], overrides: list[str]) -> None:
+    """`hydra.main` composes everything twice, the first time to see if this is a multirun."""
+    with _hydra():
+        running = GlobalHydra.instance().hydra
+        assert running is not None
+        running.run("config", task, overrides)
+
+
+def _hydra() -> contextlib.AbstractContextManager[None]:
+    return hydra.initialize_config_dir(str(options.config_folder()), version_base="1.3")
 
 
 def run_folder(resume: object) -> Path:

@@ -1,25 +1,22 @@
 """One run of the command: the same objects that a researcher builds in Python."""
 
 from pathlib import Path
-from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from azopg_jax.cli import config
+from azopg_jax.cli import config, options
 from azopg_jax.cli.plants import build_plant
 from azopg_jax.cli.tuning import tune_process
 from azopg_jax.engines.base import usable_cores
-from azopg_jax.errors import check_choice
 from azopg_jax.rollouts.choices import Diffrax
 from azopg_jax.runs import archive, painter
 from azopg_jax.traits import PlantTrait
 
 
 def run_job(settings: DictConfig, folder: Path, quiet: bool, started: float | None) -> int:
-    values: Any = OmegaConf.to_container(settings, resolve=True)
-    keywords, plant = config.keywords(values), values["plant"]
-    check_choice("plots", values["plots"], (True, False))
+    values = config.plain(settings)
+    keywords, plant = options.keywords(values), values["plant"]
     resuming = values["resume"] is not None
     if resuming:
         folder = config.run_folder(values["resume"])

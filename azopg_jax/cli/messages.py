@@ -1,38 +1,31 @@
 """Hydra's errors, reworded for someone who has never heard of Hydra."""
 
 import re
+import sys
 
-from azopg_jax.cli import plants
+from azopg_jax.cli.options import BAD_INPUT, known_keys
 from azopg_jax.errors import suggest
 from azopg_jax.registry import GROUPS, PLANTS
-from azopg_jax.stop import Stop
 
 
-def known_keys() -> dict[str, list[str]]:
-    """Every key, with the choices that have it."""
-    keys: dict[str, list[str]] = {
-        key: [] for key in (*GROUPS, "plant", "seed", "precision", "device", "resume", "plots")
-    }
-    keys |= {f"stop.{key}": [] for key in vars(Stop())}
-    options = {
-        (g, name): vars(cls()) for g, choices in GROUPS.items() for name, cls in choices.items()
-    }
-    options |= {("plant", name): plants.defaults(name) for name in PLANTS}
-    for (group, name), fields in options.items():
-        for key in fields:
-            keys.setdefault(f"{group}.{key}", []).append(f"{group}={name}")
-    return keys
+def refuse(message: str) -> int:
+    print(f"azopg: error: {message}", file=sys.stderr, flush=True)
+    return BAD_INPUT
+
+
+def unknown_key(key: str) -> str:
+    keys = known_keys()
+    if keys.get(key):
+        return f"{key} is a setting of {' or '.join(keys[key])}. Choose that, or leave it out."
+    nested = [known for known in keys if known.endswith(f".{key}")]
+    hint = f" Did you mean {nested[0]}?" if nested else suggest(key, keys)
+    return f"There is no setting {key}.{hint} `azopg --help` lists them."
 
 
 def explain(error: Exception) -> str:
     text = str(error)
     if found := re.search(r"Could not override '([^']+)'", text):
-        key, keys = found[1], known_keys()
-        if keys.get(key):
-            return f"{key} is a setting of {' or '.join(keys[key])}. Choose that, or leave it out."
-        nested = [known for known in keys if known.endswith(f".{key}")]
-        hint = f" Did you mean {nested[0]}?" if nested else suggest(key, keys)
-        return f"There is no setting {key}.{hint} `azopg --help` lists them."
+        return unknown_key(found[1])
     if found := re.search(r"Could not find '(\w+)/([^']*)'", text):
         group, name = found.groups()
         choices = list(GROUPS.get(group, PLANTS))

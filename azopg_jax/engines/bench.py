@@ -8,7 +8,7 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from azopg_jax.engines import shelf
 from azopg_jax.engines.jobs import Delivery, Job, Order, job_for
@@ -17,7 +17,7 @@ from azopg_jax.methods.sampling import Keys, Sampler, estimate_keys
 from azopg_jax.rollouts.base import Kernel
 from azopg_jax.rollouts.calling import Call
 from azopg_jax.rollouts.simulator import SimulatorRollouts
-from azopg_jax.runtime import Runtime, as_one_kernel, bind
+from azopg_jax.runtime import Runtime, bind
 from azopg_jax.status import Failures
 
 _KEYS_AT_ONCE = 2**13
@@ -63,7 +63,7 @@ class Bench(abc.ABC):
         parts = [self.run(job_for(ask, order, chunk, order.first)) for order in orders]
         failures = sum((part.failures for part in parts if part.failures), Failures())
         rows = np.concatenate([part.rows for part in parts])
-        return Delivery(rows, count * ask.rollouts_each, None, failures)
+        return Delivery(rows, ask.rollouts, None, failures)
 
 
 def run_task(parts: tuple[Task, Kernel, Sampler | None], shared: Tree, given: Keys | Tree) -> Rows:
@@ -74,8 +74,8 @@ def run_task(parts: tuple[Task, Kernel, Sampler | None], shared: Tree, given: Ke
     ) -> Rows:
         return task(kernel, shared, given if sampler is None else sampler.draw(given))
 
-    fused = parts[1].fused and getattr(parts[0], "fusable", False)
-    return (as_one_kernel(whole) if fused else whole)(*parts, shared, given)
+    program = parts[1].in_one_piece(whole) if getattr(parts[0], "fusable", False) else whole
+    return program(*parts, shared, given)
 
 
 def _checked_task(
@@ -83,6 +83,10 @@ def _checked_task(
 ) -> tuple[Rows, Array]:
     rows = run_task(parts, *arguments)
     return rows, jnp.isfinite(rows).all()
+
+
+def _finite_rows(rows: Rows) -> Bool[np.ndarray, " count"]:
+    return np.asarray(np.isfinite(rows).all(axis=1))
 
 
 class KernelBench(Bench):
@@ -105,7 +109,7 @@ class KernelBench(Bench):
                 self._parts(job.task, job.inputs is None),
                 (job.shared, self._given(job)),
             )
-            structure = jax.tree.structure(parts) if self.kernel.own and self.kernel.fused else None
+            structure = jax.tree.structure(parts) if self.kernel.fused else None
             self._programs[job.task] = shelf.compiled(
                 bind(_checked_task, parts), structure, *examples
             )
@@ -114,13 +118,14 @@ class KernelBench(Bench):
         return self._outfit.tasks[task], self.kernel, self._outfit.sampler if draws else None
 
     def run(self, job: Job, over: Callable[[], bool] = lambda: False) -> Delivery:
-        rows, all_finite = self.program(job.task, job.inputs is None)(job.shared, self._given(job))
+        program = self._programs.get(job.task) or self.program(job.task, job.inputs is None)
+        rows, all_finite = program(job.shared, self._given(job))
         if job.order.size < job.chunk:
             rows = np.asarray(rows)[: job.order.size]
         if np.asarray(all_finite):
             return Delivery(rows, job.rollouts)
         rows, each = np.asarray(rows), job.rollouts // job.order.size
-        finite, errors = np.isfinite(rows).all(axis=1), int(np.isnan(rows[:, 0]).sum())
+        finite, errors = _finite_rows(rows), int(np.isnan(rows[:, 0]).sum())
         failures = Failures(each * (int((~finite).sum()) - errors), each * errors)
         fault = self.kernel.explain_failure() if errors else None
         return Delivery(rows, job.rollouts, finite, failures, fault)
@@ -173,8 +178,7 @@ class CallBench(Bench):
             self._on_host = job.shared, on_host
         given = self._draws(job.order) if job.inputs is None else job.inputs
         rows = self._outfit.tasks[job.task](rollouts, on_host, given)
-        finite = np.isfinite(rows)
-        usable = None if finite.all() else finite.all(axis=1)
+        usable = None if np.isfinite(rows).all() else _finite_rows(rows)
         return Delivery(rows, rollouts.calls, usable, rollouts.failures, rollouts.fault)
 
     def _draws(self, order: Order) -> Draws:

@@ -1,7 +1,6 @@
 """The workers of `engine=executor`, which are the executor's to start and to replace."""
 
 import concurrent.futures
-from typing import Any
 
 from azopg_jax.engines import outpost
 from azopg_jax.engines.base import Assignment
@@ -49,9 +48,9 @@ class _Slot(RemoteWorker):
     ) -> None:
         super().__init__(parcel, assignment, feed)
         self._executor = executor
-        self._under_way: tuple[concurrent.futures.Future[Any], Job | None] | None = None
+        self._under_way: tuple[concurrent.futures.Future[outpost.Reply], Job | None] | None = None
 
-    def send(self, request: outpost.Request, job: Job | None) -> Any:
+    def send(self, request: outpost.Request, job: Job | None) -> outpost.Reply:
         try:
             future = self._executor.submit(outpost.perform, *request)
         except Exception as error:

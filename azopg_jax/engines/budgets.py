@@ -2,7 +2,6 @@
 
 import math
 
-from azopg_jax.engines.feed import Update
 from azopg_jax.status import Ending
 from azopg_jax.stop import Stop, out_of_updates
 
@@ -21,19 +20,17 @@ def overtime(stop: Stop) -> float:
     return max(1.0, _SHARE * (stop.max_seconds or 0))
 
 
-def allowance(stop: Stop, now: Update) -> float:
-    """The rollouts that an examination may take."""
-    rollouts = now.work.rollouts
+def allowance(stop: Stop, ending: Ending, rollouts: int, seconds: float = 0.0) -> float:
+    """The rollouts that an examination may take, after so many in so much real time."""
+    if ending.status == "failed":
+        return 0
     left = math.inf if stop.max_rollouts is None else stop.max_rollouts - rollouts
-    if stop.max_seconds is None or not now.seconds:
+    if stop.max_seconds is None or not seconds:
         return left
-    seconds = max(stop.max_seconds - now.seconds, 0) + overtime(stop) / 2
-    return min(left, seconds * rollouts / now.seconds)
+    time_left = max(stop.max_seconds - seconds, 0) + overtime(stop) / 2
+    return min(left, time_left * rollouts / seconds)
 
 
 def spent_updates(stop: Stop, version: int) -> Ending | None:
-    return (
-        out_of_updates(stop)
-        if stop.max_updates is not None and version >= stop.max_updates
-        else None
-    )
+    spent = stop.max_updates is not None and version >= stop.max_updates
+    return out_of_updates(stop) if spent else None

@@ -65,14 +65,13 @@ class Crew(Team):
             for thread in threads:
                 thread.start()
             for _ in threads:
-                while not (ready.acquire(timeout=0.05) or feed.closed.is_set()):
+                while not (ready.acquire(timeout=0.05) or feed.over):
                     pass
             feed.start_clock()
             master.begin()
             self.attend(assignment, feed)
-            master.wake()
-            hurried = feed.ending is not None and feed.ending.status == "interrupted"
-            grace = GRACE_SECONDS if hurried else self.grace(master.longest_job())
+            longest_job = master.wind_up()
+            grace = GRACE_SECONDS if feed.interrupted else self.grace(longest_job)
             self.winding_up = grace + 2
             _join(threads, grace)
         finally:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from azopg_jax.engines.jobs import Order
-from azopg_jax.methods.base import Rows
+from azopg_jax.methods.base import Batch, Rows
 from azopg_jax.stop import Stop
 
 Source = tuple[int, int, int, int, int, int]
@@ -29,7 +29,7 @@ class Plan:
     just_enough: bool = False
     """Order no more than the batch lacks."""
     elastic: bool = False
-    """Whether a job may hold more trials than `chunk`, once they are seen to be quick."""
+    """Whether a job may hold more rows than `chunk`, once they are seen to be quick."""
     max_staleness: int | None = None
     damp_after: float | None = None
 
@@ -81,16 +81,19 @@ class Dispatcher:
         self._wanted = plan.batch_size
         self._owed = self._shares()
 
-    def want(self, fewer: int | None) -> None:
-        """Set the size of the next batch."""
+    def want(self, fewer: int | None) -> bool:
+        """Set the size of the next batch. True if it is here already."""
         if (wanted := fewer or self.plan.batch_size) != self._wanted:
             self._wanted = wanted
             self._owed = self._shares()
+        return self.held >= wanted
 
-    def order(self, worker: int, most: float = np.inf) -> Order | None:
-        """The worker's next order, or None if it must wait."""
+    def order(self, worker: int, most: float = np.inf, quick: int = 0) -> Order | None:
+        """The worker's next order, or None if it must wait. `quick` may raise it to a batch."""
         plan = self.plan
-        size = plan.chunk if most >= plan.chunk else int(most)
+        size = max(plan.chunk, min(quick, plan.batch_size)) if quick else plan.chunk
+        if most < size:
+            size = max(int(most), 0)
         if plan.barrier:
             size = min(size, self._owed[worker])
             self._owed[worker] -= size
@@ -123,7 +126,8 @@ class Dispatcher:
     ) -> None:
         """Take in an order's estimates. `finite` is needed only if some are not."""
         self.received += order.size
-        self._expected.discard(order)
+        if self._expected:
+            self._expected.discard(order)
         if finite is None:
             self._hold(Piece(order, 0, order.size, rows))
             return
@@ -161,7 +165,8 @@ class Dispatcher:
             for piece in waiting:
                 self._hold(piece)
         self._expected.clear()
-        self._owed = self._shares()
+        if self.plan.barrier:
+            self._owed = self._shares()
 
     def retire(self, worker: int, unfinished: Order | None) -> None:
         """Carry on without a worker."""
@@ -195,17 +200,17 @@ def sources(batch: list[Piece]) -> list[Source]:
     return [(*piece.order, piece.offset, piece.size) for piece in batch]
 
 
-def gather(batch: list[Piece]) -> Rows:
-    if len(batch) == 1 and batch[0].size == batch[0].order.size:
-        return batch[0].rows
-    return np.concatenate([np.asarray(p.rows)[p.offset : p.offset + p.size] for p in batch])
+def gather(pieces: list[Piece], version: int, damp_after: float | None) -> Batch:
+    weights = None if damp_after is None else staleness_weights(pieces, version, damp_after)
+    if len(pieces) == 1 and (only := pieces[0]).size == only.order.size:
+        return Batch(only.rows, weights)  # type: ignore[arg-type]
+    parts = [np.asarray(piece.rows)[piece.offset : piece.offset + piece.size] for piece in pieces]
+    return Batch(np.concatenate(parts), weights)
 
 
 def staleness_weights(
-    batch: list[Piece], version: int, damp_after: float | None
-) -> Float[np.ndarray, " count"] | None:
+    batch: list[Piece], version: int, damp_after: float
+) -> Float[np.ndarray, " count"]:
     """min(1, damp_after / staleness), after Mishchenko et al. and Koloskova et al. (2022)."""
-    if damp_after is None:
-        return None
     staleness = np.repeat([version - p.order.version for p in batch], [p.size for p in batch])
     return damp_after / np.maximum(staleness, damp_after)

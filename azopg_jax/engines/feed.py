@@ -38,11 +38,16 @@ class Feed:
         self.ending: Ending | None = None
         """Once it is set, there are no more updates. The method may still examine its gain."""
         self.conclusion: Conclusion | None = None
+        self.over = False
+        """Once it is, no rollout begins. `closed` can be waited for."""
         self.closed, self.news, self._read = threading.Event(), threading.Event(), threading.Event()
-        """Once it is closed, no rollout begins."""
         self.virtual_time: float | None = None
         self._origin: float | None = None
         self._lock = threading.Lock()
+
+    @property
+    def interrupted(self) -> bool:
+        return self.ending is not None and self.ending.status == "interrupted"
 
     def start_clock(self) -> None:
         self._origin = time.perf_counter() - self.start.seconds
@@ -61,7 +66,7 @@ class Feed:
         self._read.clear()
         self.updates.append(update)
         self.news.set()
-        while not (self._read.wait(0.05) or self.closed.is_set()):
+        while not (self._read.wait(0.05) or self.over):
             pass
 
     def acknowledge(self) -> None:
@@ -75,6 +80,7 @@ class Feed:
     def close(self, ending: Ending) -> None:
         """End the run at once."""
         self.halt(ending)
+        self.over = True
         self.closed.set()
         self.news.set()
 

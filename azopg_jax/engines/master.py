@@ -4,23 +4,20 @@ It has no thread and no queue of its own. Whoever pushes the last result of an a
 method's next move, so nothing piles up, and a worker never waits for anything but that.
 """
 
-import collections
-import math
 import threading
-from typing import Any
 
 from azopg_jax.engines import budgets
-from azopg_jax.engines.dispatch import Dispatcher, Plan, Source, gather, sources, staleness_weights
+from azopg_jax.engines.dispatch import Dispatcher, Plan, Source, gather, sources
 from azopg_jax.engines.feed import Feed, Update
 from azopg_jax.engines.jobs import Delivery, Job, job_for
-from azopg_jax.engines.rounds import Round, Taped, digest
+from azopg_jax.engines.ledger import Ledger
+from azopg_jax.engines.rounds import Round, Tape, Taped
 from azopg_jax.errors import describe, log
-from azopg_jax.methods.base import Ask, Batch, Estimates, Method, Steps, Tree, Trials
-from azopg_jax.status import Ending
+from azopg_jax.methods.base import Ask, Estimates, Method, Steps, Tree, Trials
+from azopg_jax.status import Ending, no_estimates
 from azopg_jax.stop import out_of_rollouts, out_of_time
 
 _MOST_REJECTED_IN_A_ROW = 100
-_FIRST_PATIENCE = 20.0
 _PENDING = object()
 
 
@@ -35,16 +32,9 @@ class Master:
         self._round: Round | None = None
         self._concluding = False
 
-        self._work, self._limit = start.work, budgets.learning_rollouts(plan.stop, method.examines)
-        self._committed = start.work.rollouts
-        """The rollouts made, and those that the jobs under way may make."""
+        self._ledger, self._tape = Ledger(start.work, feed.seconds), Tape(start.tape)
+        self._limit = budgets.learning_rollouts(plan.stop, method.examines)
         self._sources: list[Source] = []
-        self._tape, self._stored = list[Taped](), {taped.digest: taped for taped in start.tape}
-
-        self._under_way: dict[int, tuple[Job, Ask, float]] = {}
-        self._written_off: set[Job] = set()
-        self._durations: collections.deque[float] = collections.deque(maxlen=32)
-        self._seconds_each = math.inf
         self._sleepers = self._rejected_in_a_row = 0
         self._fault: str | None = None
 
@@ -55,13 +45,15 @@ class Master:
     def pull(self, worker: int, block: bool = True) -> Job | None:
         """The next job. None once the run is over, or unless `block`, while there is none."""
         with self._lock:
-            while not self._feed.closed.is_set():
+            while not self._feed.over:
                 if self._feed.ending and not self._concluding:
                     self._tell(None)
                     continue
-                if job := self._next_job(worker) or (self._write_off() and self._next_job(worker)):
+                if job := self._next_job(worker):
                     return job
-                if self._out_of_rollouts():
+                for late in (overdue := self._ledger.overdue(self._ask)):
+                    self._write_off(late)  # So that a hung worker holds up nothing.
+                if overdue or self._out_of_rollouts():
                     continue
                 if not block:
                     break
@@ -72,17 +64,19 @@ class Master:
 
     def push(self, job: Job, delivery: Delivery) -> None:
         with self._lock:
-            ask = self._settle(job, delivery.rollouts)
+            ledger, dispatcher = self._ledger, self._dispatcher
+            ask = ledger.settle(job, delivery.rollouts)
+            self._feed.rollouts = ledger.rollouts
             if delivery.failures:
-                self._work = self._work.plus(0, delivery.failures)
+                ledger.failures += delivery.failures
             if isinstance(ask, Estimates):
-                self._dispatcher.receive(job.order, delivery.rows, delivery.finite)
+                dispatcher.receive(job.order, delivery.rows, delivery.finite)
             else:
                 wanted = self._round is not None and self._round.receive(job.order, delivery)
                 if ask.recorded:
-                    self._dispatcher.received += job.order.size
-                    self._dispatcher.dropped += 0 if wanted else job.order.size
-            if self._feed.closed.is_set():
+                    dispatcher.received += job.order.size
+                    dispatcher.dropped += 0 if wanted else job.order.size
+            if self._feed.over:
                 return
             if delivery.finite is not None or self._rejected_in_a_row:
                 self._watch_failures(ask, delivery)
@@ -92,70 +86,62 @@ class Master:
     def retire(self, worker: int, error: BaseException) -> None:
         """Carry on without a worker that raised."""
         with self._lock:
-            if self._feed.closed.is_set():
+            if self._feed.over:
                 return
             log.warning("Worker %d has stopped, with %s", worker, describe(error))
             order = None
-            if worker in self._under_way:
-                job = self._under_way[worker][0]
-                self._give_up(job)
-                if isinstance(self._settle(job, job.begun or 0), Estimates):
+            if worker in self._ledger.under_way:
+                job = self._ledger.under_way[worker][0]
+                self._write_off(job)
+                if isinstance(self._ledger.settle(job, job.begun or 0), Estimates):
                     order = job.order
             self._dispatcher.retire(worker, order)
             if not self._dispatcher.live:
                 message = f"Every worker has failed, the last with {describe(error)}"
                 self._feed.close(Ending("failed", message))
 
-    def wake(self) -> None:
-        """Let idle workers see at once that the run is over."""
+    def wind_up(self) -> float:
+        """Once the run is over, wake the idle workers. Returns the seconds of a long job."""
         with self._lock:
             self._changed.notify_all()
-
-    def longest_job(self) -> float:
-        """In seconds, of the recent ones."""
-        return max(tuple(self._durations), default=0.0)
+            return self._ledger.longest_job()
 
     def finish(self) -> None:
-        """Close the books, with the rollouts that have begun and not come back."""
         with self._lock:
-            for job, _, _ in list(self._under_way.values()):
-                self._work = self._work.plus(job.rollouts if job.begun is None else job.begun)
-            self._post_books()
+            self._ledger.close()
+            books = self._dispatcher.tally(), self._ledger.work
+            self._feed.latest = self._feed.latest._replace(tally=books[0], work=books[1])
 
     def _learn(self, state: Tree) -> Steps[Ending]:
         method, feed, stop = self._method, self._feed, self._plan.stop
         state = yield from method.prepare(state, feed.past)
-        opening, self._sources = self._sources, []
-        self._publish(state)
-        self._sources = opening  # They belong to the first update.
+        # What the preparation used belongs to the first update.
+        update = self._publish(state, feed.seconds(), [])
         while True:
-            ending = feed.ending or (yield from method.review(state, self._work))
-            if ending := ending or budgets.spent_updates(stop, self._dispatcher.version):
+            ending = feed.ending or (yield from method.review(state, update.work))
+            if ending := ending or budgets.spent_updates(stop, update.version):
                 return ending
             state = yield from method.step(state)
-            if stop.max_seconds is not None and feed.seconds() > stop.max_seconds:
+            seconds, used, self._sources = feed.seconds(), self._sources, []
+            if stop.max_seconds is not None and seconds > stop.max_seconds:
                 return out_of_time(stop)
-            self._dispatcher.advance(self._sources)
-            self._stored = {}
-            self._publish(state)
+            self._dispatcher.advance(used)
+            self._tape.stored.clear()
+            update = self._publish(state, seconds, used)
 
-    def _publish(self, state: Tree) -> None:
-        dispatcher, feed = self._dispatcher, self._feed
-        books = dispatcher.next_identity, dispatcher.tally(), self._work, self._sources
-        self._sources, self._tape = [], []
-        feed.publish(
-            Update(dispatcher.version, state, feed.seconds(), *books, tuple(self._stored.values()))
-        )
-
-    def _post_books(self, **more: Any) -> None:
-        books = {"tally": self._dispatcher.tally(), "work": self._work, **more}
-        self._feed.latest = self._feed.latest._replace(**books)
+    def _publish(self, state: Tree, seconds: float, used: list[Source]) -> Update:
+        dispatcher = self._dispatcher
+        self._tape.finished.clear()
+        books = dispatcher.next_identity, dispatcher.tally(), self._ledger.work, used
+        update = Update(dispatcher.version, state, seconds, *books, (*self._tape.stored.values(),))
+        self._feed.publish(update)
+        return update
 
     def _tell(self, answer: object) -> None:
         """Let the method go on, until it asks for something that is not here yet."""
         feed = self._feed
         try:
-            while answer is not _PENDING and not feed.closed.is_set():
+            while answer is not _PENDING and not feed.over:
                 if feed.ending and not self._concluding:
                     self._begin_conclusion(feed.ending)
                     answer = None
@@ -173,120 +159,81 @@ class Master:
     def _begin_conclusion(self, ending: Ending) -> None:
         if ending.status == "failed" and self._fault and self._fault not in ending.message:
             ending = ending._replace(message=f"{ending.message.rstrip('.')}: {self._fault}.")
-        stop, last = self._plan.stop, self._feed.latest
-        now = last._replace(
-            seconds=self._feed.seconds(), work=self._work._replace(rollouts=self._committed)
-        )
-        allowance = 0 if ending.status == "failed" else budgets.allowance(stop, now)
-        self._steps = self._method.conclude(last.state, ending, self._work, allowance)
+        stop, feed, ledger = self._plan.stop, self._feed, self._ledger
+        allowance = budgets.allowance(stop, ending, ledger.committed, feed.seconds())
+        self._steps = self._method.conclude(feed.latest.state, ending, ledger.work, allowance)
         self._concluding, self._limit = True, budgets.learning_rollouts(stop, examines=False)
 
     def _open(self, ask: Ask) -> object:
         if isinstance(ask, Estimates):
-            self._dispatcher.want(ask.fewer)
-            return self._answer()
-        self._digest = digest(ask, len(self._tape))
-        if not self._concluding and (taped := self._stored.pop(self._digest, None)):
+            return self._answer() if self._dispatcher.want(ask.fewer) else _PENDING
+        key = self._tape.key(ask)
+        if not self._concluding and (taped := self._tape.stored.pop(key, None)):
             return self._note_round(taped)
-        if self._committed + len(ask.inputs[0]) * ask.rollouts_each > self._limit:
+        if self._ledger.committed + ask.rollouts > self._limit:
             self._run_out()  # Part of a round is of no use.
             return None
-        self._round = Round(ask, self._dispatcher, self._seconds_each)
+        self._round = Round(ask, key, self._dispatcher, self._quick(ask))
         return _PENDING
+
+    def _answer(self) -> object:
+        if self._round is not None:
+            taped = self._round.finished()
+            return _PENDING if taped is None else self._note_round(taped)
+        if not (pieces := self._dispatcher.take_batch()):
+            return _PENDING
+        self._sources += sources(pieces)
+        return gather(pieces, self._dispatcher.version, self._plan.damp_after)
 
     def _note_round(self, taped: Taped) -> object:
         if not self._concluding:
             self._sources += taped.sources
-            self._tape.append(taped)
-            tape = (*self._tape, *self._stored.values())
-            self._post_books(tape=tape, next_identity=self._dispatcher.next_identity)
-        return taped.rows.copy()
-
-    def _answer(self) -> object:
-        if self._round is not None:
-            rows = self._round.rows()
-            return (
-                _PENDING
-                if rows is None
-                else self._note_round(Taped(self._digest, rows, self._round.sources))
+            self._tape.finished.append(taped)
+            self._feed.latest = self._feed.latest._replace(
+                next_identity=self._dispatcher.next_identity,
+                tally=self._dispatcher.tally(),
+                work=self._ledger.work,
+                tape=(*self._tape.finished, *self._tape.stored.values()),
             )
-        if not (batch := self._dispatcher.take_batch()):
-            return _PENDING
-        self._sources += sources(batch)
-        return Batch(
-            gather(batch), staleness_weights(batch, self._dispatcher.version, self._plan.damp_after)
-        )
+        return taped.rows.copy()
 
     def _next_job(self, worker: int) -> Job | None:
         if (ask := self._ask) is None:
             return None
-        most, desk = (
-            (self._limit - self._committed) / ask.rollouts_each,
-            self._round or self._dispatcher,
-        )
-        if most < 1 or not (order := desk.order(worker, most)):
+        most, current = (self._limit - self._ledger.committed) / ask.rollouts_each, self._round
+        if current is None:
+            order = self._dispatcher.order(worker, most, self._plan.elastic and self._quick(ask))
+        else:
+            order = current.order(worker, most)
+        if order is None:
             return None
-        job = job_for(
-            ask, order, self._plan.chunk, order.first - self._round.first if self._round else 0
-        )
-        self._under_way[worker] = job, ask, self._feed.seconds()
-        self._committed += job.rollouts
+        job = job_for(ask, order, self._plan.chunk, order.first - current.first if current else 0)
+        self._ledger.open(job, ask)
         return job
 
-    def _settle(self, job: Job, rollouts: int) -> Ask:
-        _, ask, since = self._under_way.pop(job.order.worker)
-        self._durations.append(self._feed.seconds() - since)
-        self._seconds_each = self._durations[-1] / max(rollouts, 1)
-        self._written_off.discard(job)
-        self._committed -= job.rollouts - rollouts
-        self._work = self._work.plus(rollouts)
-        self._feed.rollouts = self._work.rollouts
-        return ask
+    def _quick(self, ask: Ask) -> int:
+        """The rows that a job may hold beyond the plan's chunk, because they take so little."""
+        return self._plan.elastic * self._ledger.quick_rollouts() // ask.rollouts_each
 
-    def _write_off(self) -> bool:
-        """Stop counting on jobs that are overdue, so that a hung worker holds up nothing."""
-        awaited = [entry for entry in self._under_way.values() if entry[0] not in self._written_off]
-        if not awaited:
-            return False
-        usual = sorted(self._durations)
-        patience = max(4 * usual[len(usual) * 3 // 4], 0.25) if usual else _FIRST_PATIENCE
-        # A copy may be just as slow, so each one buys the next more time.
-        patience *= 1 + sum(
-            ask is self._ask and job in self._written_off
-            for job, ask, _ in self._under_way.values()
-        )
-        now = self._feed.seconds()
-        overdue = [job for job, _, since in awaited if now - since > patience]
-        for job in overdue:
-            self._give_up(job)
-        return bool(overdue)
-
-    def _give_up(self, job: Job) -> None:
-        if job not in self._written_off:
-            self._written_off.add(job)
+    def _write_off(self, job: Job) -> None:
+        if job not in self._ledger.written_off:
+            self._ledger.written_off.add(job)
             self._dispatcher.write_off(job.order)
             if self._round is not None:
                 self._round.write_off(job.order)
 
     def _out_of_rollouts(self) -> bool:
         """With nothing to hand out or to wait for, the budget must have run out."""
-        if (
-            self._limit == math.inf
-            or self._ask is None
-            or len(self._under_way) > len(self._written_off)
-        ):
+        ledger, rows = self._ledger, self._plan.chunk if self._round else 1
+        if self._ask is None or len(ledger.under_way) > len(ledger.written_off):
             return False
-        if self._limit - self._committed >= self._ask.rollouts_each * (
-            self._plan.chunk if self._round else 1
-        ):
-            return False
-        self._run_out()
-        return True
+        if spent := self._limit - ledger.committed < rows * self._ask.rollouts_each:
+            self._run_out()
+        return spent
 
     def _run_out(self) -> None:
-        (self._feed.close if self._concluding else self._feed.halt)(
-            out_of_rollouts(self._plan.stop)
-        )
+        end = self._feed.close if self._concluding else self._feed.halt
+        end(out_of_rollouts(self._plan.stop))
 
     def _watch_failures(self, ask: Ask, delivery: Delivery) -> None:
         if delivery.fault and self._fault is None and (isinstance(ask, Estimates) or ask.recorded):
@@ -298,13 +245,3 @@ class Master:
         self._rejected_in_a_row += len(delivery.finite)
         if self._rejected_in_a_row >= _MOST_REJECTED_IN_A_ROW:
             self._feed.halt(no_estimates(delivery.fault))
-
-
-def no_estimates(fault: str | None) -> Ending:
-    if fault:
-        return Ending("failed", f"The rollouts keep failing: {fault}.")
-    return Ending(
-        "diverged",
-        "The cost of every rollout is infinite. Start from a stabilising gain, and with "
-        "method=paper, lower method.step_size or method.radius.",
-    )

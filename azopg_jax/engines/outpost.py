@@ -11,20 +11,16 @@ import threading
 import time
 from collections.abc import Callable
 from multiprocessing.connection import Connection
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 from azopg_jax.errors import describe
 
+if TYPE_CHECKING:
+    from azopg_jax.engines.jobs import Delivery
+    from azopg_jax.rollouts.calling import Loss
+
 _MOST_KEPT = 4
 _PR_SET_PDEATHSIG = 1
-
-own: dict[str, Callable[..., Any]] = {}
-"""What this process's own runs send, so that an executor of threads needs no copy."""
-_received: collections.OrderedDict[str, Callable[..., Any]] = collections.OrderedDict()
-_pipes: list[Connection] = []
-
-Request = tuple[str, bytes | None, tuple[Any, ...] | None, int]
-"""The arguments of `perform`."""
 
 
 class Missing:
@@ -35,13 +31,29 @@ class Unusable(str):
     """The answer of a worker that cannot load the function, with the reason."""
 
 
-def perform(
-    token: str, pickled: bytes | None, arguments: tuple[Any, ...] | None, nonce: int = 0
-) -> Any:
-    """Call the run's function, or with no arguments only load it.
+class Request(NamedTuple):
+    token: str
+    """It names the run's function."""
+    pickled: bytes | None
+    arguments: tuple[object, ...] | None
+    """None only has the function loaded."""
+    nonce: int
+    """It makes each task unlike any other, as Dask answers a repeated one from memory."""
 
-    `nonce` makes each task unlike any other, as Dask answers a repeated one from memory.
-    """
+
+Done: TypeAlias = "float | Loss | Delivery | None"
+Reply: TypeAlias = "Done | Missing | Unusable"
+
+own: dict[str, Callable[..., Done]] = {}
+"""What this process's own runs send, so that an executor of threads needs no copy."""
+_received: collections.OrderedDict[str, Callable[..., Done]] = collections.OrderedDict()
+_pipes: list[Connection] = []
+
+
+def perform(
+    token: str, pickled: bytes | None, arguments: tuple[object, ...] | None, nonce: int
+) -> Reply:
+    """Answer a `Request`."""
     function = own.get(token) or _received.get(token)
     if function is None:
         if pickled is None:

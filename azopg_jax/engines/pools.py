@@ -14,7 +14,6 @@ import re
 import select
 import threading
 import time
-from typing import Any
 
 import jax
 import loky
@@ -69,7 +68,7 @@ class _Process(RemoteWorker):
         if self._link is None:
             self.load()  # Apart from the call, so that starting up is not timed as a rollout.
 
-    def send(self, request: outpost.Request, job: Job | None) -> Any:
+    def send(self, request: outpost.Request, job: Job | None) -> outpost.Reply:
         seconds = math.inf
         if job is not None:
             self.revive()
@@ -112,10 +111,10 @@ class _Link:
             poller.register(self._pipe, select.POLLIN)
             self._readable = lambda seconds: bool(poller.poll(1e3 * seconds))  # type: ignore
 
-    def exchange(self, request: outpost.Request, seconds: float) -> Any:
+    def exchange(self, request: outpost.Request, seconds: float) -> outpost.Reply:
         deadline = time.monotonic() + seconds
         with contextlib.suppress(EOFError, ConnectionError):
-            self._pipe.send_bytes(outpost.pack(request))
+            self._pipe.send_bytes(outpost.pack(tuple(request)))
             # A simulator's own children may keep the pipe open after its death.
             while not self.serving.done():
                 if self._readable(min(max(deadline - time.monotonic(), 0), _GLANCE_SECONDS)):

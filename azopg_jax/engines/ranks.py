@@ -5,8 +5,9 @@ import contextlib
 import dataclasses
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import cast
 
+import jax
 import numpy as np
 
 from azopg_jax.engines.base import Assignment, Outcome, Team
@@ -48,7 +49,7 @@ class RankTeam(Team):
         if not self.leads:
             if (outcome := self._work(assignment)) is None:
                 raise SystemExit(0)  # Rank 0 has the error, and its exit code is the job's.
-            return outcome
+            return cast(Outcome, outcome)
         outcome = None
         try:
             return (outcome := lead())
@@ -60,13 +61,11 @@ class RankTeam(Team):
             self._world.free()
 
     def run(self, assignment: Assignment, feed: Feed) -> None:
-        import jax
-
         world, master = self._world, Master(assignment.method, assignment.plan, feed)
         idle: list[int] = []
         busy: dict[int, Job] = {}
 
-        def serve(rank: int, message: Any) -> None:
+        def serve(rank: int, message: object) -> None:
             job = busy.pop(rank, None)
             if isinstance(message, Ending):
                 feed.close(message)
@@ -83,11 +82,11 @@ class RankTeam(Team):
 
         while len(idle) < self.size and receive(np.inf, feed.closed.is_set):
             pass
-        if not feed.closed.is_set():
+        if not feed.over:
             feed.start_clock()  # Only now, so that it leaves out the workers' compilation.
             master.begin()
         shared = on_host = None
-        while not feed.closed.is_set():
+        while not feed.over:
             for rank in idle[:]:
                 if job := master.pull(rank - 1, block=False):
                     if job.shared is not shared:
@@ -101,15 +100,14 @@ class RankTeam(Team):
 
         for rank in busy:
             world.send(rank, _HALT)
-        self._longest_job = master.longest_job()
-        hurried = feed.ending is not None and feed.ending.status == "interrupted"
-        grace = GRACE_SECONDS + (0 if hurried else 2 * self._longest_job)
+        self._longest_job = master.wind_up()
+        grace = GRACE_SECONDS + (0 if feed.interrupted else 2 * self._longest_job)
         deadline, self.winding_up = time.monotonic() + grace, grace + 2
         while busy and receive(deadline - time.monotonic()):
             pass
         master.finish()
 
-    def _work(self, assignment: Assignment) -> Any:
+    def _work(self, assignment: Assignment) -> object:
         """Every other rank's part. Returns the master's last word."""
         world, bench = self._world, assignment.bench
         wait = assignment.plan.waits[world.rank - 1]
@@ -119,7 +117,7 @@ class RankTeam(Team):
 
         # A scheduler signals every rank. The workers stay, so that the master can save the run.
         with Signals() as signals:
-            reply: Any = _READY
+            reply: str | Ending | Delivery = _READY
             try:
                 bench.warm_up(assignment.examples, assignment.plan.chunk)
             except Exception as error:
@@ -141,7 +139,7 @@ class RankTeam(Team):
                 except BaseException as error:
                     reply = failure(error)
 
-    def _dismiss(self, last_word: Any) -> None:
+    def _dismiss(self, last_word: object) -> None:
         """Release the workers. One that hangs is aborted when this process exits."""
         world, self._stragglers = self._world, set(range(1, self._world.size))
         for rank in self._stragglers:

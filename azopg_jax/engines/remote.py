@@ -9,7 +9,7 @@ import functools
 import itertools
 import uuid
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import jax
 import numpy as np
@@ -79,8 +79,9 @@ class Parcel:
                 f"{_ADVICE}"
             ) from None
 
-    def request(self, arguments: tuple[Any, ...] | None, whole: bool) -> outpost.Request:
-        return self.token, self.pickled if whole else None, arguments, next(self._nonces)
+    def request(self, arguments: tuple[object, ...] | None, whole: bool) -> outpost.Request:
+        pickled = self.pickled if whole else None
+        return outpost.Request(self.token, pickled, arguments, next(self._nonces))
 
 
 class RemoteCrew(Crew):
@@ -103,7 +104,7 @@ class RemoteWorker(abc.ABC):
         self.parcel, self._bench, self._over = parcel, assignment.bench, feed.closed.is_set
 
     @abc.abstractmethod
-    def send(self, request: outpost.Request, job: Job | None) -> Any:
+    def send(self, request: outpost.Request, job: Job | None) -> outpost.Reply:
         """What `outpost.perform` returns, or a `Loss` if its worker died or ran out of time."""
 
     def _forbids_a_call(self) -> bool:
@@ -120,27 +121,29 @@ class RemoteWorker(abc.ABC):
             raise InputError(f"A worker could not start: {loss.cause}. {_ADVICE}")
 
     def __call__(self, job: Job) -> Delivery:
+        def call(*arguments: object) -> float | Loss:
+            return cast(float | Loss, self._perform(arguments, job))
+
         if isinstance(self._bench, CallBench):
-            return self._bench.run(
-                job, self._forbids_a_call, lambda *arguments: self._perform(arguments, job)
-            )
+            return self._bench.run(job, self._forbids_a_call, call)
         job.shared, lost = jax.device_get(job.shared), Failures()
         for _ in range(_TRIES):  # The kernel is ours, so it is the machine that failed.
-            found = self._perform((job,), job)
+            found = cast(Delivery | Loss, self._perform((job,), job))
             if not isinstance(found, Loss):
                 failures = lost + found.failures if found.failures else lost
                 return found._replace(failures=failures if failures.total else None)
-            lost += found.failures
+            cause, lost = found.cause, lost + found.failures
             if self._over():
                 break
-        raise InputError(f"{found.cause}, {lost.total} times on one job.")
+        raise InputError(f"{cause}, {lost.total} times on one job.")
 
     def _perform(
-        self, arguments: tuple[Any, ...] | None, job: Job | None, whole: bool = False
-    ) -> Any:
+        self, arguments: tuple[object, ...] | None, job: Job | None, whole: bool = False
+    ) -> outpost.Done:
         found = self.send(self.parcel.request(arguments, whole), job)
         if isinstance(found, outpost.Missing):
             found = self.send(self.parcel.request(arguments, whole=True), job)
         if isinstance(found, outpost.Unusable):
             raise InputError(f"A worker cannot load the plant's function ({found}). {_ADVICE}")
+        assert not isinstance(found, outpost.Missing)
         return found

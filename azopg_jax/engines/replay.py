@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Int
 
 from azopg_jax.engines.base import Assignment
-from azopg_jax.engines.dispatch import Piece, gather, staleness_weights
+from azopg_jax.engines.dispatch import Piece, gather
 from azopg_jax.engines.jobs import Order, job_for
 from azopg_jax.engines.scan import without_failures
 from azopg_jax.methods.base import Ask, Batch, Estimates, Past, Rows, Tree, serve
@@ -34,7 +34,7 @@ def states(
             if order not in computed:
                 computed = {order: bench.run(job_for(asks[order.version], order, chunk)).rows}
             pieces.append(Piece(order, offset, size, computed[order]))
-        rows, weights = gather(pieces), staleness_weights(pieces, version, plan.damp_after)
+        rows, weights = gather(pieces, version, plan.damp_after)
         if np.isfinite(rows).all():
             return Batch(rows, weights)
         return without_failures(

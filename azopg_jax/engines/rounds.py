@@ -2,6 +2,7 @@
 
 import collections
 import hashlib
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +11,6 @@ from jaxtyping import Float
 from azopg_jax.engines.dispatch import Dispatcher, Source
 from azopg_jax.engines.jobs import Delivery, Order
 from azopg_jax.methods.base import Tree, Trials
-
-_JOB_SECONDS = 4e-3
-"""Beside a job this long, handing it out costs little."""
 
 
 class Taped(NamedTuple):
@@ -23,12 +21,20 @@ class Taped(NamedTuple):
     sources: list[Source]
 
 
-def digest(ask: Trials, place: int) -> str:
-    """`place` counts the rounds since the last update, since one may repeat another on purpose."""
-    found = hashlib.blake2b(f"{place} {ask.task}".encode(), digest_size=16)
-    for leaf in _leaves((ask.shared, ask.inputs)):
-        found.update(np.asarray(leaf).tobytes())
-    return found.hexdigest()
+class Tape:
+    """The rounds since the last update, which is what a checkpoint keeps of the work under way."""
+
+    def __init__(self, stored: Iterable[Taped]) -> None:
+        self.finished: list[Taped] = []
+        self.stored = {taped.digest: taped for taped in stored}
+        """From before the run was resumed, and not yet asked for again."""
+
+    def key(self, ask: Trials) -> str:
+        """A round's place counts, since one may repeat another on purpose."""
+        found = hashlib.blake2b(f"{len(self.finished)} {ask.task}".encode(), digest_size=16)
+        for leaf in _leaves((ask.shared, ask.inputs)):
+            found.update(np.asarray(leaf).tobytes())
+        return found.hexdigest()
 
 
 def _leaves(tree: Tree) -> list[Tree]:
@@ -36,11 +42,9 @@ def _leaves(tree: Tree) -> list[Tree]:
 
 
 class Round:
-    def __init__(self, ask: Trials, dispatcher: Dispatcher, seconds_each: float) -> None:
-        self.ask, self._dispatcher, count = ask, dispatcher, len(ask.inputs[0])
-        self.first, self._count = dispatcher.reserve(count), count
-        plan = dispatcher.plan
-        quick = int(_JOB_SECONDS / max(seconds_each, _JOB_SECONDS / 64)) if plan.elastic else 1
+    def __init__(self, ask: Trials, key: str, dispatcher: Dispatcher, quick: int) -> None:
+        self.ask, self._key, self._dispatcher, count = ask, key, dispatcher, len(ask.inputs[0])
+        self.first, self._count, plan = dispatcher.reserve(count), count, dispatcher.plan
         # Even shares, since the round is over only when the last worker has finished.
         size = ask.chunk or min(max(plan.chunk, quick), -(-count // plan.workers))
         self._to_do = collections.deque((at, min(size, count - at)) for at in range(0, count, size))
@@ -74,11 +78,11 @@ class Round:
             self._dispatcher.rejected += int((~delivery.finite).sum())
         return True
 
-    def rows(self) -> Float[np.ndarray, "count width"] | None:
-        """Once all are here."""
-        return (
-            None if self._missing else np.concatenate([self._parts[k] for k in sorted(self._parts)])
-        )
+    def finished(self) -> Taped | None:
+        if self._missing:
+            return None
+        rows = np.concatenate([self._parts[offset] for offset in sorted(self._parts)])
+        return Taped(self._key, rows, self.sources)
 
     def _lacks(self, order: Order) -> bool:
         offset = order.first - self.first

@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +15,13 @@ from azopg_jax.engines.base import Assignment
 from azopg_jax.engines.bench import KernelBench, run_task
 from azopg_jax.engines.dispatch import staleness_weights
 from azopg_jax.engines.feed import Feed, Update
-from azopg_jax.engines.master import no_estimates
 from azopg_jax.engines.schedule import Schedule
 from azopg_jax.engines.simulated import Simulated
 from azopg_jax.methods.base import Answer, Batch, Rows, Steps, Stream, Tree, Trials, serve
 from azopg_jax.methods.sampling import Sampler, estimate_keys
-from azopg_jax.rollouts.base import Kernel
-from azopg_jax.runtime import bind, jit
-from azopg_jax.status import Ending, Failures, Work
+from azopg_jax.rollouts.base import Kernel, Numbers
+from azopg_jax.runtime import Device, bind, jit
+from azopg_jax.status import Ending, Failures, Work, no_estimates
 from azopg_jax.stop import out_of_rollouts, out_of_time
 
 _MOST_UPDATES, _MOST_ESTIMATES = 32, 4096  # In a block, which bounds the delay of a signal.
@@ -52,7 +51,7 @@ class Program(NamedTuple):
     sampler: Sampler
 
 
-def without_failures(rows: Rows, weights: Float[Any, " batch"]) -> Batch:
+def without_failures(rows: Rows, weights: Float[Numbers, " batch"]) -> Batch:
     """The schedule is fixed, so no replacement can be awaited: the update averages the rest."""
     finite = jnp.isfinite(rows).all(axis=1)
     kept, share = jnp.where(finite[:, None], rows, 0), finite.mean(dtype=weights.dtype)
@@ -81,7 +80,7 @@ def _scan(program: Program, block: Block) -> Trace:
 
 
 @functools.lru_cache(maxsize=8)
-def _scan_many(devices: tuple[Any, ...], structure: Any) -> Callable[..., Trace]:
+def _scan_many(devices: tuple[Device, ...], structure: object) -> Callable[..., Trace]:
     """Runs side by side: vmapped on each device, and sharded over the devices.
 
     `structure` is that of the program, so that forgetting one here frees its compiled code.
@@ -108,7 +107,7 @@ class VirtualRun:
         assert stream is not None
         assert isinstance(self._bench, KernelBench)
         self.program, self.feed = Program(stream, self._bench.kernel, outfit.sampler), feed
-        self._schedule = Schedule(engine, self._plan, stream.rollouts_each, start)
+        self._schedule = Schedule(engine, self._plan, stream.estimator.rollouts, start)
         self._length = max(1, min(_MOST_UPDATES, _MOST_ESTIMATES // self._plan.batch_size))
         self._limit = budgets.learning_rollouts(self._plan.stop, self._method.examines)
         self._rejected, self._unscheduled = 0, Work()
@@ -145,13 +144,13 @@ class VirtualRun:
     def absorb(self, trace: Trace) -> None:
         """Publish the block's updates, up to the end of the run if that came."""
         leaves, structure = jax.tree.flatten(trace.states)
-        stop, each = self._plan.stop, self.program.stream.rollouts_each
+        stop, each = self._plan.stop, self.program.stream.estimator.rollouts
         lost, failed = (
             (~trace.finite).sum(axis=1).tolist(),
             trace.solver_failed.sum(axis=1).tolist(),
         )
         for row, (update, _) in enumerate(self._pending):
-            if self.feed.closed.is_set():
+            if self.feed.over:
                 return
             if stop.max_seconds is not None and update.seconds > stop.max_seconds:
                 return self._conclude(out_of_time(stop))
@@ -188,7 +187,7 @@ class VirtualRun:
     def _conclude(self, ending: Ending) -> None:
         last, stop = self.feed.latest, self._plan.stop
         self._limit = budgets.learning_rollouts(stop, examines=False)
-        allowance = 0 if ending.status == "failed" else self._limit - last.work.rollouts
+        allowance = budgets.allowance(stop, ending, last.work.rollouts)
         try:
             steps = self._method.conclude(last.state, ending, last.work, allowance)
             self.feed.conclude(self._serve(steps))
@@ -200,7 +199,7 @@ class VirtualRun:
 
         def answer(ask: Trials) -> Rows:
             last = self.feed.latest
-            if last.work.rollouts + len(ask.inputs[0]) * ask.rollouts_each > self._limit:
+            if last.work.rollouts + ask.rollouts > self._limit:
                 raise _OverBudget
             rows, rollouts, _, failures, _ = self._bench.answer(ask, _TRIALS_AT_ONCE)
             self._unscheduled = self._unscheduled.plus(rollouts, failures)
@@ -214,7 +213,7 @@ class _OverBudget(Exception):
     pass
 
 
-def advance_many(runs: Sequence[VirtualRun], width: int, devices: Sequence[Any]) -> None:
+def advance_many(runs: Sequence[VirtualRun], width: int, devices: Sequence[Device]) -> None:
     """Take up to `width` runs, which differ in their seeds and step sizes, one block further."""
     capacity, program = max(run.slots_needed() for run in runs), runs[0].program
     inputs = [(run.program.stream, run.next_block(capacity)) for run in runs]
@@ -230,7 +229,7 @@ def advance_many(runs: Sequence[VirtualRun], width: int, devices: Sequence[Any])
 def run(engine: Simulated, assignment: Assignment, feed: Feed) -> None:
     virtual = VirtualRun(engine, assignment, feed)
     scan = bind(_scan, virtual.program)
-    while not feed.closed.is_set():
+    while not feed.over:
         virtual.absorb(jax.device_get(scan(virtual.next_block(virtual.slots_needed()))))
         # Waiting costs no virtual time, and lets every update be measured.
         while len(feed.updates) > 8 * _MOST_UPDATES and not feed.closed.wait(0.005):

@@ -1,8 +1,8 @@
-"""The package's own kernels, kept compiled on disk under a digest of all that they came from.
+"""Kernels, kept compiled on disk under a digest of all that they came from.
 
 JAX's cache is looked up by the traced program, so it saves neither the tracing nor the import of
-diffrax. This one holds no user's function. Only the command opens it, as there no other Python can
-have changed the package in memory.
+diffrax. A user's function is still traced on every run, and enters the digest by what it computes.
+Only the command opens the shelf, as there no other Python can have changed the package in memory.
 """
 
 import contextlib

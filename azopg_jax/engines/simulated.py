@@ -78,7 +78,7 @@ def _run_events(engine: Simulated, assignment: Assignment, feed: Feed) -> None:
     idle = list(range(plan.workers))
     master = Master(assignment.method, plan, feed)
     master.begin()
-    while not feed.closed.is_set():
+    while not feed.over:
         for worker in idle[:]:
             if job := master.pull(worker, block=False):
                 idle.remove(worker)
@@ -86,7 +86,7 @@ def _run_events(engine: Simulated, assignment: Assignment, feed: Feed) -> None:
                 heapq.heappush(arrivals, (now + taken, next(ties), job, assignment.bench.run(job)))
             elif not plan.barrier:
                 break
-        if arrivals and not feed.closed.is_set():
+        if arrivals and not feed.over:
             now, _, job, delivery = heapq.heappop(arrivals)
             feed.virtual_time = now
             master.push(job, delivery)

@@ -76,12 +76,12 @@ class World:
         node.Free()
         self._sends: dict[int, list[Any]] = {}
 
-    def send(self, rank: int, message: Any) -> None:
+    def send(self, rank: int, message: object) -> None:
         """Never blocks, even if the other rank hangs."""
         unfinished = [request for request in self._sends.get(rank, []) if not request.Test()]
         self._sends[rank] = [*unfinished, self._communicator.isend(message, rank)]
 
-    def receive(self, until: Callable[[], bool] = lambda: False) -> tuple[int, Any] | None:
+    def receive(self, until: Callable[[], bool] = lambda: False) -> tuple[int, object] | None:
         """The next sender and message, or None once `until()` holds."""
         status = self._MPI.Status()
         found = _poll(lambda: self._communicator.improbe(status=status), until)

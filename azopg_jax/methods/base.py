@@ -9,7 +9,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable, Generator, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Integer
@@ -20,13 +20,16 @@ from azopg_jax.traits import MethodTrait, Need, PlantTrait
 if TYPE_CHECKING:
     from azopg_jax.methods.optimizers import Optimizer
     from azopg_jax.methods.starts import Starts
+    from azopg_jax.rollouts.base import Numbers, Rollouts
+else:
+    Numbers = Any  # The real type would import JAX.
 
 Gain = Float[np.ndarray, "m p"]
-Rows = Float[Any, "count width"]
-"""A NumPy or JAX array, with a row for each estimate or trial. Its first entry is a cost."""
+Rows = Float[Numbers, "count width"]
+"""A row for each estimate or trial. Its first entry is a cost."""
 Tree = Any
 """Arrays and numbers, in tuples or NamedTuples."""
-Task = Callable[[Any, Tree, Any], Rows]
+Task = Callable[..., Rows]
 """What a worker does: from the plant's `Rollouts`, what is shared, and `Draws` or trial inputs.
 
 It is a `@pytree`, and is compiled where the plant's rollouts are. If it has no dense product,
@@ -37,9 +40,9 @@ It is a `@pytree`, and is compiled where the plant's rollouts are. If it has no 
 class Draws(NamedTuple):
     """The randomness of some estimates, which depends on the seed and their identities alone."""
 
-    directions: Float[Any, "count m p"]
-    states: Float[Any, "count n"]
-    seeds: Integer[Any, " count"]
+    directions: Float[Numbers, "count m p"]
+    states: Float[Numbers, "count n"]
+    seeds: Integer[Numbers, " count"]
 
 
 class Estimates(NamedTuple):
@@ -54,7 +57,7 @@ class Estimates(NamedTuple):
 
 class Batch(NamedTuple):
     rows: Rows
-    weights: Float[np.ndarray, " count"] | None
+    weights: Float[Numbers, " count"] | None
     """For staleness. None if all are 1."""
 
 
@@ -70,6 +73,10 @@ class Trials(NamedTuple):
     recorded: bool = False
     """Whether these count as the run's estimates, and not as its probes."""
 
+    @property
+    def rollouts(self) -> int:
+        return len(self.inputs[0]) * self.rollouts_each
+
 
 Ask = Estimates | Trials
 Answer = TypeVar("Answer")
@@ -77,15 +84,21 @@ State = TypeVar("State")
 Steps = Generator[Ask, Any, Answer]
 
 
+class Estimating(Protocol):
+    """The task of a method that takes one batch of estimates for each update."""
+
+    @property
+    def rollouts(self) -> int:
+        """For each estimate."""
+
+    def __call__(self, rollouts: Rollouts, gain: Numbers, draws: Draws) -> Rows: ...
+
+
 class Stream(NamedTuple):
     """A whole step as two pure `@pytree` functions. The task is given the state's `gain`."""
 
-    estimator: Task
+    estimator: Estimating
     updater: Callable[[Tree, Batch], Tree]
-
-    @property
-    def rollouts_each(self) -> int:
-        return self.estimator.rollouts  # type: ignore[attr-defined]
 
 
 class Report(NamedTuple):
@@ -217,9 +230,9 @@ class MethodChoice(abc.ABC):
         return []
 
     @abc.abstractmethod
-    def build(self, brief: Brief) -> Method[Any]: ...
+    def build(self, brief: Brief) -> Method[Tree]: ...
 
-    def as_used(self, method: Method[Any]) -> dict[str, object]:
+    def as_used(self, method: Method[Tree]) -> dict[str, object]:
         """The keys that were left to the program, worked out."""
         return {}
 

@@ -1,12 +1,11 @@
 """The two methods as the user chooses them. JAX is imported only once one is built."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from azopg_jax.errors import InputError, check_choice, check_number, log
-from azopg_jax.methods.base import Brief, Method, MethodChoice
+from azopg_jax.methods.base import Brief, Method, MethodChoice, Tree
 from azopg_jax.traits import MethodTrait, Need, PlantTrait
 
 
@@ -32,7 +31,7 @@ class Paper(MethodChoice):
         check_number("method.batch_size", self.batch_size, least=1, whole=True, optional=True)
         check_choice("method.estimator", self.estimator, ("two_point", "one_point"))
 
-    def build(self, brief: Brief) -> Method[Any]:
+    def build(self, brief: Brief) -> Method[Tree]:
         from azopg_jax.methods import measured, paper, stepping
 
         batch_size = self.batch_size or len(brief.free)
@@ -50,7 +49,7 @@ class Paper(MethodChoice):
             return paper.PaperMethod(estimator, updater, batch_size)
         return measured.MeasuredPaper(estimator, updater, batch_size, brief)
 
-    def as_used(self, method: Method[Any]) -> dict[str, object]:
+    def as_used(self, method: Method[Tree]) -> dict[str, object]:
         return {"batch_size": method.batch_size}
 
     def _check(self, brief: Brief, batch_size: int, one_point: bool) -> None:
@@ -101,10 +100,10 @@ class Auto(MethodChoice):
         remedy = "An episode ends by its own time limit, so leave it out."
         return [] if self.horizon is None else [Need("method.horizon", PlantTrait.TIMED, remedy)]
 
-    def build(self, brief: Brief) -> Method[Any]:
+    def build(self, brief: Brief) -> Method[Tree]:
         from azopg_jax.methods import costs_only, newton, restarts, structured
 
-        local: restarts.LocalMethod[Any]
+        local: restarts.LocalMethod[Tree]
         if PlantTrait.GRAMIANS not in brief.traits or self.horizon is not None:
             local = costs_only.CostsOnlyMethod(brief, self.tolerance, self.samples, self.horizon)
         elif PlantTrait.MODEL not in brief.traits:

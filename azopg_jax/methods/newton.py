@@ -6,13 +6,14 @@ So a few more than mn estimates determine E by least squares, where an average o
 approach it, and K − R⁻¹E is Kleinman's iteration. `docs/auto.md` has the whole method.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from azopg_jax.methods.base import (
     Ask,
@@ -28,7 +29,8 @@ from azopg_jax.methods.base import (
     Steps,
 )
 from azopg_jax.methods.probing import TRIES, Aid, Probe, Prober, Probing, reconsider, whitener
-from azopg_jax.rollouts.outcome import GramianRollouts, Span
+from azopg_jax.rollouts.base import in_tiles
+from azopg_jax.rollouts.outcome import FanRollouts, GramianRollouts, Outcome, Span
 from azopg_jax.runtime import pytree
 from azopg_jax.status import Ending, Work
 from azopg_jax.units import input_whitener
@@ -39,6 +41,8 @@ _SAFETY = 8.0
 """The gap is taken to be at most this many times the fall that a full step predicts."""
 _PATIENCE = 10
 _NEAR = 1.0
+_FAN = 32
+"""The most estimates that share a direction."""
 
 
 class NewtonState(NamedTuple):
@@ -70,11 +74,22 @@ class WhitenedEstimator:
     sizes: Float[np.ndarray, " n"]
 
     def __call__(self, kernel: GramianRollouts, snapshot: Snapshot, draws: Draws) -> Rows:
-        (gain, S, L, radius, span), (U, states, _) = snapshot, draws
-        gains, states = jnp.broadcast_to(gain, U.shape), states * self.sizes
-        outcome = kernel.simulate(gains, S @ U @ L, states[..., None], radius, span, precise=True)
-        features = 2 * U @ (L @ outcome.gramian @ L.T)
-        return jnp.column_stack([outcome.cost, outcome.slope, features.reshape(len(U), -1)])
+        gain, S, L, radius, span = snapshot
+
+        def rows(U: Array, outcome: Outcome) -> Array:
+            features = 2 * U @ L @ outcome.gramian @ L.T
+            return jnp.column_stack([outcome.cost, outcome.slope, features.reshape(len(U), -1)])
+
+        def fan(kernel: FanRollouts, U: Array, states: Array) -> Array:
+            outcome = kernel.fan(jnp.asarray(gain), S @ U[0] @ L, states, radius, span)
+            return rows(jnp.broadcast_to(U[0], U.shape), outcome)
+
+        U, states = jnp.asarray(draws.directions), jnp.asarray(draws.states * self.sizes)
+        if isinstance(kernel, FanRollouts) and len(U) > 2:
+            # Gramians differ enough from state to state for a few directions to determine E.
+            return in_tiles(functools.partial(fan, kernel), _FAN, U, states)
+        gains, starts = jnp.broadcast_to(gain, U.shape), states[..., None]
+        return rows(U, kernel.simulate(gains, S @ U @ L, starts, radius, span, precise=True))
 
 
 class NewtonMethod(Method[NewtonState]):
@@ -177,8 +192,7 @@ class NewtonMethod(Method[NewtonState]):
         return largest * abs(found.cost / cost) if cost else 1.0
 
     def _snapshot(self, state: NewtonState) -> Snapshot:
-        # With no cost at all, any radius will do.
-        size = abs(state.probe.cost) if abs(state.probe.cost) > 0 else 1.0
+        size = state.probe.size
         radius = np.float64(_RADIUS * math.sqrt(size / state.gain.size) / state.steepness)
         span = self._prober.span(state.aid, 2 * state.probe.duration, math.inf)
         return Snapshot(state.gain, self._inputs, whitener(state.probe.gramian), radius, span)

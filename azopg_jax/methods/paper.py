@@ -84,7 +84,12 @@ class Updater:
         return PaperState(gain, kept, cost)
 
 
-_fused_update = as_one_kernel(Updater.__call__)
+def _update(updater: Updater, gain: Array, optimizer: Tree, *batch: Tree) -> tuple[Tree, ...]:
+    """On bare arrays, since a call takes far longer to sort out named tuples than to compute."""
+    return tuple(updater(PaperState(gain, optimizer, jnp.zeros(())), Batch(*batch)))
+
+
+_fused_update = as_one_kernel(_update)
 
 
 class PaperMethod(Method[PaperState]):
@@ -94,7 +99,7 @@ class PaperMethod(Method[PaperState]):
         # A user's optimizer may hold operations that cannot be fused.
         fused = isinstance(updater.stepper.optimizer, BuiltIn) and computes_on_cpu()
         self._updater = updater
-        self._update = bind(_fused_update if fused else Updater.__call__, updater)
+        self._update = bind(_fused_update if fused else _update, updater)
 
     def init(self, gain: Gain) -> PaperState:
         K, updater = jnp.asarray(gain), self._updater
@@ -104,12 +109,12 @@ class PaperMethod(Method[PaperState]):
 
     def warm_up(self, state: PaperState) -> list[Ask]:
         rows = np.zeros((self.batch_size, 2 + state.gain.size), state.gain.dtype)
-        self._update(state, Batch(rows, None))
+        self._update(state.gain, state.optimizer, rows, None)
         return [Estimates("estimate", state.gain, self._rollouts)]
 
     def step(self, state: PaperState) -> Steps[PaperState]:
         batch = yield Estimates("estimate", state.gain, self._rollouts)
-        return self._update(state, batch)
+        return PaperState(*self._update(state.gain, state.optimizer, *batch))
 
     def report(self, state: PaperState) -> Report:
         return Report(np.asarray(state.gain, np.float64), np.asarray(state.measured_cost).item())

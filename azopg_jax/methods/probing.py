@@ -48,6 +48,11 @@ class Probe(NamedTuple):
         return self.shrinkage < _DIED_OUT
 
     @property
+    def size(self) -> float:
+        """Of the cost. With no cost at all, any size will do."""
+        return abs(self.cost) if abs(self.cost) > 0 else 1.0
+
+    @property
     def decay_rate(self) -> float:
         """The mean rate over the rollout. Transients make it err on the slow, safe side."""
         return -math.log(max(self.shrinkage, 1e-300)) / self.duration if self.duration else math.nan
@@ -131,9 +136,7 @@ class Prober:
         wanted = aid
         if stuck and not aid.penalty:
             # The slowest mode dominates the Gramian, so this lets it rival all the rest.
-            wanted = aid._replace(
-                penalty=(abs(found.cost) or 1.0) / (self._penalised @ np.diag(found.gramian))
-            )
+            wanted = aid._replace(penalty=found.size / (self._penalised @ np.diag(found.gramian)))
         return (yield from self._lower(gain, wanted, found)) or (aid, found)
 
     def _lower(self, gain: Gain, aid: Aid, found: Probe) -> Steps[tuple[Aid, Probe] | None]:

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -57,7 +57,7 @@ class Restarts(Method[Attempts]):
     batch_size = 0
     safeguarded = True
 
-    def __init__(self, method: LocalMethod[Any], brief: Brief, starts: int | None) -> None:
+    def __init__(self, method: LocalMethod[Tree], brief: Brief, starts: int | None) -> None:
         self._method, self._brief = method, brief
         self.starts = starts or method.usual_starts
         self.tasks, self.examines = method.tasks, method.examines

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, UInt32
 from azopg_jax.methods.base import Brief, Draws
 from azopg_jax.methods.starts import SEEDS
 from azopg_jax.rollouts.base import Scalar
-from azopg_jax.runtime import pytree, static
+from azopg_jax.runtime import as_one_kernel, computes_on_cpu, pytree, static
 
 Keys = UInt32[Array | np.ndarray, "count 2"]
 
@@ -56,7 +56,8 @@ class Sampler:
             # Single precision is quicker, and gives both precisions the same draws.
             return jax.random.normal(key, (size + self.n,), jnp.float32).astype(float)
 
-        directions, states = jnp.split(jax.vmap(normals)(jnp.asarray(keys)), [size], axis=1)
+        draw = as_one_kernel(jax.vmap(normals)) if computes_on_cpu() else jax.vmap(normals)
+        directions, states = jnp.split(draw(jnp.asarray(keys)), [size], axis=1)
         radius: Scalar = math.sqrt(size)
         if self.pattern is not None:
             directions, radius = directions * self.pattern, jnp.sqrt(self.pattern.sum())

@@ -119,7 +119,7 @@ class StructuredMethod(LocalMethod[StructuredState]):
         return self.init(self._brief.initial_gain)._replace(other_way=True)
 
     def step(self, state: StructuredState) -> Steps[StructuredState]:
-        axes, size = self._axes(state), _size(state)
+        axes, size = self._axes(state), state.probe.size
         slopes = yield from self._slopes(state, state.gain, axes)
         if not (np.abs(slopes) < _HUGE).all():
             return state._replace(steepness=1e3 * state.steepness, stalls=state.stalls + 1)
@@ -177,7 +177,7 @@ class StructuredMethod(LocalMethod[StructuredState]):
     def scales(self, state: StructuredState) -> Vector:
         bends = np.diag(self._metric(state))
         with np.errstate(all="ignore"):
-            return np.nan_to_num(np.sqrt(_size(state) / bends), posinf=0)
+            return np.nan_to_num(np.sqrt(state.probe.size / bends), posinf=0)
 
     def _nudged(self, nudge: float) -> Prober:
         return self._prober.starting_from(self._brief.starts.spanning(nudge, self._prober.sizes))
@@ -197,7 +197,7 @@ class StructuredMethod(LocalMethod[StructuredState]):
         return moved
 
     def _ask(self, state: StructuredState, gain: Gain, axes: np.ndarray) -> Trials:
-        radius = np.float64(_RADIUS * math.sqrt(_size(state)) / state.steepness)
+        radius = np.float64(_RADIUS * math.sqrt(state.probe.size) / state.steepness)
         span = self._prober.span(state.aid, 2 * state.probe.duration, math.inf)
         states = self._brief.starts.spanning(state.nudge, self._prober.sizes)
         shared = gain, states, radius, span
@@ -213,7 +213,7 @@ class StructuredMethod(LocalMethod[StructuredState]):
         few = np.linalg.qr(np.random.default_rng(0).standard_normal((d, min(d, 16))))[0].T
         for _ in range(_MOST_PROBES):
             rows = yield self._ask(state, state.gain, few @ self._axes(state).columns.T)
-            if d * np.mean(rows[:, 1].clip(-_HUGE, _HUGE) ** 2) / 2 < _EASY * _size(state):
+            if d * np.mean(rows[:, 1].clip(-_HUGE, _HUGE) ** 2) / 2 < _EASY * state.probe.size:
                 break
             aid = state.aid._replace(discount=state.aid.discount + 4 * state.probe.decay_rate)
             found = yield from self._nudged(state.nudge)(state.gain, aid, 4 * state.probe.duration)
@@ -227,7 +227,7 @@ class StructuredMethod(LocalMethod[StructuredState]):
     ) -> Steps[tuple[Vector, float, Memory]]:
         """From the measured Hessian, which shows a flat valley or a saddle. With its promise."""
         # The stiffest direction sets how far a difference of gradients can reach.
-        d, reach = len(slopes), 1e-5 * math.sqrt(_size(state) / memory.stiffness(axes))
+        d, reach = len(slopes), 1e-5 * math.sqrt(state.probe.size / memory.stiffness(axes))
 
         def product(vector: Vector) -> Steps[Vector]:
             nearby = self._moved(state.gain, reach * axes.columns @ vector)
@@ -235,7 +235,7 @@ class StructuredMethod(LocalMethod[StructuredState]):
 
         count = min(d, max(_FEW**2 // d, 3))
         bends, turns = yield from curvature.measure(product, slopes, axes, count)
-        step, promised = curvature.newton_step(bends, turns, slopes, _size(state))
+        step, promised = curvature.newton_step(bends, turns, slopes, state.probe.size)
         return step, promised, memory.with_hessian(axes, bends, turns)
 
     def _search(
@@ -245,7 +245,7 @@ class StructuredMethod(LocalMethod[StructuredState]):
         prober, cost = self._nudged(state.nudge), state.probe.cost
         best, kept = 0.0, state.probe
         # Near instability a full step overshoots without bound.
-        length = min(1.0, math.sqrt(2 * _size(state) / descent)) if descent > 0 else 1.0
+        length = min(1.0, math.sqrt(2 * state.probe.size / descent)) if descent > 0 else 1.0
         ceiling = math.inf
         for _ in range(_MOST_PROBES if np.isfinite(step).all() and step.any() else 0):
             gain = self._moved(state.gain, length * step)
@@ -259,7 +259,7 @@ class StructuredMethod(LocalMethod[StructuredState]):
                 if 0.6 < ideal / length < 1.7 or ceiling < 5 * length:
                     break
                 length = min(ideal, 4 * length)
-            elif best or length * descent < 1e-14 * _size(state) > abs(fall):
+            elif best or length * descent < 1e-14 * state.probe.size > abs(fall):
                 break
             else:
                 ceiling, length = length, min(max(ideal, length / 8), length / 2)
@@ -277,7 +277,7 @@ class StructuredMethod(LocalMethod[StructuredState]):
             advanced = True
             if not found.stable:
                 return state._replace(stalls=state.stalls + 1)
-        changed = abs(found.cost - state.probe.cost) / _size(state)
+        changed = abs(found.cost - state.probe.cost) / state.probe.size
         return state._replace(
             aid=aid,
             nudge=nudge,
@@ -298,9 +298,4 @@ class StructuredMethod(LocalMethod[StructuredState]):
 
     @staticmethod
     def _nudged_share(state: StructuredState) -> float:
-        return abs(state.probe.cost - state.cost) / _size(state) if state.cost else 0.0
-
-
-def _size(state: StructuredState) -> float:
-    """With no cost at all, any size will do."""
-    return abs(state.probe.cost) if abs(state.probe.cost) > 0 else 1.0
+        return abs(state.probe.cost - state.cost) / state.probe.size if state.cost else 0.0

@@ -1,13 +1,12 @@
 """The cost of given gains from given starts, which is all that some plants can give."""
 
 import math
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from azopg_jax.methods.base import Rows, Steps, Trials
-from azopg_jax.rollouts.base import Rollouts, Scalar
+from azopg_jax.rollouts.base import Numbers, Rollouts, Scalar
 from azopg_jax.runtime import pytree
 
 _TRIES, _MOST_TRIES = 3, 8
@@ -19,7 +18,7 @@ StartsDrawn = tuple[Float[np.ndarray, "starts n"], Int[np.ndarray, " starts"]]
 @pytree
 class Costs:
     def __call__(
-        self, rollouts: Rollouts, limits: tuple[Scalar, Scalar], inputs: tuple[Any, ...]
+        self, rollouts: Rollouts, limits: tuple[Scalar, Scalar], inputs: tuple[Numbers, ...]
     ) -> Rows:
         (gains, states, seeds), (horizon, ceiling) = inputs, limits
         return rollouts.costs(gains, states, horizon, seeds, ceiling)[:, None]

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import abc
-from typing import TYPE_CHECKING, Any, ClassVar
+from collections.abc import Callable
+from typing import TYPE_CHECKING, ClassVar, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
     from azopg_jax.rollouts.calling import Call
     from azopg_jax.rollouts.choices import Diffrax, Exact
     from azopg_jax.runtime import Runtime
+
+Returned = TypeVar("Returned")
 
 DISTRIBUTIONS = ("normal", "uniform")
 
@@ -83,7 +86,13 @@ class QuadraticProblem(Problem):
     def weights(self) -> Weights:
         return Weights(self.Q, self.R, self.N)
 
-    def _set_structure(self, outputs: Any, pattern: Any, covariance: Any, gain: Any) -> None:
+    @property
+    def state_covariance(self) -> Float[np.ndarray, "n n"]:
+        return np.eye(self.n) if self.covariance is None else self.covariance
+
+    def _set_structure(
+        self, outputs: object, pattern: object, covariance: object, gain: object
+    ) -> None:
         self.outputs = as_outputs(outputs, self.n)
         self.covariance = as_covariance(covariance, self.n)
         seen = self.n if self.outputs is None else len(self.outputs)
@@ -95,34 +104,34 @@ class QuadraticProblem(Problem):
         return gains if self.outputs is None else gains @ self.outputs
 
 
-def cost_weights(Q: Any, R: Any, N: Any, n: int, m: int) -> tuple[Matrix, Matrix, Matrix]:
+def cost_weights(Q: object, R: object, N: object, n: int, m: int) -> tuple[Matrix, Matrix, Matrix]:
     Q, R = as_weight("Q", Q, n), as_weight("R", R, m)
     N = np.zeros((n, m)) if N is None else as_matrix("N", N, n, m)
     check_weights(Q, R, N)
     return Q, R, N
 
 
-def as_gain(gain: Any, p: int, m: int) -> Matrix:
+def as_gain(gain: object, p: int, m: int) -> Matrix:
     """An initial gain: zero by default, a matrix, or an earlier run's result."""
     if gain is None:
         return np.zeros((m, p))
     return as_matrix("initial_gain", getattr(gain, "gain", gain), m, p)
 
 
-def as_function(function: Any, form: str) -> Any:
+def as_function(function: Callable[..., Returned], form: str) -> Callable[..., Returned]:
     if not callable(function):
         raise InputError(f"The plant's function is {function!r}. Give a callable {form}.")
     return function
 
 
-def as_states(states: Any, n: int) -> str | Matrix:
+def as_states(states: object, n: int) -> str | Matrix:
     if isinstance(states, str):
         check_choice("initial_states", states, DISTRIBUTIONS)
         return states
     return as_rows(states, n)
 
 
-def as_rows(states: Any, n: int) -> Float[np.ndarray, "count n"]:
+def as_rows(states: object, n: int) -> Float[np.ndarray, "count n"]:
     """Initial states, one in each row."""
     array = as_array("initial_states", states, limited=False)
     rows = array.reshape(-1, 1) if n == 1 and array.ndim < 2 else np.atleast_2d(array)

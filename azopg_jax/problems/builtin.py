@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
@@ -12,7 +12,7 @@ from jaxtyping import Float
 from azopg_jax.errors import check_number
 from azopg_jax.problems.dynamics import Dynamics
 from azopg_jax.problems.lqr import LQR
-from azopg_jax.problems.matrices import MAX_STATES
+from azopg_jax.problems.matrices import MAX_STATES, GainLike, MatrixLike, as_weight
 
 if TYPE_CHECKING:  # Importing it would import JAX.
     from jaxtyping import Array
@@ -21,14 +21,14 @@ if TYPE_CHECKING:  # Importing it would import JAX.
 def mass_spring_damper(
     masses: int = 4,
     *,
-    Q: Any = 1.0,
-    R: Any = 1.0,
-    N: Any = None,
-    initial_gain: Any = None,
+    Q: MatrixLike = 1.0,
+    R: MatrixLike = 1.0,
+    N: MatrixLike | None = None,
+    initial_gain: GainLike | None = None,
     initial_states: str = "normal",
-    outputs: Any = None,
-    pattern: Any = None,
-    covariance: Any = None,
+    outputs: MatrixLike | None = None,
+    pattern: MatrixLike | None = None,
+    covariance: MatrixLike | None = None,
 ) -> LQR:
     """The paper's chain of masses, each with its own force. The state is positions, then speeds.
 
@@ -65,10 +65,10 @@ def _pendulum(
 def pendulum(
     max_torque: float = 1.5,
     *,
-    Q: Any = (1.0, 1.0),
-    R: Any = 1.0,
-    initial_gain: Any = (2.0, 2.0),
-    pattern: Any = None,
+    Q: MatrixLike = (1.0, 1.0),
+    R: MatrixLike = 1.0,
+    initial_gain: GainLike = (2.0, 2.0),
+    pattern: MatrixLike | None = None,
 ) -> Dynamics:
     """An inverted pendulum whose motor saturates: θ̈ = sin θ + c tanh(u / c), with c = `max_torque`.
 
@@ -76,7 +76,7 @@ def pendulum(
     """
     check_number("plant.max_torque", max_torque, above=0)
     states = np.random.default_rng(0).uniform(-1, 1, (4096, 2)) * [math.pi / 2, 0.5]
-    Q = np.eye(2) * Q if np.ndim(Q) == 0 else Q
+    Q = as_weight("Q", Q, 2)
     function = functools.partial(_pendulum, max_torque)
     return Dynamics(
         function, Q, R, initial_gain=initial_gain, initial_states=states, pattern=pattern

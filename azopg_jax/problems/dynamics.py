@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
 
 from azopg_jax.errors import InputError
 from azopg_jax.problems.base import QuadraticProblem, as_function, as_states, cost_weights
-from azopg_jax.problems.matrices import as_array
+from azopg_jax.problems.matrices import GainLike, MatrixLike, as_array
 from azopg_jax.rollouts.choices import Diffrax, Exact
 from azopg_jax.traits import PlantTrait
 
@@ -37,16 +37,16 @@ class Dynamics(QuadraticProblem):
 
     def __init__(
         self,
-        function: Callable[[Float[Array, ""], Float[Array, " n"], Float[Array, " m"]], Any],
-        Q: Any,
-        R: Any,
-        N: Any = None,
+        function: Callable[[Float[Array, ""], Float[Array, " n"], Float[Array, " m"]], object],
+        Q: MatrixLike,
+        R: MatrixLike,
+        N: MatrixLike | None = None,
         *,
-        initial_gain: Any = None,
-        initial_states: Any = "normal",
-        outputs: Any = None,
-        pattern: Any = None,
-        covariance: Any = None,
+        initial_gain: GainLike | None = None,
+        initial_states: MatrixLike = "normal",
+        outputs: MatrixLike | None = None,
+        pattern: MatrixLike | None = None,
+        covariance: MatrixLike | None = None,
     ) -> None:
         self.function = as_function(function, "f(t, x, u)")
         self.n, self.m = (max(np.atleast_1d(as_array(*w)).shape) for w in (("Q", Q), ("R", R)))
@@ -62,11 +62,7 @@ class Dynamics(QuadraticProblem):
         assert isinstance(choice, Diffrax)
         states = self.initial_states
         if isinstance(states, str):
-            states = (
-                np.diag(np.sqrt(np.diag(self.covariance)))
-                if self.covariance is not None
-                else np.eye(self.n)
-            )
+            states = np.diag(np.sqrt(np.diag(self.state_covariance)))
         return NonlinearKernel.of(
             self.function, self.weights, self.outputs, states, choice, runtime
         )

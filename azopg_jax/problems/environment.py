@@ -1,19 +1,25 @@
 """A Gymnasium environment as a plant."""
 
+from __future__ import annotations
+
 import contextlib
 import functools
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from jaxtyping import Float
 
 from azopg_jax.errors import InputError, describe, import_extra
 from azopg_jax.problems.base import Problem, as_gain
+from azopg_jax.problems.matrices import GainLike, MatrixLike
 from azopg_jax.problems.structure import as_pattern
 from azopg_jax.references import Reference
 from azopg_jax.rollouts.calling import Caller
+
+if TYPE_CHECKING:
+    from gymnasium import Env
 
 _STEPS_WITHOUT_A_LIMIT = 10_000
 
@@ -30,7 +36,11 @@ class Environment(Problem):
     seeded = True
 
     def __init__(
-        self, id: str | Callable[[], Any], *, initial_gain: Any = None, pattern: Any = None
+        self,
+        id: str | Callable[[], Env],
+        *,
+        initial_gain: GainLike | None = None,
+        pattern: MatrixLike | None = None,
     ) -> None:
         gymnasium = import_extra("gymnasium", "gymnasium", "An Environment")
         if not (isinstance(id, str) or callable(id)):
@@ -66,10 +76,10 @@ class Environment(Problem):
 
 
 class _Episodes:
-    def __init__(self, make: Callable[[], Any]) -> None:
+    def __init__(self, make: Callable[[], Env]) -> None:
         self._make, self._own = make, threading.local()
 
-    def __reduce__(self) -> tuple[type, tuple[Callable[[], Any]]]:
+    def __reduce__(self) -> tuple[type, tuple[Callable[[], Env]]]:
         return _Episodes, (self._make,)
 
     def __call__(
@@ -79,21 +89,16 @@ class _Episodes:
 
         # It is put back only after a clean episode, as an error may leave it in any state.
         environment = vars(self._own).pop("environment", None) or self._make()
-        actions, seen = environment.action_space, environment.observation_space
+        actions, seen = cast(spaces.Box, environment.action_space), environment.observation_space
         flatten = (
             np.ravel if isinstance(seen, spaces.Box) else functools.partial(spaces.flatten, seen)
         )
         limit = getattr(environment.spec, "max_episode_steps", None) or _STEPS_WITHOUT_A_LIMIT
         observation, cost = environment.reset(seed=seed)[0], 0.0
         for _ in range(limit):
-            action = (
-                (-gain @ flatten(observation))
-                .reshape(actions.shape)
-                .clip(actions.low, actions.high)
-            )
-            observation, reward, terminated, truncated, _ = environment.step(
-                action.astype(actions.dtype)
-            )
+            action = (-gain @ flatten(observation)).reshape(actions.shape)
+            action = action.clip(actions.low, actions.high).astype(actions.dtype)
+            observation, reward, terminated, truncated, _ = environment.step(action)
             cost -= np.asarray(reward).item()
             if terminated or truncated:
                 break

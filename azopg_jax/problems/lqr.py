@@ -10,8 +10,8 @@ from jaxtyping import Float
 
 from azopg_jax.errors import InputError, check_choice
 from azopg_jax.problems.base import DISTRIBUTIONS, QuadraticProblem, cost_weights
-from azopg_jax.problems.matrices import Matrix, as_plant
-from azopg_jax.problems.structure import as_outputs, check_no_feedthrough
+from azopg_jax.problems.matrices import GainLike, Matrix, MatrixLike, as_plant
+from azopg_jax.problems.structure import check_no_feedthrough
 from azopg_jax.traits import PlantTrait
 from azopg_jax.units import state_scales
 
@@ -46,17 +46,17 @@ class LQR(QuadraticProblem):
 
     def __init__(
         self,
-        A: Any,
-        B: Any,
-        Q: Any = None,
-        R: Any = None,
-        N: Any = None,
+        A: MatrixLike,
+        B: MatrixLike,
+        Q: MatrixLike | None = None,
+        R: MatrixLike | None = None,
+        N: MatrixLike | None = None,
         *,
-        initial_gain: Any = None,
+        initial_gain: GainLike | None = None,
         initial_states: str = "normal",
-        outputs: Any = None,
-        pattern: Any = None,
-        covariance: Any = None,
+        outputs: MatrixLike | None = None,
+        pattern: MatrixLike | None = None,
+        covariance: MatrixLike | None = None,
     ) -> None:
         if hasattr(A, "A") and hasattr(A, "B"):
             raise InputError("A is a whole system. Use LQR.from_system(system, Q, R).")
@@ -76,7 +76,12 @@ class LQR(QuadraticProblem):
 
     @classmethod
     def from_system(
-        cls, system: Any, Q: Any = None, R: Any = None, N: Any = None, **options: Any
+        cls,
+        system: Any,
+        Q: MatrixLike | None = None,
+        R: MatrixLike | None = None,
+        N: MatrixLike | None = None,
+        **options: Any,
     ) -> "LQR":
         """The problem for a python-control or `scipy.signal` state-space system.
 
@@ -93,10 +98,10 @@ class LQR(QuadraticProblem):
             options["outputs"] = system.C
         elif outputs is False:
             options["outputs"] = None
-        C = as_outputs(options.get("outputs"), len(system.A))
-        if C is not None and np.array_equal(C, getattr(system, "C", 0)):
+        problem = cls(system.A, system.B, Q, R, N, **options)
+        if problem.outputs is not None and np.array_equal(problem.outputs, getattr(system, "C", 0)):
             check_no_feedthrough(system.D)
-        return cls(system.A, system.B, Q, R, N, **options)
+        return problem
 
     @property
     def model(self) -> LQR:
@@ -120,7 +125,7 @@ class LQR(QuadraticProblem):
         return choice.linear_kernel((self.A, self.B, self.outputs, *self.weights), runtime)
 
 
-def check_continuous(sample_time: Any) -> None:
+def check_continuous(sample_time: object) -> None:
     if sample_time:
         raise InputError(
             f"This is a discrete-time system (sample time {sample_time}), and azopg solves the "

@@ -3,14 +3,30 @@
 import numbers
 import sys
 from collections.abc import Sequence
-from typing import Any
+from typing import Protocol, TypeAlias, cast
 
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from azopg_jax.errors import InputError, log
 
 Matrix = Float[np.ndarray, "_rows _columns"]
+
+
+class _Sparse(Protocol):
+    def toarray(self) -> np.ndarray: ...
+
+
+class _Learned(Protocol):
+    @property
+    def gain(self) -> Matrix: ...
+
+
+MatrixLike: TypeAlias = ArrayLike | _Sparse
+"""A number, a list, or a NumPy, JAX or sparse array."""
+GainLike: TypeAlias = MatrixLike | _Learned
+"""A matrix, or an earlier run's result."""
 
 MAX_STATES = 2_000
 _ROUND_OFF = 1e-10
@@ -33,12 +49,12 @@ def show(shape: Sequence[int]) -> str:
     return "×".join(map(str, shape))
 
 
-def as_array(name: str, value: Any, limited: bool = True) -> Float[np.ndarray, "..."]:
-    """A finite, real float64 copy of a number, a list, or a NumPy, JAX or sparse array."""
+def as_array(name: str, value: object, limited: bool = True) -> Float[np.ndarray, "..."]:
+    """A finite, real float64 copy of a `MatrixLike`."""
     if limited and hasattr(value, "shape"):
         check_size(name, value.shape)
     if "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(value):
-        value = value.toarray()
+        value = cast(_Sparse, value).toarray()
     if np.ma.is_masked(value):
         raise InputError(f"{name} has masked entries. Fill them in.")
     try:
@@ -64,7 +80,7 @@ def as_array(name: str, value: Any, limited: bool = True) -> Float[np.ndarray, "
     return array.squeeze() if array.ndim > 2 else array
 
 
-def as_plant(A: Any, B: Any) -> tuple[Float[np.ndarray, "n n"], Float[np.ndarray, "n m"]]:
+def as_plant(A: object, B: object) -> tuple[Float[np.ndarray, "n n"], Float[np.ndarray, "n m"]]:
     """A, and B, which may be a row or a vector for a single input."""
     A, B = np.atleast_2d(as_array("A", A)), np.atleast_2d(as_array("B", B))
     n = len(A)
@@ -82,7 +98,7 @@ def as_plant(A: Any, B: Any) -> tuple[Float[np.ndarray, "n n"], Float[np.ndarray
     return A, B
 
 
-def as_matrix(name: str, value: Any, rows: int, columns: int) -> Matrix:
+def as_matrix(name: str, value: object, rows: int, columns: int) -> Matrix:
     """A matrix of that shape. A square one may be given as a scalar or as its diagonal."""
     array = as_array(name, value)
     flat = array.size == max(array.shape, default=1)
@@ -101,7 +117,7 @@ def as_matrix(name: str, value: Any, rows: int, columns: int) -> Matrix:
     )
 
 
-def as_weight(name: str, value: Any, size: int) -> Matrix:
+def as_weight(name: str, value: object, size: int) -> Matrix:
     """A symmetric weight, the identity by default."""
     if value is None:
         log.warning("No %s was given, so it is the identity.", name)
@@ -137,6 +153,6 @@ def check_weights(Q: Matrix, R: Matrix, N: Matrix) -> None:
         )
 
 
-def _excerpt(value: Any) -> str:
+def _excerpt(value: object) -> str:
     text = " ".join(repr(value).split())
     return text if len(text) < 60 else f"{text[:57]}..."

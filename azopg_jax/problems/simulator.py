@@ -3,12 +3,11 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from azopg_jax.problems.base import Problem, as_function, as_states
-from azopg_jax.problems.matrices import as_array
+from azopg_jax.problems.matrices import GainLike, MatrixLike, as_array
 from azopg_jax.problems.structure import as_pattern
 from azopg_jax.rollouts.calling import Caller
 
@@ -33,10 +32,10 @@ class Simulator(Problem):
     def __init__(
         self,
         function: Callable[..., float],
-        initial_gain: Any,
+        initial_gain: GainLike,
         *,
-        initial_states: Any = "normal",
-        pattern: Any = None,
+        initial_states: MatrixLike = "normal",
+        pattern: MatrixLike | None = None,
     ) -> None:
         self.function = as_function(function, "f(gain, initial_state, horizon)")
         self.seeded = _takes_seed(function)

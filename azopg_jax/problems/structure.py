@@ -1,9 +1,8 @@
 """What a gain may see and change, and how the initial states are spread."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 
 from azopg_jax.errors import InputError
 from azopg_jax.problems.matrices import as_array, as_weight, show
@@ -12,7 +11,7 @@ _ROUND_OFF = 1e-6
 """Of a correlation, which may have been saved in single precision."""
 
 
-def as_outputs(outputs: Any, n: int) -> Float[np.ndarray, "p n"] | None:
+def as_outputs(outputs: object, n: int) -> Float[np.ndarray, "p n"] | None:
     if outputs is None:
         return None
     if isinstance(outputs, str | bool):
@@ -31,7 +30,7 @@ def as_outputs(outputs: Any, n: int) -> Float[np.ndarray, "p n"] | None:
     return C
 
 
-def as_pattern(pattern: Any, shape: tuple[int, ...]) -> Bool[np.ndarray, "m p"] | None:
+def as_pattern(pattern: object, shape: tuple[int, ...]) -> Bool[np.ndarray, "m p"] | None:
     if pattern is None:
         return None
     mask = as_array("pattern", pattern)
@@ -47,7 +46,7 @@ def as_pattern(pattern: Any, shape: tuple[int, ...]) -> Bool[np.ndarray, "m p"] 
     return mask != 0
 
 
-def as_covariance(covariance: Any, n: int) -> Float[np.ndarray, "n n"] | None:
+def as_covariance(covariance: object, n: int) -> Float[np.ndarray, "n n"] | None:
     if covariance is None:
         return None
     W = as_weight("covariance", covariance, n)
@@ -64,7 +63,7 @@ def as_covariance(covariance: Any, n: int) -> Float[np.ndarray, "n n"] | None:
     return W
 
 
-def check_no_feedthrough(D: Any, name: str = "D") -> None:
+def check_no_feedthrough(D: ArrayLike, name: str = "D") -> None:
     if np.any(D):
         raise InputError(
             f"{name} is not zero, so the outputs depend on the input, and u = −Ky would be an "

@@ -3,14 +3,14 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, Protocol, TypeVar, runtime_checkable
+from typing import Any, Protocol, TypeVar, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Integer
 
-from azopg_jax.runtime import pytree, static
+from azopg_jax.runtime import Function, as_one_kernel, pytree, static
 
 Numbers = Array | np.ndarray
 Scalar = Float[Numbers, ""] | float
@@ -59,8 +59,8 @@ class Kernel(Rollouts):
     fused: bool = static(kw_only=True, default=False)
     """Whether it can be compiled `as_one_kernel`."""
 
-    own: ClassVar[bool] = False
-    """Whether all of its code is the package's."""
+    def in_one_piece(self, function: Function) -> Function:
+        return as_one_kernel(function) if self.fused else function
 
     @property
     def uses_time(self) -> bool:

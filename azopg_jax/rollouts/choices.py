@@ -79,5 +79,8 @@ class Exact:
 
     def linear_kernel(self, matrices: Matrices, runtime: Runtime) -> LinearKernel:
         from azopg_jax.rollouts.exact import ExactKernel
+        from azopg_jax.rollouts.fan import FanKernel
+        from azopg_jax.rollouts.pairs import LARGEST_FUSED
 
-        return ExactKernel.of(matrices, runtime)
+        large = len(matrices[0]) > LARGEST_FUSED
+        return (FanKernel if large else ExactKernel).of(matrices, runtime)

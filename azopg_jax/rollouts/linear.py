@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from azopg_jax.rollouts.base import Kernel, Scalar, in_tiles, on_states
 from azopg_jax.rollouts.outcome import Outcome, Span
 from azopg_jax.rollouts.pairs import LARGEST_FUSED, Pair, matmul, total
-from azopg_jax.runtime import Runtime, as_one_kernel, pytree
+from azopg_jax.runtime import Runtime, pytree
 from azopg_jax.units import state_scales
 
 Matrices = tuple[np.ndarray, np.ndarray, np.ndarray | None, np.ndarray, np.ndarray, np.ndarray]
@@ -51,8 +51,6 @@ class ClosedLoop(NamedTuple):
 class LinearKernel(Kernel):
     """It works on the states x / `scales`, so that no norm depends on the user's units."""
 
-    own = True
-
     A: Float[Array, "n n"]
     B: Float[Array, "n m"]
     Q: Float[Array, "n n"]
@@ -74,12 +72,7 @@ class LinearKernel(Kernel):
             tile = max(1, min(8192, 2**24 // n**2))
         fused = fusable and runtime.on_cpu and max(n, m) <= LARGEST_FUSED
         fields["C"] = None if C is None else runtime.put(C)
-        return cls(
-            *map(runtime.put, scaled),
-            **fields,
-            tile=tile,
-            fused=fused,
-        )
+        return cls(*map(runtime.put, scaled), **fields, tile=tile, fused=fused)
 
     @abc.abstractmethod
     def solve(self, loop: ClosedLoop, span: Span, precise: bool) -> Outcome:
@@ -96,12 +89,13 @@ class LinearKernel(Kernel):
     ) -> Outcome:
         def whole(kernel: LinearKernel, radius: Scalar, span: Span, *batch: Array) -> Outcome:
             def tile(*arrays: Array) -> Outcome:
-                return kernel.solve(kernel._close_loop(radius, span, *arrays), span, precise)
+                loop = kernel.in_one_piece(LinearKernel.close_loop)(kernel, radius, span, *arrays)
+                return kernel.solve(loop, span, precise)
 
             return in_tiles(tile, kernel.tile, *batch)
 
         gains, directions = on_states(gains, self.C), on_states(directions, self.C)
-        d, simulate = self.scales, as_one_kernel(whole) if self.fused else whole
+        d, simulate = self.scales, self.in_one_piece(whole)
         outcome = simulate(self, radius, span, gains * d, directions * d, states / d[:, None])
         return outcome._replace(gramian=outcome.gramian * d * d[:, None])
 
@@ -128,7 +122,7 @@ class LinearKernel(Kernel):
     ) -> Float[Array, " batch"]:
         return self.pairs(gains, jnp.zeros_like(gains), states, 0.0, horizon)[0]
 
-    def _close_loop(
+    def close_loop(
         self,
         radius: Scalar,
         span: Span,
@@ -136,6 +130,7 @@ class LinearKernel(Kernel):
         directions: Float[Array, "batch m n"],
         states: Float[Array, "batch n s"],
     ) -> ClosedLoop:
+        @self.in_one_piece
         def lanes_last(array: Array) -> Array:
             return jnp.moveaxis(array, 0, 2)
 
@@ -151,12 +146,12 @@ class LinearKernel(Kernel):
         weighted = times_gain(self.R).add(constant(-2 * self.N.T))
         W = constant(self.Q).add(K.transpose().times(weighted, radius))
         W = W.shift((span.penalty * self.scales**2)[:, None, None])
-        start = Pair(states, jnp.zeros_like(states)).map(lanes_last)
+        start = Pair(first := lanes_last(states), jnp.zeros_like(first))
         return ClosedLoop(M, W, start, radius)
 
 
 @functools.cache
-def _gauss_rule(degree: int, nodes: int) -> Float[np.ndarray, "rows terms"]:
+def gauss_rule(degree: int, nodes: int) -> Float[np.ndarray, "rows terms"]:
     """Rows that evaluate a polynomial at Gauss nodes in [0, 1], times √weight, and then at 1."""
     points, weights = np.polynomial.legendre.leggauss(nodes)
     powers = np.vander(np.append((points + 1) / 2, 1), degree + 1, increasing=True)
@@ -173,7 +168,7 @@ def taylor_step(
 
     dtype = state.plus.dtype
     last, terms = jax.lax.scan(next_term, state, step / np.arange(1, degree + 2, dtype=dtype))
-    values = terms.combine(_gauss_rule(degree, nodes))
+    values = terms.combine(gauss_rule(degree, nodes))
     n, _, lanes = state.plus.shape
     samples = values.map(lambda part: part[:-1].swapaxes(0, 1).reshape(n, -1, lanes))
     gramian = samples.times(samples.transpose(), radius).scale(step)

@@ -16,7 +16,7 @@ from azopg_jax.rollouts.base import OUT_OF_STEPS, Kernel, Scalar, in_tiles, on_s
 from azopg_jax.rollouts.choices import Diffrax
 from azopg_jax.rollouts.field import MOST_STATES_FUSED, freeze, survey
 from azopg_jax.rollouts.runge_kutta import Costs, Lanes, Loop, States
-from azopg_jax.runtime import Runtime, as_one_kernel, pytree, static
+from azopg_jax.runtime import Runtime, pytree, static
 
 _JUMPS = frozenset({"sign", "compare", "floor", "ceil", "round_nearest_even", "round_nearest_afz"})
 _OTHERS = """abs add and atan2 broadcast_in_dim clamp concatenate constant convert cosine divide
@@ -110,9 +110,7 @@ class NonlinearKernel(Kernel):
         ) -> Array:
             return in_tiles(functools.partial(kernel._tile, horizon, ceiling), kernel.tile, *batch)
 
-        return (as_one_kernel(whole) if self.fused else whole)(
-            self, horizon, ceiling, on_states(gains, self.C), states
-        )
+        return self.in_one_piece(whole)(self, horizon, ceiling, on_states(gains, self.C), states)
 
     def _tile(self, horizon: Scalar, ceiling: Scalar, gains: Array, states: Array) -> Array:
         K = gains.transpose(2, 3, 1, 0)

@@ -67,7 +67,7 @@ class DiffraxKernel(LinearKernel):
         def diagonal(gramian: Pair) -> Float[Array, "n lanes"]:
             return gramian.plus.reshape(n * n, -1)[:: n + 1]
 
-        def squared_scales(time: Array, state: solvers.State) -> Float[Array, "n lanes"]:
+        def squared_scales(time: Array, state: stepping.State) -> Float[Array, "n lanes"]:
             """For each state, from its start and its own mean square so far."""
             return (
                 initial
@@ -80,7 +80,7 @@ class DiffraxKernel(LinearKernel):
             return jnp.maximum(each, loop.shrinkage(x)) if columns > 1 else each
 
         def measure(
-            time: Array, before: solvers.State, after: solvers.State, error: solvers.State
+            time: Array, before: stepping.State, after: stepping.State, error: stepping.State
         ) -> Array:
             x, scales = before[0].larger(loop.radius), squared_scales(time, after) + noise
             ratio = size(error[0].larger(loop.radius), scales) / (
@@ -91,7 +91,7 @@ class DiffraxKernel(LinearKernel):
                 ratio = jnp.maximum(ratio, missed.max(axis=0) / (30 * self.rtol))
             return jnp.max(jnp.where(lanes & (total(x * x) < overflow), ratio, 0))
 
-        def finished(time: Array, state: solvers.State) -> Array:
+        def finished(time: Array, state: stepping.State) -> Array:
             x = state[0].larger(loop.radius)
             going, left = lanes & (total(x * x) < overflow), size(x, squared_scales(time, state))
             if precise:

@@ -64,6 +64,21 @@ class GramianRollouts(Protocol):
         """
 
 
+@runtime_checkable
+class FanRollouts(Protocol):
+    """For a kernel that takes much less work for an initial state than for a gain."""
+
+    def fan(
+        self,
+        gain: Float[Array, "m p"],
+        direction: Float[Array, "m p"],
+        states: Float[Array, "batch n"],
+        radius: Scalar,
+        span: Span,
+    ) -> Outcome:
+        """One precise pair under `gain ± radius * direction` from each state."""
+
+
 def mark_failures(outcome: Outcome, solved: Array | bool, overflowed: Array | bool) -> Outcome:
     """Make sure that no failed rollout passes as a number."""
     overflowed = overflowed | (solved & ~jnp.isfinite(outcome.cost + outcome.slope))

@@ -5,13 +5,15 @@ it first, and select among whole buffers at every stage.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+
+if TYPE_CHECKING:
+    from diffrax import ButcherTableau
 
 States = Float[Array, "n sides lanes"]
 Lanes = Float[Array, " lanes"]
@@ -39,10 +41,15 @@ class Step(NamedTuple):
 
 
 def take_step(solver: str, loop: Loop, t: Lanes, h: Lanes, x: States, velocity: States) -> Step:
-    tableau = getattr(diffrax, solver.capitalize()).tableau
-    return (_explicit if tableau.a_diagonal is None else _implicit)(
-        tableau, loop, t, h, x, velocity
-    )
+    from azopg_jax.rollouts.stepping import named_solver  # Diffrax is slow to load.
+
+    tableau = named_solver(solver).tableau  # type: ignore[attr-defined]
+    step = _explicit if tableau.a_diagonal is None else _implicit
+    return step(tableau, loop, t, h, x, velocity)
+
+
+def lower_triangle(tableau: "ButcherTableau") -> Float[np.ndarray, "later stages"]:
+    return np.array([np.pad(row, (0, tableau.num_stages - len(row))) for row in tableau.a_lower])
 
 
 def _weighted(weights: np.ndarray, terms: list[Array]) -> Array:
@@ -51,7 +58,7 @@ def _weighted(weights: np.ndarray, terms: list[Array]) -> Array:
 
 
 def _explicit(
-    tableau: diffrax.ButcherTableau, loop: Loop, t: Lanes, h: Lanes, x: States, velocity: States
+    tableau: "ButcherTableau", loop: Loop, t: Lanes, h: Lanes, x: States, velocity: States
 ) -> Step:
     assert tableau.fsal
     states, velocities = [x], [velocity]
@@ -63,21 +70,18 @@ def _explicit(
     return Step(states[-1], velocities[-1], cost, error, cost_error)
 
 
-def _quadrature(
-    tableau: diffrax.ButcherTableau, h: Lanes, costs: list[Costs]
-) -> tuple[Costs, Costs]:
+def _quadrature(tableau: "ButcherTableau", h: Lanes, costs: list[Costs]) -> tuple[Costs, Costs]:
     return h * _weighted(tableau.b_sol, costs), h * _weighted(tableau.b_error, costs)
 
 
 def _implicit(
-    tableau: diffrax.ButcherTableau, loop: Loop, t: Lanes, h: Lanes, x: States, velocity: States
+    tableau: "ButcherTableau", loop: Loop, t: Lanes, h: Lanes, x: States, velocity: States
 ) -> Step:
     assert tableau.a_diagonal is not None
     count, gamma = tableau.num_stages, float(tableau.a_diagonal[-1]) * h
-    lower = np.array([np.pad(row, (0, count - len(row))) for row in tableau.a_lower])
     solve = _resolvent(loop, t, gamma, x)
 
-    def stage(velocities: Array, row: tuple[Any, ...]) -> tuple[Array, Any]:
+    def stage(velocities: Array, row: tuple[Array, ...]) -> tuple[Array, Any]:
         index, weights, node = row
         known = x + h * (weights[:, None, None, None] * velocities).sum(0)
 
@@ -91,7 +95,7 @@ def _implicit(
         return velocities, (state, loop.running_cost(state), jnp.abs(unsettled))
 
     first = jnp.zeros((count, *x.shape)).at[0].set(velocity)
-    rows = np.arange(1, count), lower, tableau.c
+    rows = tuple(map(jnp.asarray, (np.arange(1, count), lower_triangle(tableau), tableau.c)))
     velocities, (states, costs, unsettled) = jax.lax.scan(stage, first, rows)
     cost, cost_error = _quadrature(tableau, h, [loop.running_cost(x), *costs])
     error = jnp.abs(solve(h * _weighted(tableau.b_error, list(velocities)))) + unsettled.max(0)

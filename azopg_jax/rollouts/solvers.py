@@ -10,17 +10,16 @@ from typing import Any, ClassVar
 import diffrax
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from azopg_jax.rollouts.base import Scalar
 from azopg_jax.rollouts.linear import ClosedLoop, taylor_step
 from azopg_jax.rollouts.pairs import Pair, matmul
+from azopg_jax.rollouts.runge_kutta import lower_triangle
+from azopg_jax.rollouts.stepping import State
 
-State = tuple[Pair, Pair]
 
-
-def vector_field(time: Any, state: State, loop: ClosedLoop) -> State:
+def vector_field(time: object, state: State, loop: ClosedLoop) -> State:
     x, _ = state
     return loop.M.times(x, loop.radius), x.times(x.transpose(), loop.radius)
 
@@ -33,14 +32,23 @@ class _LinearSolver(diffrax.AbstractAdaptiveSolver):
         """The new state and the Gramian of the step, and estimates of their errors."""
         raise NotImplementedError
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: State, args: ClosedLoop) -> None:
+    def init(
+        self, terms: diffrax.AbstractTerm, t0: Any, t1: Any, y0: State, args: ClosedLoop
+    ) -> None:
         return None
 
-    def func(self, terms: Any, t0: Any, y0: State, args: ClosedLoop) -> State:
+    def func(self, terms: diffrax.AbstractTerm, t0: Any, y0: State, args: ClosedLoop) -> State:
         return terms.vf(t0, y0, args)
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: State, args: Any, solver_state: None, made_jump: Any
+        self,
+        terms: diffrax.AbstractTerm,
+        t0: Any,
+        t1: Any,
+        y0: State,
+        args: Any,
+        solver_state: None,
+        made_jump: Any,
     ) -> tuple[State, State, dict[str, Any], None, Any]:
         (x, gramian), y_error = self.advance(args, y0[0], t1 - t0)
         y1 = x, y0[1].add(gramian)
@@ -53,7 +61,7 @@ class Taylor(_LinearSolver):
     degree: ClassVar[int] = 19
     nodes: ClassVar[int] = 8
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: object) -> int:
         return self.degree + 1
 
     def advance(self, loop: ClosedLoop, x: Pair, step: Scalar) -> tuple[State, State]:
@@ -64,17 +72,17 @@ class Taylor(_LinearSolver):
 class LinearKvaerno5(_LinearSolver):
     """`diffrax.Kvaerno5`, which is L-stable, with one exact solve in place of Newton's method."""
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: object) -> int:
         return 5
 
     def advance(self, loop: ClosedLoop, x: Pair, step: Scalar) -> tuple[State, State]:
         tableau, radius, dtype = diffrax.Kvaerno5.tableau, loop.radius, x.plus.dtype
         assert tableau.a_diagonal is not None
         count, diagonal = tableau.num_stages, float(tableau.a_diagonal[-1])
-        lower = np.array([np.pad(row, (0, count - len(row))) for row in tableau.a_lower], dtype)
+        lower = jnp.asarray(lower_triangle(tableau), dtype)
         resolvent = _invert(loop.M.scale(-diagonal * step).shift(1), radius)
 
-        def stage(increments: Pair, row: tuple[Any, Any]) -> tuple[Pair, Pair]:
+        def stage(increments: Pair, row: tuple[Array, Array]) -> tuple[Pair, Pair]:
             index, weights = row
             known = x.add(increments.combine(weights))
             value = resolvent.times(known, radius)
@@ -84,7 +92,7 @@ class LinearKvaerno5(_LinearSolver):
 
         first = loop.M.times(x, radius).scale(step)
         increments = first.map(lambda part: jnp.zeros((count, *part.shape), dtype).at[0].set(part))
-        increments, values = jax.lax.scan(stage, increments, (np.arange(1, count), lower))
+        increments, values = jax.lax.scan(stage, increments, (jnp.arange(1, count), lower))
 
         values = x.map(lambda start, rest: jnp.concatenate([start[None], rest]), values)
         squares = jax.vmap(lambda value: value.times(value.transpose(), radius))(values)

@@ -9,6 +9,13 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from azopg_jax.rollouts.base import Scalar
+from azopg_jax.rollouts.linear import ClosedLoop
+from azopg_jax.rollouts.pairs import Pair
+
+State = tuple[Pair, Pair]
+"""x, and ∫ x xᵀ dt."""
+Measure = Callable[[Array, State, State, State], Array]
+"""From the time, the states before and after a step, and its error: below 1 if it is kept."""
 
 
 def named_solver(name: str) -> diffrax.AbstractSolver:
@@ -24,11 +31,11 @@ class _Controller(diffrax.AbstractAdaptiveStepSizeController):
 
     first_step: Scalar
     max_step: Scalar
-    measure: Callable[[Any, Any, Any, Any], Array]
+    measure: Measure
     # Diffrax asks for these on behalf of its implicit solvers, which are not used.
-    rtol: Any
-    atol: Any
-    norm: Any
+    rtol: float
+    atol: float
+    norm: Callable[[Array], Array]
 
     def wrap(self, direction: Any) -> "_Controller":
         return self
@@ -54,22 +61,21 @@ class _Controller(diffrax.AbstractAdaptiveStepSizeController):
 
 
 def integrate(
-    vector_field: Callable[[Any, Any, Any], Any],
+    vector_field: Callable[..., State],
     solver: diffrax.AbstractSolver,
-    start: Any,
-    args: Any,
+    start: State,
+    args: ClosedLoop,
     *,
     horizon: Scalar,
     speed: Array,
-    measure: Callable[[Any, Any, Any, Any], Array],
-    finished: Callable[[Any, Any], Array],
+    measure: Measure,
+    finished: Callable[[Array, State], Array],
     max_step: Scalar,
     max_steps: int,
-) -> tuple[Any, Array, Array]:
+) -> tuple[State, Array, Array]:
     """Solve to the horizon, or until `finished(t, y)`: the last state, its time, and success.
 
-    A step to time t is kept if `measure(t, before, after, error)` is below 1. `speed` is about
-    the fastest rate of change.
+    `speed` is about the fastest rate of change.
     """
     first_step = jnp.minimum(0.25 * (solver.order(None) or 1) / speed, max_step)
     controller = _Controller(

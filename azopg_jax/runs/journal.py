@@ -29,21 +29,19 @@ class Journal:
 
     def add(self, update: Update, cost: float, gap: float, measured: float) -> None:
         """Note an update. A resumed run's first is the one noted last, and replaces its row."""
-        self.last = update
-        if update.version < len(self):
-            staleness = self.rows[-2:].tolist()
+        self.last, version = update, update.version
+        if version * len(COLUMNS) < len(self.rows):
+            mean, worst = self.rows[-2:]
             del self.rows[-len(COLUMNS) :]
         else:
             total = count = worst = 0
             for source in update.sources:
-                self.pieces.append(update.version)
-                self.pieces.extend(source)
-                age, size = update.version - 1 - source[1], source[-1]
+                self.pieces.fromlist([version, *source])
+                age, size = version - 1 - source[1], source[-1]
                 total, count, worst = total + age * size, count + size, max(worst, age)
-            staleness = [total / max(count, 1), worst]
-        self.rows.extend(
-            (update.version, update.seconds, update.work.rollouts, cost, gap, measured, *staleness)
-        )
+            mean = total / (count or 1)
+        place = version, update.seconds, update.work.rollouts
+        self.rows.fromlist([*place, cost, gap, measured, mean, worst])
 
     def cell(self, name: str, row: int) -> float:
         return self.rows[row * len(COLUMNS) + COLUMNS.index(name)]

@@ -51,25 +51,19 @@ class Monitor:
         """Note consecutive updates. The last is measured, and every `stride`-th before it."""
         if self.ending or not updates:
             return
-        reports, journal = [self.method.report(update.state) for update in updates], self.journal
-        readings: dict[int, Reading] = {}
-        if self.referee:
-            measured = range(len(updates))[::-stride]
-            found = self.referee.read([reports[index].gain for index in measured])
-            readings = dict(zip(measured, found, strict=True))
+        reports = [self.method.report(update.state) for update in updates]
+        journal, referee, noted = self.journal, self.referee, max(len(self.journal), 1)
+        readings: list[Reading | None] = [None] * len(updates)
+        if referee:
+            readings[::-stride] = referee.read([report.gain for report in reports[::-stride]])
         elif best := reports[-1].best:
             journal.best_gain, journal.best_cost = best
-        for index, (update, report) in enumerate(zip(updates, reports, strict=True)):
-            unread = Reading(report.gain, math.nan if self.referee else report.measured_cost)
-            reading, new = readings.get(index, unread), update.version >= max(len(journal), 1)
-            journal.add(update, reading.cost, reading.gap, report.measured_cost)
-            if self.callback and new and not self.request:
+        for update, (gain, measured, _), read in zip(updates, reports, readings, strict=True):
+            reading = read or Reading(gain, math.nan if referee else measured)
+            journal.add(update, reading.cost, reading.gap, measured)
+            if self.callback and update.version >= noted and not self.request:
                 self._call_back(self.callback, update, reading)
-            if (
-                self.referee
-                and index in readings
-                and (ending := self.referee.judge(reading, journal))
-            ):
+            if referee and read and (ending := referee.judge(read, journal)):
                 self.ending = ending
                 return
 

@@ -8,6 +8,9 @@ import subprocess
 import sys
 from typing import Any
 
+Figures = dict[str, tuple[object, ...]]
+
+_DRAWN = b"<drawn>"
 _waiting: list[subprocess.Popen[bytes]] = []
 
 
@@ -31,11 +34,11 @@ def dismiss() -> None:
             process.kill()
 
 
-def draw(figures: dict[str, tuple[Any, ...]]) -> None:
+def draw(figures: Figures) -> None:
     """Call each function of `plots` that is named, with its arguments."""
     if _waiting:
         with _waiting.pop() as process:
-            if process.communicate(pickle.dumps(figures))[0].endswith(b"drawn"):
+            if process.communicate(pickle.dumps(figures))[0].count(_DRAWN) == len(figures):
                 return
     from azopg_jax.runs import plots  # Any fault is then met again here, and reported.
 
@@ -48,6 +51,9 @@ def _serve() -> None:
     from azopg_jax.runs import plots
 
     plots.warm_up()
-    draw(pickle.load(sys.stdin.buffer))
-    print("drawn", end="", flush=True)
+    figures = list(pickle.load(sys.stdin.buffer).items())
+    if sys.platform == "linux":  # This process has no threads, so it can fork to share the work.
+        figures = figures[:1] if os.fork() else figures[1:]
+    draw(dict(figures))
+    os.write(sys.stdout.fileno(), _DRAWN * len(figures))
     os._exit(0)

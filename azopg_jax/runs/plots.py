@@ -123,7 +123,7 @@ def response(folder: Path, problem: LQR, gain: np.ndarray, optimum: truth.Optimu
     for name, K, colour, line, marker in loops:
         states = [start / np.linalg.norm(start)]
         with np.errstate(all="ignore"):
-            step = scipy.linalg.expm((problem.A - problem.B @ K) * end / steps)
+            step = scipy.linalg.expm(truth.closed_loop(problem, K) * end / steps)
             for _ in range(steps):
                 states.append(step @ states[-1])
             sizes = np.minimum(np.linalg.norm(states, axis=1), 1e30)

@@ -65,10 +65,10 @@ def test_a_hung_worker_does_not_block_exit_and_a_terminal_gets_a_bar(tmp_path):
 
 
 @pytest.mark.parametrize(("argument", "code"), [("--help", 0), ("method.radius=0", 2)])
-def test_help_and_refusals_do_not_wait_for_jax(argument, code, tmp_path):
+def test_help_and_refusals_do_not_wait_for_jax_or_hydra(argument, code, tmp_path):
     done = run([sys.executable, "-X", "importtime", *AZOPG[1:], argument], tmp_path)
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
-    assert (done.returncode, "hydra" in imported, "jax" in imported) == (code, True, False)
+    assert (done.returncode, imported & {"hydra", "jax", "yaml"}) == (code, {"yaml"})
     assert "radius" in done.stdout + done.stderr
 
 

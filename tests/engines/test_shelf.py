@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 
+import azopg_jax as az
 from azopg_jax.engines import shelf
 
 
@@ -61,3 +62,13 @@ def test_a_kernel_that_is_in_the_cache_of_jax_can_still_be_kept(package):
     for structure in ("first", "second"):
         run(package, 5, structure)
     assert run(package, 6, "second")(np.ones(2, np.float32))[0] == 5
+
+
+def test_a_users_dynamics_are_kept_by_what_they_compute(package):
+    def learn(pole):
+        shelf.open_at(package.parents[1], time.time() + 1)
+        plant = az.Dynamics(lambda t, x, u: pole * x + u, 1, 1, initial_states=[1, -1])
+        return az.learn(plant).gain.item(), len(list(package.parents[1].glob("*.kernel")))
+
+    for pole, kept in ((-0.75, 1), (-0.75, 1), (0.75, 2)):
+        assert learn(pole) == (pytest.approx(pole + 1.25, rel=1e-2), kept)

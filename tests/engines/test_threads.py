@@ -7,6 +7,7 @@ import pytest
 
 import azopg_jax as az
 from azopg_jax.analysis import truth
+from azopg_jax.engines import ledger
 from azopg_jax.engines.bench import CallBench
 from azopg_jax.engines.master import Master
 from tests.support import SMALL, TARGET, assert_accounted, bowl, learn_bowl, learn_small, wait_for
@@ -142,3 +143,12 @@ def test_memory_stays_flat_apart_from_the_history():
     peak(10)
     # A row of history and one of the record are 120 bytes, and the result copies them.
     assert peak(6000) - peak(600) < 5400 * 600
+
+
+def test_quick_calls_are_handed_out_a_batch_at_a_time_and_slow_ones_singly(monkeypatch):
+    method, engine = az.Paper(step_size=0.05, batch_size=6), az.Threads(workers=2)
+    slow = learn_bowl(lambda *a: time.sleep(0.005) or bowl(*a), 5, method=method, engine=engine)
+    monkeypatch.setattr(ledger, "_JOB_SECONDS", 100)  # Every call is then a quick one.
+    quick = learn_bowl(method=method, engine=engine)
+    assert [result.record._pieces[:, 4].max() for result in (slow, quick)] == [1, 6]
+    np.testing.assert_allclose(az.replay(az.Simulator(bowl, [[0, 0]]), quick)[-1], quick.gain)

@@ -159,3 +159,11 @@ def test_spare_estimates_cost_slow_workers_no_turn_until_the_last_steps(barrier)
     assert (result.status, sizes[0], sizes[-1]) == ("converged", 32, 37)
     np.testing.assert_allclose(result.gain, az.optimal_gain(problem), atol=1e-3)
     np.testing.assert_allclose(az.replay(problem, result)[-1], result.gain, atol=1e-9)
+
+
+def test_large_plants_converge_on_shared_directions_even_if_every_gramian_has_rank_one():
+    B = np.random.default_rng(0).standard_normal((27, 3))
+    for problem in (az.LQR(-np.eye(27), B, 1, 1), random_problem(1, 27, 3)):
+        result = az.learn(problem)
+        assert (result.status, suboptimality(problem, result.gain) < 1e-3) == ("converged", True)
+    np.testing.assert_allclose(az.replay(problem, result)[-1], result.gain, rtol=1e-6)

@@ -126,3 +126,15 @@ def test_a_gymnasium_pole_is_balanced():
 
     result = az.learn(az.Environment(short), engine=ALONE, stop=az.Stop(max_rollouts=300))
     assert result.cost < -95
+
+
+def test_rare_jumps_as_of_an_adaptive_solver_do_not_pass_for_curvature():
+    def jumpy(gain, state, horizon):
+        k = gain.ravel() - [1, -2, 3]
+        steps = np.floor(20 * k @ state)  # As when the solver takes one step more.
+        return (1 + k @ k + (k[0] + 0.01 * state[0]) ** 2) * (1 + 1e-6 * np.sin(1e3 * steps))
+
+    for seed in range(4):
+        result = learn(jumpy, [0, 0, 0], calls=4000, seed=seed)
+        assert result.status == "converged", seed
+        np.testing.assert_allclose(result.gain, [[1, -2, 3]], atol=0.02)

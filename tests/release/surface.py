@@ -10,7 +10,7 @@ import re
 import shlex
 
 import azopg_jax as az
-from azopg_jax.cli.messages import known_keys
+from azopg_jax.cli.options import known_keys
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

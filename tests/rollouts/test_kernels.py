@@ -1,10 +1,12 @@
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 
 import azopg_jax as az
 from azopg_jax.rollouts.outcome import Span
 from azopg_jax.runtime import Runtime, jit
+from tests.rollouts.test_units import rescaled
 from tests.support import PAPER, SMALL, random_problem, truncated_cost
 
 KERNELS = [az.Exact(), az.Diffrax()]
@@ -14,6 +16,9 @@ both_kernels = pytest.mark.parametrize("settings", KERNELS, ids=["exact", "diffr
 @jit
 def _simulate(kernel, gains, directions, states, radius, span):
     return kernel.simulate(gains, directions, states[..., None], radius, span)
+
+
+_fan = jit(lambda kernel, *arguments: kernel.fan(*arguments))
 
 
 def simulate(problem, settings, *batch, radius=1e-5, horizon=100, discount=0, precision="float64"):
@@ -134,3 +139,23 @@ def test_kernels_export_for_cuda_with_no_host_callback(problem, settings, monkey
         module = export(*batch(problem, 0), 1e-5, 100.0).mlir_module()
     assert "stablehlo.while" in module
     assert "custom_call" not in module  # A host callback would be one.
+
+
+@pytest.mark.parametrize("horizon", [1.7, 300])
+def test_a_fan_gives_each_state_its_own_pair(horizon):
+    plain = random_problem(0, 27, 2)
+    units = 10.0 ** np.random.default_rng(0).uniform(-3, 3, 27)
+    problem = az.LQR(plain.A - 7 * np.eye(27), plain.B, plain.Q, plain.R, plain.N)
+    gains, directions, states = batch(problem, 0.01, size=5)
+    directions[:] = directions[0]
+    with (runtime := Runtime("float64", None)).active():
+        kernel = rescaled(problem, units).rollouts(az.Exact(), runtime)
+        given = gains[0] / units, directions[0] / units, states * units, 1e-5
+        outcome = _fan(kernel, *map(runtime.put, given), Span(runtime.put(horizon)))
+    assert_matches(outcome, *expected(problem, gains, directions, states, horizon=horizon))
+    M, start = problem.A - problem.B @ gains[0], np.outer(states[4], states[4])
+    final = scipy.linalg.expm(M * horizon)
+    gramian = scipy.linalg.solve_continuous_lyapunov(M, final @ start @ final.T - start)
+    np.testing.assert_allclose(
+        np.asarray(outcome.gramian)[4] / np.outer(units, units), gramian, atol=1e-9
+    )

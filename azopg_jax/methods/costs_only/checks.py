@@ -32,6 +32,8 @@ def newton_step(objective: Objective, search: Search) -> Steps[None]:
 
 def verify(objective: Objective, search: Search, tolerance: float) -> Steps[None]:
     """The descent seems to have ended. Either show that it has, or set it going again."""
+    # It has been here before, and the cost has fallen since, as it does along a curved valley.
+    creeping = search.stalls > 0 and search.falls.sum() > tolerance / _SAFETY
     search.falls, count, d = np.zeros(0), len(search.costs), len(search.axes)
     if not (search.random or objective.compiled):  # Unseen jumps would pass for curvature.
         noise = yield from slopes.roughness(objective, search)
@@ -55,7 +57,8 @@ def verify(objective: Objective, search: Search, tolerance: float) -> Steps[None
     promise = float(along @ along) / 2
     before = search.point
     fall = yield from descent.descend(objective, search, along)
-    if slopes.QUIET / 100 < search.noise < slopes.CLEAR and fall < promise / 10 and not search.random:
+    jumpy = slopes.QUIET / 100 < search.noise < slopes.CLEAR and not search.random
+    if jumpy and fall < promise / 10:
         # The promise was the noise's doing, so there is more of it than has been measured.
         implied = math.sqrt(4 * promise / d) / found.error
         search.noise = min(search.noise * min(max(implied, 1), 10), slopes.CLEAR)
@@ -73,7 +76,7 @@ def verify(objective: Objective, search: Search, tolerance: float) -> Steps[None
 
     search.bound = _SAFETY * max(promise, fall) if clear else 5 * promise
     # A true minimum soon leaves ten times less to gain, which a long valley does not.
-    wary = search.noise <= slopes.QUIET and search.stalls < 3
+    wary = search.noise <= slopes.QUIET and (creeping or search.stalls < 3)
     sharp = _SAFETY * max(promise, fall) <= tolerance / (10 if wary else 1)
     drowned = search.noise > slopes.QUIET and promise <= 8 * d * found.error**2
     search.bound += (2 if clear else 4) * doubt * (not objective.fixed_sample)
@@ -87,7 +90,7 @@ def verify(objective: Objective, search: Search, tolerance: float) -> Steps[None
         elif not (yield from _looks_wider(objective, search, tolerance)):
             yield from final_check(objective, search, tolerance, "smooth")
     elif fall < max(tolerance / _SAFETY / 3, 2 * search.level_noise):
-        search.stalls += 1
+        search.stalls += not (wary and creeping)
 
 
 def _sampling_error(objective: Objective, search: Search, found: slopes.Slopes) -> float:

@@ -277,4 +277,4 @@ def _improved(before: np.ndarray, after: np.ndarray, tolerance: float) -> bool:
     if (cured := int(np.isfinite(after).sum() - np.isfinite(before).sum())) or not both.any():
         return cured > 0
     fall, error = trials.mean_and_error(before[both] - after[both])
-    return fall > tolerance / 4 * abs(after[both].mean()) + np.nan_to_num(error)
+    return bool(fall > tolerance / 4 * abs(after[both].mean()) + np.nan_to_num(error))

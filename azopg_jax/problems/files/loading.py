@@ -2,7 +2,7 @@
 
 import os
 import re
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -13,8 +13,10 @@ from azopg_jax.problems.files.documents import as_numbers
 from azopg_jax.problems.files.text import parse_literal
 from azopg_jax.problems.files.variables import listing
 from azopg_jax.problems.lqr import LQR, check_continuous
-from azopg_jax.problems.matrices import Matrix, as_array, as_matrix
+from azopg_jax.problems.matrices import GainLike, Matrix, MatrixLike, as_array, as_matrix
 from azopg_jax.problems.structure import as_outputs
+
+Given: TypeAlias = MatrixLike | os.PathLike[str] | None
 
 _LITERAL = re.compile(r"\s*\[[\s\S]*|[-+.0-9eE,; ]*")
 _OTHER_NAMES = {
@@ -28,18 +30,18 @@ _OTHER_NAMES = {
 def load_plant(
     path: str | os.PathLike[str],
     *,
-    Q: Any = None,
-    R: Any = None,
-    N: Any = None,
-    initial_gain: Any = None,
+    Q: Given = None,
+    R: Given = None,
+    N: Given = None,
+    initial_gain: Given | GainLike = None,
     initial_states: str = "normal",
     A: str | None = None,
     B: str | None = None,
-    E: Any = None,
+    E: Given = None,
     dt: float | None = None,
-    outputs: Any = None,
-    pattern: Any = None,
-    covariance: Any = None,
+    outputs: Given = None,
+    pattern: Given = None,
+    covariance: Given = None,
 ) -> LQR:
     """Read A and B, and any Q, R, N, E and K0, from a file or a folder.
 
@@ -55,9 +57,9 @@ def load_plant(
     check_continuous(dt)
     with readers.reading(path):
         contents = Contents(path, readers.read_variables(path), A, B)
-    given = {"E": E, "Q": Q, "R": R, "N": N, "initial_gain": initial_gain}
+    given: dict[str, Any] = {"E": E, "Q": Q, "R": R, "N": N, "initial_gain": initial_gain}
     given = {k: value if value in contents else resolve(k, value) for k, value in given.items()}
-    structure = {"outputs": outputs, "pattern": pattern, "covariance": covariance}
+    structure: dict[str, Any] = {"outputs": outputs, "pattern": pattern, "covariance": covariance}
     keys = {name: contents.named(name, value) for name, value in structure.items()}
     structure = {k: None if keys[k] else resolve(k, value) for k, value in structure.items()}
     with readers.reading(path):
