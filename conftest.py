@@ -19,6 +19,8 @@ def pytest_configure(config: pytest.Config) -> None:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["AZOPG_TEST_CACHE"]
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     os.environ["JAX_NUM_CPU_DEVICES"] = "2"  # So that sweeps are really sharded.
+    # Compiling is most of the work, and this makes it five times as quick. See `optimised`.
+    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Many tests start a process.
     gc.set_threshold(100_000, 50, 50)  # As the command does. Tracing makes many objects.

@@ -1,7 +1,9 @@
+import functools
 import sys
 
 import pytest
 
+from azopg_jax import runtime
 from azopg_jax.cli import command as cli
 from azopg_jax.cli.options import keywords
 
@@ -28,3 +30,14 @@ def composes(command, monkeypatch):
         cli, "run_job", lambda values, *_, **__: checked.append(keywords(values)) or 0
     )
     return lambda *arguments: command(*arguments)[0] == 0 and bool(checked)
+
+
+_optimised_programs = functools.lru_cache(32)(runtime._program.__wrapped__)
+
+
+@pytest.fixture
+def optimised(monkeypatch):
+    """Quicker machine code, for long runs. The kernels' own tests compile as users do."""
+    options = runtime._COMPILER_OPTIONS | {"xla_backend_optimization_level": 1}
+    monkeypatch.setattr(runtime, "_COMPILER_OPTIONS", options)
+    monkeypatch.setattr(runtime, "_program", _optimised_programs)

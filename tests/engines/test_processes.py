@@ -133,5 +133,7 @@ def test_threads_that_gain_nothing_are_pointed_to_processes(holds_the_gil, caplo
     import ctypes
 
     sleep = functools.partial((ctypes.PyDLL if holds_the_gil else ctypes.CDLL)(None).usleep, 20_000)
-    learn_bowl(lambda *_: 1.0 + 0 * sleep(), updates=30, engine=az.Threads(workers=2))
+    learn_bowl(
+        lambda *_: 1.0 + 0 * sleep(), updates=30 + 30 * holds_the_gil, engine=az.Threads(workers=2)
+    )
     assert caplog.text.count("engine=processes") == holds_the_gil

@@ -11,6 +11,8 @@ import azopg_jax as az
 from experiments.machines import MACHINES
 from tests.support import TARGET, UNSTABLE, bowl, budget, learn_bowl, running_cost, suboptimality
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 ALONE = az.Threads(workers=1)
 
 

@@ -9,6 +9,8 @@ from azopg_jax.engines.jobs import Order, job_for
 from azopg_jax.methods.sampling import Sampler, estimate_keys
 from tests.support import PAPER, SMALL, assemble, budget, learn_small, suboptimality, truncated_cost
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 
 def draw(identities, m=1, n=2, seed=0, distribution="normal", table=None):
     with jax.enable_x64(True):

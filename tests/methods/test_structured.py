@@ -135,6 +135,7 @@ def test_a_loop_that_can_only_oscillate_is_not_called_stable():
 @pytest.mark.parametrize(
     "method", ["auto", az.Paper(step_size=0.05, batch_size=32)], ids=["auto", "paper"]
 )
+@pytest.mark.usefixtures("optimised")
 def test_both_methods_and_kernels_learn_resume_and_replay(method, rollout, tmp_path):
     problem = plant(initial_gain=STABLE, covariance=W + np.eye(3))
     options = {"method": method, "rollout": rollout, "engine": az.Threads(workers=1)}
@@ -166,6 +167,7 @@ def test_a_simulator_never_sees_a_link_that_it_lacks(method):
 
 
 @pytest.mark.parametrize("growth", [0.5, 0.005])
+@pytest.mark.usefixtures("optimised")
 def test_dynamics_with_outputs_and_a_singular_covariance_stabilise_every_mode(growth):
     a = np.array([[0, 1, 0], [-1, 0, 0], [0, 0, growth]])
     b = np.array([[0, 0], [1, 0], [0, 1.0]])

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import azopg_jax as az
-from tests.release.surface import surface
+from tests.release.surface import commands, surface
 from tests.support import ROOT, SMALL, TARGET, UNSTABLE, bowl, suboptimality
 
 RELEASES = {
@@ -41,12 +41,17 @@ def test_hydra_keys_remain(released):
         assert set(choices) <= set(now[key]), key
 
 
-@pytest.mark.parametrize("arguments", pinned("commands"), ids=" ".join)
+# Those that the manual still has are tested with it.
+RETIRED = [line for line in pinned("commands") if list(line) not in map(list, commands())]
+
+
+@pytest.mark.parametrize("arguments", RETIRED, ids=" ".join)
 def test_documented_commands_still_compose(arguments, composes):
     assert composes(*arguments)
 
 
 @pytest.mark.parametrize(("page", "code"), pinned("examples", dict.items), ids=lambda p: p[:12])
+@pytest.mark.usefixtures("optimised")
 def test_documented_examples_still_run(page, code, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -75,6 +80,7 @@ STORED = {
 @pytest.mark.parametrize(
     "stored", sorted((ROOT / "tests/fixtures").iterdir()), ids=lambda p: p.name
 )
+@pytest.mark.usefixtures("optimised")
 def test_stored_runs_open_replay_and_resume(stored, tmp_path):
     folder = shutil.copytree(stored, tmp_path / "run")
     problem, good = STORED[stored.name]

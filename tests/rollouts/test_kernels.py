@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -5,15 +7,16 @@ import scipy.linalg
 
 import azopg_jax as az
 from azopg_jax.rollouts.outcome import Span
-from azopg_jax.runtime import Runtime, jit
+from azopg_jax.runtime import _COMPILER_OPTIONS, Runtime, jit
 from tests.rollouts.test_units import rescaled
 from tests.support import PAPER, SMALL, random_problem, truncated_cost
 
+AS_SHIPPED = _COMPILER_OPTIONS | {"xla_backend_optimization_level": 3}
 KERNELS = [az.Exact(), az.Diffrax()]
 both_kernels = pytest.mark.parametrize("settings", KERNELS, ids=["exact", "diffrax"])
 
 
-@jit
+@functools.partial(jax.jit, compiler_options=AS_SHIPPED)
 def _simulate(kernel, gains, directions, states, radius, span):
     return kernel.simulate(gains, directions, states[..., None], radius, span)
 
@@ -151,11 +154,10 @@ def test_a_fan_gives_each_state_its_own_pair(horizon):
     with (runtime := Runtime("float64", None)).active():
         kernel = rescaled(problem, units).rollouts(az.Exact(), runtime)
         given = gains[0] / units, directions[0] / units, states * units, 1e-5
-        outcome = _fan(kernel, *map(runtime.put, given), Span(runtime.put(horizon)))
+        span = Span(runtime.put(horizon))
+        outcome = jax.device_get(_fan(kernel, *map(runtime.put, given), span))
     assert_matches(outcome, *expected(problem, gains, directions, states, horizon=horizon))
     M, start = problem.A - problem.B @ gains[0], np.outer(states[4], states[4])
     final = scipy.linalg.expm(M * horizon)
     gramian = scipy.linalg.solve_continuous_lyapunov(M, final @ start @ final.T - start)
-    np.testing.assert_allclose(
-        np.asarray(outcome.gramian)[4] / np.outer(units, units), gramian, atol=1e-9
-    )
+    np.testing.assert_allclose(outcome.gramian[4] / np.outer(units, units), gramian, atol=1e-9)

@@ -64,6 +64,7 @@ def test_rescaling_single_states_changes_no_verdict(rollout):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.usefixtures("optimised")
 def test_rescaling_single_states_changes_no_verdict_on_dynamics(seed):
     problem, d = plant_and_units(seed)
     result = az.learn(as_dynamics(rescaled(problem, d), initial_states=np.diag(d)), engine=ALONE)
@@ -72,6 +73,7 @@ def test_rescaling_single_states_changes_no_verdict_on_dynamics(seed):
     assert result.cost == pytest.approx(az.cost(problem, result.gain * d) / 4, rel=1e-4)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_small_unstable_state_is_stabilised_beside_a_large_one():
     size = np.array([1e5, 1e-3])
     problem = az.LQR(np.diag([-20, 0.2]), [0, 1e-3], size**-2, 1)
@@ -81,6 +83,7 @@ def test_a_small_unstable_state_is_stabilised_beside_a_large_one():
     assert (result.status, result.cost) == ("converged", pytest.approx(best.mean(), rel=1e-3))
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_plant_that_turns_unstable_late_is_not_converged_on_early():
     def field(t, x, u):
         return jnp.where(t < 5, -4.0, 2.0) * x + u
