@@ -110,7 +110,6 @@ class Assembly:
             seed=settings.seed,
             optimizer=settings.optimizer,
             plateau=settings.stop.plateau,
-            timed=PlantTrait.TIMED in problem.traits,
             seeded=problem.seeded,
             least_horizon=_HORIZON_WITH_TIME * getattr(rig.rollouts, "uses_time", False),
             width=self.width,

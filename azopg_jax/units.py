@@ -15,6 +15,12 @@ def input_whitener(R: Float[np.ndarray, "m m"]) -> Float[np.ndarray, "m m"]:
     return np.linalg.inv(np.linalg.cholesky(R)).T
 
 
+def unit_free_eigh(X: Square) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"], Square]:
+    """Scales s, and the eigenvalues and vectors of X / ssᵀ, which has ones on its diagonal."""
+    scale = np.sqrt(np.where(np.diag(X) > 0, np.diag(X), 1))
+    return scale, *np.linalg.eigh((X + X.T) / 2 / np.outer(scale, scale))
+
+
 def state_scales(
     A: Square, B: Float[np.ndarray, "n m"], Q: Square, R: Square
 ) -> Float[np.ndarray, " n"]:

@@ -145,13 +145,16 @@ class Brief:
     seed: int
     optimizer: Optimizer
     plateau: float | None
-    timed: bool
-    """Whether the plant heeds the horizon and the initial state. An episode sets its own."""
     seeded: bool
     least_horizon: float
     """Before this time a quiet state proves nothing."""
     width: int
     """How many rollouts take no longer than one does. It is 1 unless each is slow."""
+
+    @property
+    def timed(self) -> bool:
+        """Whether the plant heeds the horizon and the initial state. An episode sets its own."""
+        return PlantTrait.TIMED in self.traits
 
     @property
     def free(self) -> Int[np.ndarray, " d"]:

@@ -8,10 +8,13 @@ import numpy as np
 from jaxtyping import Float
 
 from azopg_jax.methods.base import Steps
+from azopg_jax.units import unit_free_eigh
 
 Vector = Float[np.ndarray, " d"]
 Square = Float[np.ndarray, "d d"]
 
+HUGE = 1e100
+"""A slope beyond this has as good as overflowed."""
 _MEMORY = 60
 _FLAT = 1e-7
 """A whitened curvature below this cannot be told from none."""
@@ -27,8 +30,7 @@ class Axes(NamedTuple):
 
     @classmethod
     def whitening(cls, metric: Square) -> "Axes":
-        scale = np.sqrt(np.where(np.diag(metric) > 0, np.diag(metric), 1))
-        values, vectors = np.linalg.eigh((metric + metric.T) / 2 / np.outer(scale, scale))
+        scale, values, vectors = unit_free_eigh(metric)
         kept, roots = values > 1e-14 * len(values), np.sqrt(values.clip(1e-300))
         return cls(vectors / scale[:, None] * kept / roots, (vectors * kept * roots).T * scale)
 
@@ -109,7 +111,7 @@ def measure(
             vector = vector - (basis @ vector) @ basis
         basis = np.vstack([basis, vector / np.linalg.norm(vector)])
         vector = yield from product(basis[-1])
-        if not (np.abs(vector) < 1e100).all():
+        if not (np.abs(vector) < HUGE).all():
             return np.zeros(1), basis[:1]
         products.append(vector)
     small = basis @ np.reshape(products, basis.shape).T

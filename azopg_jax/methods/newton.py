@@ -28,7 +28,16 @@ from azopg_jax.methods.base import (
     Rows,
     Steps,
 )
-from azopg_jax.methods.probing import TRIES, Aid, Probe, Prober, Probing, reconsider, whitener
+from azopg_jax.methods.probing import (
+    FIRST_PROBE_FAILED,
+    TRIES,
+    Aid,
+    Probe,
+    Prober,
+    Probing,
+    reconsider,
+    whitener,
+)
 from azopg_jax.rollouts.base import in_tiles
 from azopg_jax.rollouts.outcome import FanRollouts, GramianRollouts, Outcome, Span
 from azopg_jax.runtime import pytree
@@ -153,7 +162,7 @@ class NewtonMethod(Method[NewtonState]):
 
     def review(self, state: NewtonState, work: Work) -> Steps[Ending | None]:
         if math.isnan(state.probe.cost):
-            return Ending("failed", "The first probe failed.")
+            return FIRST_PROBE_FAILED
         if state.gap_bound <= self._tolerance:
             bound = f"{state.gap_bound:.1e}"
             return Ending("converged", f"Its own test puts (f − f*)/f* below {bound}.")

@@ -12,6 +12,7 @@ from azopg_jax.methods.base import Brief, Gain, Rows, Steps, Trials
 from azopg_jax.rollouts.outcome import GramianRollouts, Span
 from azopg_jax.runtime import pytree
 from azopg_jax.status import Ending
+from azopg_jax.units import unit_free_eigh
 
 TRIES = 6
 _DIED_OUT = 1e-5
@@ -19,6 +20,8 @@ _FIRST_ESCAPE = 1e3
 """The growth at which the initial gain is taken to need a discount."""
 _MARGIN_KEPT = 0.15
 """The share of the measured decay rate that is left when the discount is lowered."""
+
+FIRST_PROBE_FAILED = Ending("failed", "The first probe failed.")
 
 
 class Aid(NamedTuple):
@@ -162,7 +165,5 @@ def reconsider(ending: Ending, verified_cost: float) -> Ending:
 
 def whitener(gramian: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n n"]:
     """An L with L X Lᵀ = I, as far as round-off allows, whatever the units of the states."""
-    variances = np.diag(gramian)
-    scale = np.sqrt(np.where(variances > 0, variances, 1))
-    values, vectors = np.linalg.eigh((gramian + gramian.T) / 2 / np.outer(scale, scale))
+    scale, values, vectors = unit_free_eigh(gramian)
     return (vectors / np.sqrt(np.maximum(values, 1e-14))).T / scale

@@ -7,6 +7,8 @@ import math
 import numpy as np
 from jaxtyping import Float, Int
 
+from azopg_jax.units import unit_free_eigh
+
 SEEDS = 2**31
 """A simulator's seed is below this, which suits every generator."""
 
@@ -23,9 +25,8 @@ class Starts:
         """An L with LLᵀ = `covariance`."""
         if self.covariance is None:
             return np.eye(self.n)
-        sizes = np.sqrt(np.diag(self.covariance).clip(0))
-        scale = np.where(sizes > 0, sizes, 1)
-        values, vectors = np.linalg.eigh(self.covariance / np.outer(scale, scale))
+        scale, values, vectors = unit_free_eigh(self.covariance)
+        sizes = scale * (np.diag(self.covariance) > 0)
         return sizes[:, None] * vectors * np.sqrt(np.where(values > 1e-14 * self.n, values, 0))
 
     def nudged(self, share: float) -> "Starts":

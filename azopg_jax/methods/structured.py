@@ -14,8 +14,8 @@ from jaxtyping import Array, Float, Int
 
 from azopg_jax.methods import curvature
 from azopg_jax.methods.base import Ask, Brief, Conclusion, Gain, Past, Report, Rows, Steps, Trials
-from azopg_jax.methods.curvature import Axes, Memory, Vector
-from azopg_jax.methods.probing import Aid, Probe, Prober, Probing, reconsider
+from azopg_jax.methods.curvature import HUGE, Axes, Memory, Vector
+from azopg_jax.methods.probing import FIRST_PROBE_FAILED, Aid, Probe, Prober, Probing, reconsider
 from azopg_jax.methods.restarts import LocalMethod
 from azopg_jax.rollouts.base import Scalar
 from azopg_jax.rollouts.outcome import GramianRollouts, Span
@@ -29,7 +29,6 @@ _SLOW = 0.02
 """A stage has given what it can once a step saves less than this share of the cost."""
 _EASY = 0.3
 """A gain is near a minimum if a step promises less than this share of the cost."""
-_HUGE = 1e100
 _PATIENCE = 12
 _MOST_STAGES = 150
 _MOST_PROBES = 24
@@ -121,7 +120,7 @@ class StructuredMethod(LocalMethod[StructuredState]):
     def step(self, state: StructuredState) -> Steps[StructuredState]:
         axes, size = self._axes(state), state.probe.size
         slopes = yield from self._slopes(state, state.gain, axes)
-        if not (np.abs(slopes) < _HUGE).all():
+        if not (np.abs(slopes) < HUGE).all():
             return state._replace(steepness=1e3 * state.steepness, stalls=state.stalls + 1)
         memory = state.memory.with_gradient(axes.gradient(slopes))
         step = memory.direction(axes, slopes)
@@ -148,7 +147,7 @@ class StructuredMethod(LocalMethod[StructuredState]):
 
     def review(self, state: StructuredState, work: Work) -> Steps[Ending | None]:
         if math.isnan(state.probe.cost):
-            return Ending("failed", "The first probe failed.")
+            return FIRST_PROBE_FAILED
         if state.gap_bound <= self._tolerance:
             return Ending(
                 "converged",
@@ -213,7 +212,7 @@ class StructuredMethod(LocalMethod[StructuredState]):
         few = np.linalg.qr(np.random.default_rng(0).standard_normal((d, min(d, 16))))[0].T
         for _ in range(_MOST_PROBES):
             rows = yield self._ask(state, state.gain, few @ self._axes(state).columns.T)
-            if d * np.mean(rows[:, 1].clip(-_HUGE, _HUGE) ** 2) / 2 < _EASY * state.probe.size:
+            if d * np.mean(rows[:, 1].clip(-HUGE, HUGE) ** 2) / 2 < _EASY * state.probe.size:
                 break
             aid = state.aid._replace(discount=state.aid.discount + 4 * state.probe.decay_rate)
             found = yield from self._nudged(state.nudge)(state.gain, aid, 4 * state.probe.duration)

@@ -9,12 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from azopg_jax.errors import InputError, import_extra
-from azopg_jax.problems.files.tables import Table, read_together
+from azopg_jax.problems.files.tables import TITLE_ROWS, Table, read_together
 from azopg_jax.problems.files.text import MAX_BYTES, TYPOGRAPHY
 from azopg_jax.problems.files.variables import Variables
 from azopg_jax.problems.matrices import check_size
-
-_MARGIN = 20  # Rows and columns that may hold titles and labels.
 
 
 def read_workbook(path: Path) -> Variables:
@@ -43,7 +41,7 @@ def read_workbook(path: Path) -> Variables:
                     "the workbook in a spreadsheet program, and save it."
                 )
             filled += any(cell is not None for cell in row)
-            check_size(f"Sheet {title}", (max(filled - _MARGIN, 0),))
+            check_size(f"Sheet {title}", (max(filled - TITLE_ROWS, 0),))
             writer.writerow(map(_cell, row))
         return Table(f"sheet {title}", text.getvalue().translate(TYPOGRAPHY), delimiter=",")
 

@@ -21,6 +21,8 @@ _COMMENT = re.compile(r"(#(?![A-Z/0]+[!?]|N/A|#+$)|%|//).*")  # Not a spreadshee
 _DECIMAL_COMMA = re.compile(r"[+-]?([0-9]*|[1-9][0-9]{0,2}(\.[0-9]{3})+),[0-9]+([eE][+-]?[0-9]+)?")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}((,[0-9]{3})+\.[0-9]+|(,[0-9]{3}){2,})")
 _MAYBE_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
+TITLE_ROWS = 20
+"""What a table may have beyond the limit on its size."""
 _LARGE = 10_000
 _MATRIX_NAMES = ("a", "b", "b2", "q", "r", "n", "e", "k0")
 _ASSIGNMENT = re.compile(r"\s*[A-Za-z]\w*\s*=\s*(?=\[)")
@@ -35,7 +37,7 @@ class Table:
             for number, raw in enumerate(text.split("\n"), 1)
             if (line := _uncomment(raw)).strip(' \t,;|"')
         }
-        check_size(name, (max(len(lines) - 20, 0),))  # Less whatever may be titles.
+        check_size(name, (max(len(lines) - TITLE_ROWS, 0),))
         self._literal = next(
             (number for number, line in lines.items() if _opens_literal(line)), None
         )
