@@ -10,6 +10,8 @@ import pytest
 
 from tests import shapes
 
+shapes.install()  # Before anything imports the package.
+
 
 def pytest_configure(config: pytest.Config) -> None:
     if "AZOPG_TEST_CACHE" not in os.environ:
@@ -24,7 +26,6 @@ def pytest_configure(config: pytest.Config) -> None:
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Many tests start a process.
     gc.set_threshold(100_000, 50, 50)  # As the command does. Tracing makes many objects.
-    shapes.install()
 
 
 @pytest.fixture(autouse=True)

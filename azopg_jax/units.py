@@ -22,7 +22,7 @@ def unit_free_eigh(X: Square) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray
 
 
 def state_scales(
-    A: Square, B: Float[np.ndarray, "n m"], Q: Square, R: Square
+    A: Square, B: Float[np.ndarray, "n m"], Q: Square, R: Float[np.ndarray, "m m"]
 ) -> Float[np.ndarray, " n"]:
     """Powers of two d, such that the states x / d are alike in size under a good gain.
 

@@ -3,7 +3,6 @@ import sys
 
 import pytest
 
-from azopg_jax import runtime
 from azopg_jax.cli import command as cli
 from azopg_jax.cli.options import keywords
 
@@ -32,12 +31,17 @@ def composes(command, monkeypatch):
     return lambda *arguments: command(*arguments)[0] == 0 and bool(checked)
 
 
-_optimised_programs = functools.lru_cache(32)(runtime._program.__wrapped__)
+@pytest.fixture(scope="session")
+def _optimised_programs():
+    from azopg_jax import runtime  # JAX must not be imported before the session is configured.
+
+    return runtime, functools.lru_cache(32)(runtime._program.__wrapped__)
 
 
 @pytest.fixture
-def optimised(monkeypatch):
+def optimised(monkeypatch, _optimised_programs):
     """Quicker machine code, for long runs. The kernels' own tests compile as users do."""
+    runtime, programs = _optimised_programs
     options = runtime._COMPILER_OPTIONS | {"xla_backend_optimization_level": 1}
     monkeypatch.setattr(runtime, "_COMPILER_OPTIONS", options)
-    monkeypatch.setattr(runtime, "_program", _optimised_programs)
+    monkeypatch.setattr(runtime, "_program", programs)

@@ -29,8 +29,8 @@ def _sampled(function):
 
     @functools.wraps(function)
     def call(*arguments, **keywords):
-        calls[function.__code__] += 1
-        chosen = checked() if calls[function.__code__] <= _FIRST_CALLS else function
+        calls[call] += 1
+        chosen = checked() if calls[call] <= _FIRST_CALLS else function
         return chosen(*arguments, **keywords)
 
     # A function that is defined within another is new at each call, and slow to prepare.

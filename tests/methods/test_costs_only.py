@@ -1,5 +1,6 @@
 """`auto` on plants that give costs alone."""
 
+import functools
 import re
 
 import jax.numpy as jnp
@@ -17,17 +18,23 @@ ALONE = az.Threads(workers=1)
 
 
 def wrapped(problem, calls=None):
+    @functools.lru_cache(maxsize=4)
+    def value(entries, horizon):
+        gain, n, doublings = np.reshape(entries, (problem.m, -1)), problem.n, 20
+        M = problem.A - problem.B @ gain
+        block = np.block([[-M.T, running_cost(problem, gain)], [0 * M, M]])
+        whole = scipy.linalg.expm(block * horizon / 2**doublings)
+        F, P = whole[n:, n:], whole[n:, n:].T @ whole[:n, n:]
+        for _ in range(doublings):
+            F, P = F @ F, P + F.T @ P @ F
+        return P
+
     def simulate(gain, state, horizon):
         if calls is not None:
             calls.append(1)
-        M, n, doublings = problem.A - problem.B @ gain, problem.n, 20
-        block = np.block([[-M.T, running_cost(problem, gain)], [0 * M, M]])
         with np.errstate(all="ignore"):
-            whole = scipy.linalg.expm(block * horizon / 2**doublings)
-            F, P = whole[n:, n:], whole[n:, n:].T @ whole[:n, n:]
-            for _ in range(doublings):
-                F, P = F @ F, P + F.T @ P @ F
-            return np.nan_to_num(state @ P @ state, nan=np.inf, posinf=np.inf, neginf=np.inf)
+            cost = state @ value(tuple(gain.flat), horizon) @ state
+        return cost if np.isfinite(cost) else np.inf
 
     return az.Simulator(simulate, problem.initial_gain)
 

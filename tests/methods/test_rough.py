@@ -72,7 +72,7 @@ def test_the_noisy_discrete_plant_of_dean_mania_matni_recht_and_tu(steps_for):
             cost = (1e-3 * np.sum(x**2) + np.sum((x @ gain.T) ** 2)) / len(x)
         return cost if np.isfinite(cost) else np.inf
 
-    result = learn(mean_cost_of_a_step, np.zeros((3, 3)))
+    result = learn(mean_cost_of_a_step, np.zeros((3, 3)), calls=10_000)
     K, best = (
         result.gain,
         scipy.linalg.solve_discrete_are(A, np.eye(3), 1e-3 * np.eye(3), np.eye(3)),
