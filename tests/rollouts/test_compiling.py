@@ -33,6 +33,7 @@ def test_one_dynamics_compiles_once_and_fifty_runs_hold_memory_level():
     def learn():
         az.learn(problem, method="paper", engine=az.Threads(workers=1), stop=budget(1))
         az.rollout_costs(problem, 1, [1.0])
+        gc.collect(1)  # The tests collect rarely, and the heap would grow to hold the garbage.
 
     def held():
         gc.collect()
