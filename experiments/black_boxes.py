@@ -73,7 +73,7 @@ class Race:
         self._problem, self._noise, self._most = problem, noise, calls
         self._goal = (1 + target) * az.cost(problem, best)
         self._horizon = span / -truth.poles(problem, best).real.max()
-        self._random, self._deadline = np.random.default_rng(0), time.monotonic() + seconds
+        self._random, self._deadline = np.random.default_rng(0), time.process_time() + seconds
         self._calls, self._won, self._least = 0, False, math.inf
 
     def run(self, peer: Callable[["Race", np.ndarray], Any]) -> float:
@@ -90,7 +90,7 @@ class Race:
     def __call__(self, point: np.ndarray) -> float:
         problem = self._problem
         self._calls += problem.n
-        if self._calls > self._most or time.monotonic() > self._deadline:
+        if self._calls > self._most or time.process_time() > self._deadline:
             raise _Done
         # Where the cost overflows, its log is extended from a shorter horizon.
         for part in 4.0 ** np.arange(12):
