@@ -40,11 +40,13 @@ def tune_process(started: float | None = None) -> None:
         jax.config.update("jax_compilation_cache_dir", str(cache))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     _replace_damaged_entries()
-    folder = Path(jax.config.values["jax_compilation_cache_dir"])
-    if started and folder.is_dir() and jax.config.values["jax_enable_compilation_cache"]:
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    if started and "://" not in folder and jax.config.values["jax_enable_compilation_cache"]:
         from azopg_jax.engines import shelf
 
-        shelf.open_at(folder, started)
+        with contextlib.suppress(OSError):
+            os.makedirs(folder, mode=0o700, exist_ok=True)
+            shelf.open_at(Path(folder), started)
 
 
 @functools.cache
