@@ -1,7 +1,7 @@
 """`make workers`: what more workers gain where rollouts are slow, and what each call pays."""
 
 import logging
-import math
+import statistics
 import time
 from pathlib import Path
 
@@ -11,16 +11,18 @@ import azopg_jax as az
 from experiments.common import PROBLEM, launch, say, table
 
 
-def main(folder: str = "", wait: float = 0.01, rounds: int = 3) -> None:
-    """`wait` stands in for a slow rollout. The plants are those of 8 to 12 states in `folder`."""
+def main(folder: str = "", waits: tuple = (0.01, 0.05), rounds: int = 3) -> None:
+    """A wait stands in for a slow rollout. The plants are those of 8 to 12 states in `folder`."""
     logging.getLogger("azopg_jax").setLevel(logging.ERROR)
     paths = sorted(Path(folder).glob("*.npz")) if folder else []
     plants = [plant for plant in map(az.load_plant, paths) if 8 <= plant.n <= 12] or [PROBLEM]
-    speedups = [_speedup(plant, wait) for plant in plants]
     figures = {
-        f"auto, 16 threads against 1, with a {wait:g} s wait after every rollout": math.exp(
-            np.log(speedups).mean()
-        ),
+        f"auto, 16 threads against 1, with a {wait:g} s wait after every rollout": (
+            statistics.geometric_mean(_speedup(plant, wait) for plant in plants)
+        )
+        for wait in waits
+    }
+    figures |= {
         "20 ms under the GIL, two processes against one": np.median(
             [_under_the_gil(1) / _under_the_gil(2) for _ in range(rounds)]
         ),
