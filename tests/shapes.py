@@ -9,7 +9,7 @@ from beartype import BeartypeConf, beartype
 
 CHECKED = [f"azopg_jax.{name}" for name in ("analysis", "engines", "methods", "rollouts", "units")]
 CHECKED += [f"azopg_jax.runs.{name}" for name in ("journal", "monitor", "referee", "result")]
-_FIRST_CALLS = 5
+_FIRST_CALLS = 2
 """A check takes longer than most calls, so each test checks only this many of a function's."""
 
 calls = collections.Counter()

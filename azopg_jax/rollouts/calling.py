@@ -3,13 +3,15 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from azopg_jax.errors import describe
 from azopg_jax.status import Failures
+
+if TYPE_CHECKING:  # It would add a quarter to the time that replacing a worker takes.
+    from jaxtyping import Float
 
 
 class Loss(NamedTuple):
@@ -19,8 +21,8 @@ class Loss(NamedTuple):
     failures: Failures = Failures(errors=1)
 
 
-Call = Callable[[Float[np.ndarray, "m p"], Float[np.ndarray, " n"], float, int], float | Loss]
-"""From a gain, an initial state, a horizon and a seed."""
+Call = Callable[[np.ndarray, np.ndarray, float, int], float | Loss]
+"""As a `Caller` is called."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,8 +32,8 @@ class Caller:
 
     def __call__(
         self,
-        gain: Float[np.ndarray, "m p"],
-        state: Float[np.ndarray, " n"],
+        gain: 'Float[np.ndarray, "m p"]',
+        state: 'Float[np.ndarray, " n"]',
         horizon: float,
         seed: int,
     ) -> float | Loss:

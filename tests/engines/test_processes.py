@@ -81,7 +81,7 @@ def test_a_hung_worker_with_no_timeout_is_killed_at_the_end(tmp_path):
 
 
 def test_a_simulator_that_always_crashes_ends_the_run():
-    result = learn_bowl(lambda *_: os._exit(7), method="auto", engine=TWO)
+    result = az.learn(az.Simulator(lambda *_: os._exit(7), [[0]]), method="auto", engine=TWO)
     assert (result.status, "died with EXIT(7)" in result.message) == ("failed", True)
 
 

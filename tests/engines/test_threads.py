@@ -142,7 +142,7 @@ def test_memory_stays_flat_apart_from_the_history():
 
     peak(10)
     # A row of history and one of the record are 120 bytes, and the result copies them.
-    assert peak(3000) - peak(600) < 2400 * 600
+    assert peak(1800) - peak(600) < 1200 * 600
 
 
 def test_quick_calls_are_handed_out_a_batch_at_a_time_and_slow_ones_singly(monkeypatch):

@@ -1,5 +1,6 @@
 """`auto` on simulators as people write them: noisy, rounded, with cliffs, or with no horizon."""
 
+import functools
 import signal
 import subprocess
 import sys
@@ -63,13 +64,18 @@ def test_a_staircase_that_counts_the_steps_until_a_fall():
 def test_the_noisy_discrete_plant_of_dean_mania_matni_recht_and_tu(steps_for):
     A = 1.01 * np.eye(3) + 0.01 * (np.eye(3, k=1) + np.eye(3, k=-1))
 
+    @functools.lru_cache(64)
+    def draws(seed, steps):
+        return np.random.default_rng(seed).standard_normal((steps, 3)).T
+
     def mean_cost_of_a_step(gain, state, horizon, seed):
-        x = np.random.default_rng(seed).standard_normal((min(steps_for(horizon), 20_000), 3))
-        power, lag = (A - gain).T, 1
+        x = draws(seed, min(steps_for(horizon), 20_000)).copy()
+        power, lag = A - gain, 1
         with np.errstate(all="ignore"):
-            while lag < len(x):  # x⁺ = (A − K)x + w, by doubling.
-                x[lag:], power, lag = x[lag:] + x[:-lag] @ power, power @ power, 2 * lag
-            cost = (1e-3 * np.sum(x**2) + np.sum((x @ gain.T) ** 2)) / len(x)
+            while lag < x.shape[1] and np.abs(power).max() > 1e-17:
+                x[:, lag:] += power @ x[:, :-lag]  # x⁺ = (A − K)x + w, by doubling.
+                power, lag = power @ power, 2 * lag
+            cost = np.vdot(1e-3 * np.eye(3) + gain.T @ gain, x @ x.T) / x.shape[1]
         return cost if np.isfinite(cost) else np.inf
 
     result = learn(mean_cost_of_a_step, np.zeros((3, 3)), calls=10_000)

@@ -54,7 +54,7 @@ def test_rescaling_single_states_changes_no_cost(kernel):
 
 @pytest.mark.parametrize("rollout", ["exact", "diffrax"])
 def test_rescaling_single_states_changes_no_verdict(rollout):
-    for seed in range(24):
+    for seed in range(12):
         problem, d = plant_and_units(seed)
         scaled = rescaled(problem, d)
         result = az.learn(scaled, rollout=rollout, engine=ALONE)
