@@ -56,6 +56,17 @@ def test_a_run_that_ends_within_an_update_repeats_no_finished_round(tmp_path):
     assert unbroken.rollouts <= resumed.rollouts == len(calls) <= unbroken.rollouts + 12
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_stated_bound_covers_the_cost_beyond_the_horizon(seed):
+    A, B = [[0, 1, 0], [2180, 0, -24.5], [0, 0, -26.8]], [0, 0, 2.44]  # A ball under a magnet.
+    sizes = np.array([3e-4, 3e-3, 1e-2])
+    ball = az.LQR(A, B, [1e6, 0, 1], 0.01, covariance=sizes**2)
+    plant = az.Simulator(wrapped(ball).function, [0, 0, 0], initial_states=np.diag(sizes))
+    result = az.learn(plant, method="auto", engine=ALONE, seed=seed)
+    gap = az.cost(ball, result.gain) / az.cost(ball, az.optimal_gain(ball)) - 1
+    assert gap <= float(re.search(r"within (\S+)", result.message)[1]) <= 1e-3
+
+
 def test_a_rounded_cost():
     result = learn_bowl(lambda *a: round(bowl(*a), 2), method="auto", stop=budget(2000))
     np.testing.assert_allclose(result.gain, TARGET, atol=0.1)

@@ -186,6 +186,8 @@ def final_check(
         if search.frozen and growth > max(allowed, 0.05) and not search.offset:
             driven = yield from _driven(objective, search, some, far, later - costs[:few])
             outcome = outcome if driven and growth < 1 else "lasting" if growth < 1 else "unstable"
+        elif not search.frozen:  # Another gain might save what this one costs beyond the horizon.
+            search.bound += max(abs(growth) - doubt, 0)
     if (yield from _hides_a_mode(objective, search)):
         search.stalls, search.tail, search.horizon = search.stalls + 1, math.inf, 4 * search.horizon
         search.costs = yield from objective.own(search, size=1)
