@@ -112,22 +112,26 @@ def test_a_stiff_plant_reaches_its_gain_along_a_flat_valley():
 
 
 @pytest.mark.parametrize(
-    ("acceleration", "status", "cause"),
+    ("acceleration", "status", "cause", "seed"),
     [
-        (lambda t, x, u: -x[0] - 0.3 * jnp.sign(x[1]) + u, "stopped", "friction"),
-        (lambda t, x, u: x[0] + u - jnp.clip(u, -0.1, 0.1), "stopped", "dead zone"),
-        (lambda t, x, u: -x[0] - x[1] + u - 1, "converged", "depends on the horizon"),
+        # With these seeds, friction holds the first states still, and the dead zone misleads most.
+        (lambda t, x, u: -x[0] - 0.3 * jnp.sign(x[1]) + u, "stopped", "friction", 5),
+        (lambda t, x, u: x[0] + u - jnp.clip(u, -0.1, 0.1), "stopped", "dead zone", 4),
+        (lambda t, x, u: -x[0] - x[1] + u - 1, "converged", "depends on the horizon", 0),
     ],
     ids=["friction", "dead zone", "offset"],
 )
-def test_a_state_that_never_dies_out_gets_a_good_gain_and_the_cause(acceleration, status, cause):
+def test_a_state_that_never_dies_out_gets_a_good_gain_and_the_cause(
+    acceleration, status, cause, seed
+):
     plant = second_order(acceleration)
-    result = az.learn(plant, method=az.Auto(samples=32))
-    assert (result.status, cause in result.message) == (status, True)
-    horizon = float(re.search(r"up to t = ([\d.e+]+?)\.( |$)", result.message)[1])
     states = np.random.default_rng(1).standard_normal((64, 2))
-    learned, *others = (
-        az.rollout_costs(plant, factor * result.gain, states, horizon).mean()
-        for factor in (1, 0.4, 2.5)
-    )
-    assert learned < min(others)
+    for each in {0, seed}:
+        result = az.learn(plant, method=az.Auto(samples=32), seed=each)
+        assert (result.status, cause in result.message) == (status, True)
+        horizon = float(re.search(r"up to t = ([\d.e+]+?)\.( |$)", result.message)[1])
+        learned, *others = (
+            az.rollout_costs(plant, factor * result.gain, states, horizon).mean()
+            for factor in (1, 0.4, 2.5)
+        )
+        assert learned < min(others)

@@ -263,13 +263,13 @@ class CostsOnlyMethod(LocalMethod[Search]):
             search.draws = min(2 * search.draws, 16, objective.most_starts(search))
         if search.stalls > _PATIENCE and not search.outcome:
             lost = not np.isfinite(search.costs).any() and not search.moved
-            search.outcome = (
-                "infinite"
-                if lost
-                else "failing"
-                if failing or math.isinf(search.measured)
-                else "noisy"
-            )
+            if lost:
+                search.outcome = "infinite"
+            elif failing or math.isinf(search.measured):
+                search.outcome = "failing"
+            else:
+                lasting = search.frozen and search.tail > 0.05 + search.tail_doubt
+                search.outcome = "lasting" if lasting and not search.offset else "noisy"
 
 
 def _improved(before: np.ndarray, after: np.ndarray, tolerance: float) -> bool:

@@ -19,7 +19,7 @@ _IN_STEP = 0.8
 _SMALL = 1e-2
 _LADDER = 12
 _USUAL_HORIZON = 100.0
-_NONLINEAR_STARTS = 16
+_NONLINEAR_STARTS, _DOUBTING_STARTS = 16, 4
 
 
 def open_search(objective: Objective, search: Search) -> Steps[None]:
@@ -203,7 +203,10 @@ def lengthen(objective: Objective, search: Search, share: float, force: bool) ->
             search.trusted = False
             if search.earned_before < 0.1:  # The axes may be what is holding it up.
                 search.axes = np.diag(np.linalg.norm(search.axes, axis=1))
-    if search.steady and search.size < 1 and search.linear and search.earned_before < 1e-4:
+    # Small states that never move, or never die out, would drive the horizon up without end.
+    unmoved = search.horizon > before and not search.paced
+    lasting = search.steady >= 1 or (search.steady and search.earned_before < 1e-4)
+    if search.size < 1 and search.linear and (unmoved or lasting):
         yield from _doubt_small_states(objective, search)
     return search.horizon > before
 
@@ -235,12 +238,18 @@ def _count_steady(
 
 def _doubt_small_states(objective: Objective, search: Search) -> Steps[None]:
     """Friction holds small states still, whatever the gain. Then only the real ones can teach."""
-    costs = yield from objective.own(search, size=1)
-    if (
-        abs(search.values(costs) - search.level + 2 * math.log(search.size))
-        > 0.1 + 4 * search.level_noise
-    ):
-        search.size, search.costs, search.linear, search.steady = 1.0, costs, False, 0
+    # It may hold the first one or two real states as well.
+    count = max(len(search.costs), min(_DOUBTING_STARTS, objective.most_starts(search)))
+    starts, small = objective.starts(0, count), search.costs
+    if count > len(small):
+        small = yield from objective.own(search, starts=starts)
+    real = yield from objective.own(search, starts=starts, size=1)
+    excess = search.values(real) - search.values(small) + 2 * math.log(search.size)
+    if abs(excess) > 0.1 + 4 * search.level_noise:
+        if search.steady >= 1:  # The last doublings served only the small states.
+            search.horizon /= 8
+            real = yield from objective.own(search, starts=starts, size=1)
+        search.size, search.costs, search.linear, search.steady = 1.0, real, False, 0
         search.axes, search.trusted, search.tail = np.eye(len(search.axes)), False, math.inf
         search.forget_slopes()
 
