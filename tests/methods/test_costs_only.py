@@ -121,9 +121,7 @@ def test_a_stiff_plant_reaches_its_gain_along_a_flat_valley():
     ],
     ids=["friction", "dead zone", "offset"],
 )
-def test_a_state_that_never_dies_out_gets_a_good_gain_and_the_cause(
-    acceleration, status, cause, seed
-):
+def test_a_lasting_state_gets_a_good_gain_and_the_cause(acceleration, status, cause, seed):
     plant = second_order(acceleration)
     states = np.random.default_rng(1).standard_normal((64, 2))
     for each in {0, seed}:
