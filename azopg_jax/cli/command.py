@@ -95,7 +95,7 @@ class Command:
             os.environ["HYDRA_FULL_ERROR"] = "1"  # Raise, so that the message can be reworded.
             config.register_defaults()
             if parsed.help:
-                return print(options.help_text(config.compose(overrides)))
+                return messages.say(options.help_text(config.compose(overrides)))
             if flags or any(key.startswith("hydra") and key != "hydra.run.dir" for key in given):
                 folder = options.config_folder()
                 return hydra.main(str(folder), "config", version_base="1.3")(_task(self))()
@@ -108,7 +108,7 @@ class Command:
             _log_to_stderr(logging.WARNING)
         folder, multirun = Path(run.runtime.output_dir), run.mode == RunMode.MULTIRUN
         if multirun and not self._rank:
-            print(f"\njob {run.job.num}: {' '.join(run.overrides.task)}", flush=True)
+            messages.say(f"\njob {run.job.num}: {' '.join(run.overrides.task)}")
         try:
             code = run_job(settings, folder, self._rank > 0, None if multirun else self._started)
         except InputError as error:

@@ -6,6 +6,7 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from azopg_jax.cli import config, options
+from azopg_jax.cli.messages import say
 from azopg_jax.cli.plants import build_plant
 from azopg_jax.cli.tuning import tune_process
 from azopg_jax.engines.base import usable_cores
@@ -46,7 +47,7 @@ def run_job(settings: DictConfig, folder: Path, quiet: bool, started: float | No
     if not quiet:
         where = folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
         state = "incomplete in " if result.output_error else ""
-        print(f"{summary(result)}\nfiles {state}{where}", flush=True)
+        say(f"{summary(result)}\nfiles {state}{where}")
     return result.exit_code
 
 

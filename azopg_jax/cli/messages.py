@@ -1,11 +1,20 @@
-"""Hydra's errors, reworded for someone who has never heard of Hydra."""
+"""What the command says, with Hydra's errors reworded for someone who has never heard of it."""
 
+import os
 import re
 import sys
 
 from azopg_jax.cli.options import BAD_INPUT, known_keys
 from azopg_jax.errors import suggest
 from azopg_jax.registry import GROUPS, PLANTS
+
+
+def say(text: str) -> None:
+    """Print, even to a reader that has gone, as `head` does."""
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def refuse(message: str) -> int:

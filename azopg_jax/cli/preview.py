@@ -22,7 +22,7 @@ def answer(arguments: list[str]) -> int | None:
     try:
         config = compose(overrides)
         if overrides != arguments:
-            print(options.help_text(config))
+            messages.say(options.help_text(config))
             return 0
         options.keywords(config)
     except InputError as error:

@@ -110,3 +110,11 @@ def test_a_first_run_makes_the_cache_folder_and_opens_the_shelf_in_it(tmp_path):
     )
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "new")}
     assert run([sys.executable, "-c", script], tmp_path, env=environment).stdout == "new\n"
+
+
+def test_help_for_a_reader_that_has_gone_is_no_error(tmp_path):
+    reader, writer = os.pipe()
+    os.close(reader)
+    done = subprocess.run([*AZOPG, "--help"], cwd=tmp_path, stdout=writer, stderr=subprocess.PIPE)
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (0, b"")
