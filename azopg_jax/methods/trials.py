@@ -76,12 +76,19 @@ def mean_and_error(costs: Float[np.ndarray, " count"]) -> tuple[float, float]:
         return float(costs.mean()), float(error)
 
 
+def fitness(
+    costs: Float[np.ndarray, "gains states"],
+) -> tuple[Float[np.ndarray, " gains"], Float[np.ndarray, " gains"]]:
+    """For each gain, the share of its rollouts that failed, which counts first, and its cost."""
+    finite = np.isfinite(costs)
+    with np.errstate(over="ignore"):
+        means = np.where(finite, costs, 0).sum(axis=1) / np.maximum(finite.sum(axis=1), 1)
+    return 1 - finite.mean(axis=1), np.clip(means, -1e300, 1e300)
+
+
 def best_of(costs: Float[np.ndarray, "gains states"], ends_with_initial: bool = True) -> int:
     """The first gain has had the most work, so it yields only to the initial one or a clear win."""
-    failures = (~np.isfinite(costs)).sum(axis=1)
-    means = np.where(np.isfinite(costs), costs, 0).sum(axis=1) / np.maximum(
-        costs.shape[1] - failures, 1
-    )
+    failures, means = fitness(costs)
     best = int(np.lexsort((means, failures))[0])
     if failures[0] > failures[best] or (
         ends_with_initial and not failures[-1] and means[-1] < means[0]

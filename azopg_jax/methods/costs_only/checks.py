@@ -183,7 +183,7 @@ def final_check(
                 )
             search.forget_slopes()
             return
-        if search.frozen and growth > max(allowed, 0.05) and not search.offset:
+        if search.frozen and growth > max(allowed, stages.LASTING) and not search.offset:
             driven = yield from _driven(objective, search, some, far, later - costs[:few])
             outcome = outcome if driven and growth < 1 else "lasting" if growth < 1 else "unstable"
         elif not search.frozen:  # Another gain might save what this one costs beyond the horizon.

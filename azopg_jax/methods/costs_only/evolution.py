@@ -9,8 +9,9 @@ import math
 import numpy as np
 from jaxtyping import Float
 
+from azopg_jax.methods import trials
 from azopg_jax.methods.base import Steps
-from azopg_jax.methods.costs_only.search import LEAST_NOISE, Objective, Search, Table
+from azopg_jax.methods.costs_only.search import LEAST_NOISE, Objective, Search
 
 _WIDE = 0.5
 
@@ -54,7 +55,7 @@ def evolve(objective: Objective, search: Search, tolerance: float) -> Steps[None
     costs = yield from objective.costs(search, search.point + moves @ search.axes.T, starts)
     search.generation += 1
 
-    failures, means = _fitness(costs)
+    failures, means = trials.fitness(costs)
     order = np.lexsort((means, failures))
     better = order[: pairs + 1]
     search.measured = math.inf if failures[better].any() else float(np.median(means))
@@ -90,14 +91,6 @@ def _mirrored(random: np.random.Generator, pairs: int, d: int) -> Float[np.ndarr
     blocks = [np.linalg.qr(normals[at : at + d].T)[0].T for at in range(0, pairs, d)]
     moves = np.vstack(blocks) * np.linalg.norm(normals, axis=1, keepdims=True)
     return np.vstack([moves, -moves])
-
-
-def _fitness(costs: Table) -> tuple[np.ndarray, np.ndarray]:
-    """For each gain, the share of its rollouts that failed, which counts first, and its cost."""
-    finite = np.isfinite(costs)
-    with np.errstate(over="ignore"):
-        means = np.where(finite, costs, 0).sum(axis=1) / np.maximum(finite.sum(axis=1), 1)
-    return 1 - finite.mean(axis=1), np.clip(means, -1e300, 1e300)
 
 
 def _weights(count: int, d: int) -> Float[np.ndarray, "2 count"]:

@@ -268,7 +268,7 @@ class CostsOnlyMethod(LocalMethod[Search]):
             elif failing or math.isinf(search.measured):
                 search.outcome = "failing"
             else:
-                lasting = search.frozen and search.tail > 0.05 + search.tail_doubt
+                lasting = search.frozen and search.tail > stages.LASTING + search.tail_doubt
                 search.outcome = "lasting" if lasting and not search.offset else "noisy"
 
 

@@ -14,6 +14,8 @@ Costs = Float[np.ndarray, " starts"]
 
 STEEP = 3.0
 """The log of the most that a longer horizon should raise the cost by."""
+LASTING = 0.05
+"""A tail above this, once the horizon is frozen, is that of a state that never dies out."""
 _IN_STEP = 0.8
 """A cost that grows in step with the horizon has a tail of log 2 at most, which is below this."""
 _SMALL = 1e-2
