@@ -1,6 +1,9 @@
-"""Nonlinear plants for the benchmarks, each written once for JAX and for NumPy."""
+"""Nonlinear plants for the benchmarks, each written once for JAX and for plain floats."""
 
 import functools
+import math
+import operator
+import types
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,6 +14,9 @@ import scipy.integrate
 from jaxtyping import Float
 
 import azopg_jax as az
+
+FLOATS = types.SimpleNamespace(array=list, sin=math.sin, cos=math.cos, minimum=min, maximum=max)
+"""On so few numbers, these are much quicker than NumPy."""
 
 
 def pendulum(xp: Any, t: Any, x: Any, u: Any) -> Any:
@@ -27,7 +33,7 @@ def cart_pole(xp: Any, t: Any, x: Any, u: Any) -> Any:
 
 def quadrotor(xp: Any, t: Any, x: Any, u: Any) -> Any:
     """In a plane. It weighs 0.5 kg, and each rotor gives up to 6 N."""
-    left, right = xp.minimum(xp.maximum(2.4525 + u, 0), 6)
+    left, right = (xp.minimum(xp.maximum(2.4525 + u[i], 0), 6) for i in (0, 1))
     lift = 2 * (left + right)
     rates = -lift * xp.sin(x[2]), lift * xp.cos(x[2]) - 9.81, 62.5 * (left - right)
     return xp.array([x[3], x[4], x[5], *rates])
@@ -53,12 +59,13 @@ class Machine(NamedTuple):
 
     def solve_ivp(self, gain: np.ndarray, state: np.ndarray, horizon: float) -> float:
         """At SciPy's default tolerances. It gives up on a state that is lost."""
-        Q, R = np.array(self.Q), np.array(self.R)
+        weights, rows = (*self.Q, *self.R), (-gain).tolist()
 
-        def rates(t: float, y: np.ndarray) -> np.ndarray:
-            x = y[:-1]
-            u = -gain @ x
-            return np.append(self.field(np, t, x, u), Q @ x**2 + R @ u**2)
+        def rates(t: float, y: np.ndarray) -> list[float]:
+            x = y.tolist()[:-1]
+            u = [sum(map(operator.mul, row, x)) for row in rows]
+            cost = sum(weight * z * z for weight, z in zip(weights, x + u, strict=True))
+            return [*self.field(FLOATS, t, x, u), cost]
 
         def lost(t: float, y: np.ndarray) -> float:
             return y[-1] - 1e9

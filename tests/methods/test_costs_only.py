@@ -101,8 +101,11 @@ def test_a_cart_pole_is_stood_up_from_zero_and_a_good_gain_is_not_lost(from_zero
     assert after.mean() <= before.mean() < 1.4
 
 
-def second_order(acceleration):
-    return az.Dynamics(lambda t, x, u: jnp.stack([x[1], acceleration(t, x, u[0])]), [1, 1], 1)
+def second_order(acceleration, Q=(1, 1), R=1, **options):
+    def field(t, x, u):
+        return jnp.stack([x[1], acceleration(t, x, u[0])])
+
+    return az.Dynamics(field, Q, R, **options)
 
 
 def test_a_stiff_plant_reaches_its_gain_along_a_flat_valley():
@@ -133,3 +136,41 @@ def test_a_lasting_state_gets_a_good_gain_and_the_cause(acceleration, status, ca
             for factor in (1, 0.4, 2.5)
         )
         assert learned < min(others)
+
+
+@pytest.mark.parametrize("seed", [1, 10], ids=["the solver's jumps", "a creep"])
+def test_a_gimbal_is_not_converged_on_early_or_taken_for_stuck(seed):
+    def acceleration(t, x, u):
+        return 20 * jnp.clip(u, -3, 3) - 2 * jnp.tanh(x[1] / 1e-3) - x[1] / 2
+
+    states = np.random.default_rng(0).normal(size=(32, 2)) * [0.2, 0.5]
+    plant = second_order(acceleration, [100, 0.1], initial_states=states)
+    result = az.learn(plant, engine=ALONE, seed=seed)
+    assert result.status == "converged"
+    np.testing.assert_allclose(result.gain, [[9.91, 0.95]], rtol=0.02)  # From Nelder and Mead.
+
+
+def test_a_dead_zone_does_not_hold_the_gain_at_zero():
+    def acceleration(t, x, u):
+        return 0.002 * (u - jnp.clip(u, -2, 2)) - 0.05 * x[1]
+
+    states = np.diag([3, 0.05])
+    plant = second_order(acceleration, [1, 100], 0.01, initial_states=states)
+    result = az.learn(plant, engine=ALONE)
+    assert (result.status, "dead zone" in result.message) == ("stopped", True)
+    linear = az.optimal_gain(az.LQR([[0, 1], [0, -0.05]], [0, 0.002], [1, 100], 0.01))
+    learned, usual = (az.rollout_costs(plant, K, states, 2000) for K in (result.gain, linear))
+    assert learned.mean() < usual.mean()
+
+
+def test_a_pendulum_is_stood_up_though_friction_holds_its_small_states():
+    def acceleration(t, x, u):
+        return 19.6 * jnp.sin(x[0]) + 20 * u - 0.4 * jnp.sign(x[1])
+
+    states = np.diag([0.15, 0.3])
+    plant = second_order(acceleration, [10, 0.1], initial_states=states)
+    result = az.learn(plant, engine=ALONE)
+    assert (result.status, "friction" in result.message) == ("stopped", True)
+    linear = az.optimal_gain(az.LQR([[0, 1], [19.6, 0]], [0, 20], [10, 0.1], 1))
+    learned, usual = (az.rollout_costs(plant, K, states, 16) for K in (result.gain, linear))
+    assert learned.mean() < usual.mean()

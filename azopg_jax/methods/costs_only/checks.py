@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from azopg_jax.methods import trials
 from azopg_jax.methods.base import Gain, Steps
-from azopg_jax.methods.costs_only import descent, evolution, slopes, stages
+from azopg_jax.methods.costs_only import descent, evolution, slopes, stages, tails
 from azopg_jax.methods.costs_only.search import Objective, Search
 
 _SAFETY = 100.0
@@ -17,7 +17,6 @@ understates it in a curved valley."""
 NOISY_TOLERANCES = 10.0
 """Where noise or sampling is the limit, the bound may be this many times the tolerance."""
 _MOST_FOR_A_HESSIAN = 150
-_FAR = 8.0
 
 
 def newton_step(objective: Objective, search: Search) -> Steps[None]:
@@ -35,7 +34,7 @@ def verify(objective: Objective, search: Search, tolerance: float) -> Steps[None
     # It has been here before, and the cost has fallen since, as it does along a curved valley.
     creeping = search.stalls > 0 and search.falls.sum() > tolerance / _SAFETY
     search.falls, count, d = np.zeros(0), len(search.costs), len(search.axes)
-    if not (search.random or objective.compiled):  # Unseen jumps would pass for curvature.
+    if not search.random:  # A solver's unseen jumps would pass for curvature.
         noise = yield from slopes.roughness(objective, search)
         search.noise = max(search.noise, min(noise, slopes.CLEAR))
     found = yield from slopes.two_sided(objective, search)
@@ -87,7 +86,7 @@ def verify(objective: Objective, search: Search, tolerance: float) -> Steps[None
             search.bound = 2 * (search.bound + 2 * hidden)
         if search.bound > limit:
             search.narrowing, search.stalls = max(search.narrowing / 1.5, 0.5), search.stalls + 1
-        elif not (yield from _looks_wider(objective, search, tolerance)):
+        elif not (yield from looks_wider(objective, search, tolerance)):
             yield from final_check(objective, search, tolerance, "smooth")
     elif fall < max(tolerance / _SAFETY / 3, 2 * search.level_noise):
         search.stalls += not (wary and creeping)
@@ -124,11 +123,15 @@ def _whiten(
     return along, bool(np.linalg.norm(change, axis=0).max() < limit)
 
 
-def _looks_wider(objective: Objective, search: Search, tolerance: float) -> Steps[bool]:
-    """Whether a gain well away from here is better, as at a saddle or on a staircase."""
-    axes, few = search.axes.T, min(len(search.costs), 4)
-    points = search.point + np.vstack([reach * axes for reach in (0.2, -0.2, 2, -2)])
-    points = np.vstack([points, search.point / 2, 2 * search.point])  # In case the axes are lost.
+def looks_wider(objective: Objective, search: Search, tolerance: float) -> Steps[bool]:
+    """Move to a better gain well away from here, as from a saddle, a stair or a dent."""
+    axes, few = search.axes.T, min(len(search.costs), 16 if objective.compiled else 4)
+    along_axes = [search.point + reach * axes for reach in (0.2, -0.2, 2, -2)]
+    # Axes shrink to the size of a dent, so the entries are also scaled: singly, and together.
+    which = np.vstack([np.eye(len(axes)), np.ones(len(axes))])
+    factors = (0.5, 2.0, 0.25, 4.0) if search.frozen else (0.5, 2.0)
+    scaled = [search.point * factor**which for factor in factors]
+    points = np.vstack(along_axes + scaled)
     costs = yield from objective.costs(search, points, objective.starts(0, few))
     best = points[np.argmin(search.values(costs))]
     if search.values(costs).min() > search.values(search.costs[:few]) - tolerance:
@@ -136,6 +139,8 @@ def _looks_wider(objective: Objective, search: Search, tolerance: float) -> Step
     (costs,) = yield from objective.costs(search, best[None])
     if search.values(costs) > search.level - tolerance - 4 * search.level_noise:
         return False
+    moved = np.maximum(np.abs(best - search.point), 0.3 * np.abs(best))
+    search.axes = np.diag(np.maximum(np.linalg.norm(axes, axis=0), moved))
     search.point, search.costs, search.trusted = best, costs, False
     search.forget_slopes()
     search.stalls += 1
@@ -160,22 +165,11 @@ def final_check(
     if objective.brief.timed and search.horizon < objective.longest:
         few = max(objective.brief.starts.n, 8) if not objective.compiled else len(costs)
         some = starts[0][:few], starts[1][:few]
-        far = min(search.horizon * (2 if search.frozen else _FAR), objective.longest)
-        later, growth = costs[:few], abs(search.tail)
-        for _ in range(1 if search.frozen else 4):
-            found = yield from objective.own(search, starts=some, horizon=far, keep_failures=True)
-            later = np.where(np.isnan(found) & objective.compiled, later, found)  # Out of steps.
-            before, growth = growth, float(search.values(later) - search.values(costs[:few]))
-            doubt = stages.tail_doubt(search, costs[:few], later)
-            allowed = tolerance + doubt
-            # A small cost that keeps growing is a slow mode's, which may come to matter.
-            slow = max(2.5 * before, tolerance / 100 + doubt) < growth < allowed
-            if search.frozen or not slow or far == objective.longest:
-                break
-            far = min(far * _FAR, objective.longest)
-        if not search.frozen and abs(growth) > allowed:
-            search.stalls, search.tail = search.stalls + 1, math.inf
-            search.horizon, search.timed = max(2 * search.horizon, far / _FAR), True
+        look = tails.of_a_lasting_state if search.frozen else tails.of_a_settled_state
+        tail = yield from look(objective, search, some, costs[:few], tolerance)
+        if tail.horizon > search.horizon:
+            search.stalls, search.tail, search.steady = search.stalls + 1, math.inf, 0
+            search.horizon, search.timed = tail.horizon, True
             search.costs = yield from objective.own(search, size=1)
             if objective.most_starts(search) > len(search.costs) < objective.samples:
                 yield from stages.resample(
@@ -183,12 +177,9 @@ def final_check(
                 )
             search.forget_slopes()
             return
-        if search.frozen and growth > max(allowed, stages.LASTING) and not search.offset:
-            driven = yield from _driven(objective, search, some, far, later - costs[:few])
-            outcome = outcome if driven and growth < 1 else "lasting" if growth < 1 else "unstable"
-        elif not search.frozen:  # Another gain might save what this one costs beyond the horizon.
-            search.bound += max(abs(growth) - doubt, 0)
-    if (yield from _hides_a_mode(objective, search)):
+        search.bound, outcome = search.bound + tail.share, tail.outcome or outcome
+    search.bound = search.bound and max(search.bound, tolerance / 10)  # A small dent can fake less.
+    if (yield from tails.hides_a_mode(objective, search)):
         search.stalls, search.tail, search.horizon = search.stalls + 1, math.inf, 4 * search.horizon
         search.costs = yield from objective.own(search, size=1)
         search.forget_slopes()
@@ -196,25 +187,10 @@ def final_check(
     search.outcome = outcome
     if objective.fixed_sample:
         starts = objective.starts(0, len(search.costs))
-        far = (
-            search.horizon if search.frozen or not objective.brief.timed else search.horizon * _FAR
-        )
+        far = search.horizon * (1 if search.frozen or not objective.brief.timed else tails.FAR)
         costs = yield from objective.own(search, horizon=min(far, objective.longest))
         costs = costs if np.isfinite(costs).all() else search.costs
     search.checked = np.array(objective.estimate(search, starts[0], costs))
-
-
-def _hides_a_mode(objective: Objective, search: Search) -> Steps[bool]:
-    """Whether some small state that a singular covariance never gives fails to die out."""
-    covariance, source = objective.brief.starts.covariance, objective.source
-    if source is objective.brief.starts or search.frozen or objective.longest < math.inf:
-        return False
-    assert source.covariance is not None
-    states = np.diag(np.sqrt(np.diag(source.covariance - covariance)))
-    starts = states, np.zeros(len(states), int)
-    near = yield from objective.own(search, starts=starts, horizon=_FAR**2 * search.horizon)
-    far = yield from objective.own(search, starts=starts, horizon=_FAR**3 * search.horizon)
-    return not (np.isfinite(far).all() and (np.abs(far) <= 1.01 * np.abs(near)).all())
 
 
 def _has_outliers(costs: Float[np.ndarray, " starts"], tolerance: float) -> bool:
@@ -223,15 +199,6 @@ def _has_outliers(costs: Float[np.ndarray, " starts"], tolerance: float) -> bool
     spread = np.median(np.abs(costs - usual))
     rare = costs - usual > 100 * spread
     return bool((costs - usual)[rare].sum() / len(costs) > tolerance * abs(usual))
-
-
-def _driven(
-    objective: Objective, search: Search, starts: trials.StartsDrawn, far: float, added: np.ndarray
-) -> Steps[bool]:
-    """Whether the late cost comes from a disturbance, and so is there from rest too."""
-    near = yield from objective.own(search, starts=starts, size=0)
-    later = yield from objective.own(search, starts=starts, size=0, horizon=far)
-    return bool(np.isfinite(later).all() and abs((later - near).mean() / added.mean() - 1) < 0.25)
 
 
 def choose(

@@ -18,6 +18,8 @@ _ROUND_OFF, _TOO_ROUGH = 1e-11, 0.02
 _PATIENCE = 6
 _MOST_FORCED = 24
 _RUNAWAY = 1e9
+_LASTING = 0.05
+"""A tail above this is that of a state that never dies out, however rough the cost."""
 
 
 class CostsOnlyMethod(LocalMethod[Search]):
@@ -202,7 +204,11 @@ class CostsOnlyMethod(LocalMethod[Search]):
         objective, count = self._objective, len(search.costs)
         least = min(objective.least_starts, objective.most_starts(search))
         if not stages.settled(search, _SLOW):
-            if fall < _SLOW_WHILE_GROWING:
+            # Behind a dead zone no slope shows the way, however long the horizon grows.
+            stuck = not (search.linear or search.rough) and search.earned < 1e-4
+            if stuck and (yield from checks.looks_wider(objective, search, _SLOW)):
+                search.stalls = 0
+            elif fall < _SLOW_WHILE_GROWING:
                 yield from stages.lengthen(
                     objective, search, _SLOW, force=fall < _STUCK_WHILE_GROWING
                 )
@@ -268,7 +274,7 @@ class CostsOnlyMethod(LocalMethod[Search]):
             elif failing or math.isinf(search.measured):
                 search.outcome = "failing"
             else:
-                lasting = search.frozen and search.tail > stages.LASTING + search.tail_doubt
+                lasting = search.frozen and search.tail > _LASTING + search.tail_doubt
                 search.outcome = "lasting" if lasting and not search.offset else "noisy"
 
 

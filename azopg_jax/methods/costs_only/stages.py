@@ -14,8 +14,6 @@ Costs = Float[np.ndarray, " starts"]
 
 STEEP = 3.0
 """The log of the most that a longer horizon should raise the cost by."""
-LASTING = 0.05
-"""A tail above this, once the horizon is frozen, is that of a state that never dies out."""
 _IN_STEP = 0.8
 """A cost that grows in step with the horizon has a tail of log 2 at most, which is below this."""
 _SMALL = 1e-2
@@ -242,18 +240,44 @@ def _doubt_small_states(objective: Objective, search: Search) -> Steps[None]:
     """Friction holds small states still, whatever the gain. Then only the real ones can teach."""
     # It may hold the first one or two real states as well.
     count = max(len(search.costs), min(_DOUBTING_STARTS, objective.most_starts(search)))
-    starts, small = objective.starts(0, count), search.costs
-    if count > len(small):
-        small = yield from objective.own(search, starts=starts)
-    real = yield from objective.own(search, starts=starts, size=1)
-    excess = search.values(real) - search.values(small) + 2 * math.log(search.size)
-    if abs(excess) > 0.1 + 4 * search.level_noise:
-        if search.steady >= 1:  # The last doublings served only the small states.
-            search.horizon /= 8
-            real = yield from objective.own(search, starts=starts, size=1)
-        search.size, search.costs, search.linear, search.steady = 1.0, real, False, 0
-        search.axes, search.trusted, search.tail = np.eye(len(search.axes)), False, math.inf
-        search.forget_slopes()
+    starts, horizon = objective.starts(0, count), search.horizon
+
+    def compare() -> Steps[tuple[Costs, float]]:
+        small = search.costs
+        if count > len(small) or search.horizon < horizon:
+            small = yield from objective.own(search, starts=starts)
+        real = yield from objective.own(search, starts=starts, size=1)
+        return real, float(search.values(real) - search.values(small)) + 2 * math.log(search.size)
+
+    real, excess = yield from compare()
+    unlike = abs(excess) > 0.1 + 4 * search.level_noise
+    if not (unlike or (yield from _only_real_states_respond(objective, search))):
+        return
+    # The last doublings served only the small states, and the real ones may fall in that time.
+    if search.steady >= 1:
+        search.horizon /= 8
+        real, excess = yield from compare()
+    for _ in range(_LADDER):
+        if not excess > STEEP:
+            break
+        search.horizon /= 2
+        real, excess = yield from compare()
+    search.size, search.costs, search.linear, search.steady = 1.0, real, False, 0
+    search.axes, search.trusted, search.tail = np.eye(len(search.axes)), False, math.inf
+    search.forget_slopes()
+
+
+def _only_real_states_respond(objective: Objective, search: Search) -> Steps[bool]:
+    """Without a gain, a dead zone does not show. So a pair of gains is tried, far apart."""
+    if search.earned_before > 0.01:
+        return False
+    reach = search.axes.sum(axis=1) / math.sqrt(len(search.axes))
+    pair, responses = search.point + np.array([reach, -reach]), []
+    for size in (search.size, 1.0):
+        plus, minus = yield from objective.costs(search, pair, size=size)
+        with np.errstate(all="ignore"):
+            responses.append(np.abs(np.log(plus / minus)))
+    return bool((responses[1] > 30 * responses[0] + 0.02 + 6 * search.noise).any())
 
 
 def enlarge(objective: Objective, search: Search) -> Steps[None]:
