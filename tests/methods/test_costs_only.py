@@ -138,7 +138,7 @@ def test_a_lasting_state_gets_a_good_gain_and_the_cause(acceleration, status, ca
         assert learned < min(others)
 
 
-@pytest.mark.parametrize("seed", [1, 10], ids=["the solver's jumps", "a creep"])
+@pytest.mark.parametrize("seed", [1, 6, 10], ids=["the solver's jumps", "a steep wall", "a creep"])
 def test_a_gimbal_is_not_converged_on_early_or_taken_for_stuck(seed):
     def acceleration(t, x, u):
         return 20 * jnp.clip(u, -3, 3) - 2 * jnp.tanh(x[1] / 1e-3) - x[1] / 2

@@ -175,4 +175,8 @@ def _roughness(objective: Objective, search: Search, reach: float) -> Steps[floa
     )
     # Differences of a smooth function keep shrinking, or near a pole keep their sign.
     rough = (low < 16 * high) & (np.ptp(np.sign(np.diff(costs, 4, axis=0)), axis=0) == 2)
-    return math.sqrt(np.mean(high * rough))
+    noise = math.sqrt(np.mean(high * rough))
+    # A line that climbs out of a narrow valley has bends that would pass for noise.
+    if noise > CLEAR and np.ptp(costs.mean(axis=1)) > max(0.2, 10 * noise) and abs(reach) > 0.1:
+        return (yield from _roughness(objective, search, reach / 8))
+    return noise
