@@ -67,6 +67,28 @@ def test_the_stated_bound_covers_the_cost_beyond_the_horizon(seed):
     assert gap <= float(re.search(r"within (\S+)", result.message)[1]) <= 1e-3
 
 
+def test_the_stated_bound_allows_for_few_starts_that_agree_by_chance():
+    def simulate(gain, state, horizon, seed):
+        return 1 + (gain.item() - 1 - 0.05 * np.random.default_rng(seed).normal()) ** 2
+
+    misses = 0
+    for seed in range(40):
+        result = az.learn(az.Simulator(simulate, [[0]]), method="auto", engine=ALONE, seed=seed)
+        gap = (result.gain.item() - 1) ** 2 / (1 + 0.05**2)
+        misses += gap > float(re.search(r"within (\S+)", result.message)[1])
+    assert misses <= 2
+
+
+def test_a_relays_plateau_of_large_gains_is_left():
+    def simulate(gain, state, horizon):
+        size = np.linalg.norm(gain)  # Past saturation, only the direction of the gain matters.
+        return bowl(gain * min(1, 10 / size), state, horizon)
+
+    result = az.learn(az.Simulator(simulate, [[1e9, 0]]), method="auto", engine=ALONE)
+    assert result.status == "converged"
+    np.testing.assert_allclose(result.gain, TARGET, atol=0.04)
+
+
 def test_a_rounded_cost():
     result = learn_bowl(lambda *a: round(bowl(*a), 2), method="auto", stop=budget(2000))
     np.testing.assert_allclose(result.gain, TARGET, atol=0.1)

@@ -4,6 +4,7 @@ import dataclasses
 import math
 
 import numpy as np
+import scipy
 from jaxtyping import Float
 
 from azopg_jax.methods import trials
@@ -43,10 +44,12 @@ def verify(objective: Objective, search: Search, tolerance: float) -> Steps[None
         evolution.begin(search, known=True)
         return
     doubt, clear = _sampling_error(objective, search, found), search.noise <= slopes.CLEAR
-    most = objective.most_starts(search)
+    most, margin = objective.most_starts(search), _sampling_margin(found)
     wanted = min(most, objective.samples * (1 if doubt < tolerance else 16))
     more = count < wanted and (
-        doubt > tolerance / 2 or search.level_noise > tolerance or objective.fixed_sample
+        doubt * max(margin / 2, 2) > tolerance
+        or search.level_noise > tolerance
+        or objective.fixed_sample
     )
 
     along, whitened = found.along, True
@@ -78,7 +81,8 @@ def verify(objective: Objective, search: Search, tolerance: float) -> Steps[None
     wary = search.noise <= slopes.QUIET and (creeping or search.stalls < 3)
     sharp = _SAFETY * max(promise, fall) <= tolerance / (10 if wary else 1)
     drowned = search.noise > slopes.QUIET and promise <= 8 * d * found.error**2
-    search.bound += (2 if clear else 4) * doubt * (not objective.fixed_sample)
+    if not objective.fixed_sample:
+        search.bound += max(2 if clear else 4, margin) * doubt
     limit = tolerance * NOISY_TOLERANCES
     if (sharp or drowned) and search.bound <= limit and (clear or (whitened and not sliding)):
         if search.random:  # Of many noisy tests one passes by luck, so the margin is doubled.
@@ -99,6 +103,16 @@ def _sampling_error(objective: Objective, search: Search, found: slopes.Slopes) 
     if count < 2 or objective.covers_all(search, count):
         return noise
     return max(noise, float(found.each.var(axis=1, ddof=1).sum()) / (2 * count))
+
+
+def _sampling_margin(found: slopes.Slopes) -> float:
+    """A factor by which that is seldom exceeded. It is large while starts may agree by chance."""
+    count, spread = found.each.shape[1], found.each - found.each.mean(axis=1, keepdims=True)
+    covariance = spread @ spread.T
+    if not 0 < (squares := np.sum(covariance**2)) < math.inf:
+        return 1.0
+    directions = covariance.trace() ** 2 / squares
+    return float(scipy.special.fdtri(directions, directions * (count - 1), 0.995))
 
 
 def hessian_starts(objective: Objective) -> int:

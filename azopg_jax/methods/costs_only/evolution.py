@@ -14,6 +14,7 @@ from azopg_jax.methods.base import Steps
 from azopg_jax.methods.costs_only.search import LEAST_NOISE, Objective, Search
 
 _WIDE = 0.5
+_MOST_SHRINKINGS = 24
 
 
 def begin(search: Search, known: bool) -> None:
@@ -75,6 +76,24 @@ def evolve(objective: Objective, search: Search, tolerance: float) -> Steps[None
     ranked[:, order] = _weights(len(order), d)
     ties = (means[:, None] == means) & (failures[:, None] == failures)
     _adapt(search, moves, *(ranked @ ties / ties.sum(axis=0)))
+
+
+def leave_plateau(objective: Objective, search: Search, tolerance: float) -> Steps[None]:
+    """Past saturation, all large gains cost the same. Go back to where a slope can show."""
+    point, costs, limit, shrunk = search.point, search.costs, search.level, 0
+    while shrunk < _MOST_SHRINKINGS and math.isfinite(limit):
+        (found,) = yield from objective.costs(search, point[None] / 4)
+        if not search.values(found) <= limit + tolerance + 3 * search.level_noise:
+            break
+        point, costs, shrunk = point / 4, found, shrunk + 1
+        limit = min(limit, float(search.values(found)))
+    # If the way back never ends, the gain is no better than none.
+    if not 0 < shrunk < _MOST_SHRINKINGS:
+        return
+    search.point, search.costs, search.landmark = point, costs, costs
+    search.flat, search.moved = 0, True
+    scales = np.linalg.norm(search.axes, axis=1) / 4**shrunk
+    search.axes = np.diag(np.maximum(scales, np.abs(point) / 4))
 
 
 def _sweep(generation: int) -> float:

@@ -248,6 +248,8 @@ class CostsOnlyMethod(LocalMethod[Search]):
         )
         before, starts = search.landmark, objective.starts(0, max(count, len(search.costs)))
         search.costs = search.landmark = yield from objective.own(search, starts=starts)
+        if objective.brief.timed:
+            yield from evolution.leave_plateau(objective, search, tolerance)
         improved = not len(before) or _improved(before, search.costs[: len(before)], tolerance)
         if improved and not level:
             search.fallback = search.gain

@@ -268,13 +268,13 @@ def _doubt_small_states(objective: Objective, search: Search) -> Steps[None]:
 
 
 def _only_real_states_respond(objective: Objective, search: Search) -> Steps[bool]:
-    """Without a gain, a dead zone does not show. So a pair of gains is tried, far apart."""
-    if search.earned_before > 0.01:
+    """Without a gain, a dead zone does not show. So wide pairs are tried, on two axes at a time."""
+    if search.earned_before > 1e-3:
         return False
-    reach = search.axes.sum(axis=1) / math.sqrt(len(search.axes))
-    pair, responses = search.point + np.array([reach, -reach]), []
+    axes = np.roll(search.axes.T, 2 * search.descents, axis=0)[:2]
+    points, responses = search.point + np.vstack([axes, -axes]), []
     for size in (search.size, 1.0):
-        plus, minus = yield from objective.costs(search, pair, size=size)
+        plus, minus = np.split((yield from objective.costs(search, points, size=size)), 2)
         with np.errstate(all="ignore"):
             responses.append(np.abs(np.log(plus / minus)))
     return bool((responses[1] > 30 * responses[0] + 0.02 + 6 * search.noise).any())
