@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from azopg_jax.assembly import Assembly, Rig, as_problem, settings_for
+from azopg_jax.blas import serial_if_small
 from azopg_jax.driver import Driver, Reporting
 from azopg_jax.engines import replay as replaying
 from azopg_jax.engines.base import Engine
@@ -27,6 +28,7 @@ from azopg_jax.runs.result import Result
 from azopg_jax.settings import CUSTOM, Choice, Settings, build, choose
 from azopg_jax.signals import exit_if_terminated
 from azopg_jax.stop import Stop
+from azopg_jax.traits import PlantTrait
 
 
 def learn(
@@ -216,6 +218,8 @@ def _run(
             problem, settings = configure()
             rig = Rig(problem, settings, team.local_rank)
             stack.enter_context(rig.runtime.active())
+            if PlantTrait.COMPILED in problem.traits:  # A simulator may want the threads.
+                stack.enter_context(serial_if_small(max(problem.n, problem.initial_gain.size)))
             assembly = Assembly(rig, settings, team.size)
             if team.leads:
                 driver = Driver(assembly, open_journal(assembly), reporting, team)

@@ -1,28 +1,21 @@
 """The cost, its gradient and the optimum of a linear problem, from A and B."""
 
 import contextlib
-import functools
 import math
-import threading
 import warnings
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-import threadpoolctl
 from jaxtyping import Float
 from scipy.linalg import lapack
 
+from azopg_jax.blas import serial_if_small
 from azopg_jax.problems.lqr import LQR
 from azopg_jax.problems.matrices import Matrix
 from azopg_jax.units import input_whitener
 
 Gain = Float[np.ndarray, "m p"]
-
-_SMALL = 128
-_LIMITING = threading.Lock()
-"""So that two threads cannot restore each other's limit."""
 
 
 class Optimum(NamedTuple):
@@ -135,28 +128,13 @@ def optimum(problem: LQR) -> Optimum | None:
     for time, unit, balanced in ((speed, size, True), (1.0, 1.0, True), (speed, size, False)):
         scaled = problem.A / time, B * unit / time, problem.Q / unit**2, np.eye(problem.m)
         try:
-            with warnings.catch_warnings(action="ignore"), _serial_if_small(problem.n):
+            with warnings.catch_warnings(action="ignore"), serial_if_small(2 * problem.n):
                 P = scipy.linalg.solve_continuous_are(*scaled, s=N / unit, balanced=balanced)
         except (np.linalg.LinAlgError, ValueError):
             continue
         if found := _refine(problem, P * unit**2 / time):
             return found
     return None
-
-
-@contextlib.contextmanager
-def _serial_if_small(n: int) -> Iterator[None]:
-    """Once woken, OpenBLAS's threads spin for 0.1 s, on the cores that a run's workers need."""
-    if n > _SMALL:
-        yield
-        return
-    with _LIMITING, _blas().limit(limits=1):
-        yield
-
-
-@functools.cache
-def _blas() -> threadpoolctl.ThreadpoolController:
-    return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
 def _refine(problem: LQR, P: Matrix) -> Optimum | None:

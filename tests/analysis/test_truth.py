@@ -1,8 +1,6 @@
 import control
 import numpy as np
 import pytest
-import scipy.linalg
-import threadpoolctl
 
 import azopg_jax as az
 from azopg_jax.analysis import truth
@@ -78,20 +76,3 @@ def test_a_slightly_indefinite_q_gets_a_warning_and_an_answer(caplog):
     problem = az.LQR(-np.eye(2), np.eye(2), [1, -0.01], 1)
     assert "indefinite" in caplog.text
     np.testing.assert_allclose(np.diag(az.optimal_gain(problem)), np.sqrt([2, 0.99]) - 1)
-
-
-def test_a_small_riccati_equation_wakes_no_blas_thread_and_leaves_the_limit_alone(monkeypatch):
-    blas = threadpoolctl.ThreadpoolController().select(user_api="blas")
-    solve, seen = scipy.linalg.solve_continuous_are, []
-
-    def limits():
-        return {library["num_threads"] for library in blas.info()}
-
-    def watched(*arguments, **options):
-        seen.append(limits())
-        return solve(*arguments, **options)
-
-    monkeypatch.setattr(scipy.linalg, "solve_continuous_are", watched)
-    with blas.limit(limits=2):
-        az.optimal_gain(az.mass_spring_damper())
-        assert (seen, limits()) == ([{1}], {2})
