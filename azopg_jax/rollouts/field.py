@@ -1,6 +1,6 @@
 """A user's f(t, x, u), and what a solver should know of it beforehand."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +15,9 @@ from azopg_jax.frozen import Frozen
 from azopg_jax.runtime import bind, pytree, static
 from azopg_jax.units import input_whitener, state_scales
 
+Rules = Mapping[str, Callable[[Array], Array]]
+"""What stands in for some of JAX's primitives, in float64."""
+
 MOST_STATES_FUSED = 32
 _STIFF = 1e3
 """The ratio of rates from which an implicit solver is the quicker."""
@@ -27,11 +30,11 @@ class Survey(NamedTuple):
     stiff: bool
 
 
-def freeze(function: Callable[..., object], n: int, m: int) -> Frozen:
+def freeze(function: Callable[..., object], n: int, m: int, rules: Rules | None = None) -> Frozen:
     arguments = [jax.ShapeDtypeStruct(shape, float) for shape in ((), (n,), (m,))]
     try:
         traced = jax.make_jaxpr(lambda t, x, u: jnp.asarray(function(t, x, u)))(*arguments)
-        field = Frozen(lambda *inputs: _with_sums_for_products(traced, *inputs)[0], *arguments)
+        field = Frozen(lambda *inputs: _spelled_out(traced, rules or {}, *inputs)[0], *arguments)
     except Exception as error:
         raise InputError(
             f"JAX cannot trace the plant's f(t, x, u) with {n} states and {m} inputs "
@@ -47,8 +50,8 @@ def freeze(function: Callable[..., object], n: int, m: int) -> Frozen:
     return field
 
 
-def _with_sums_for_products(traced: ClosedJaxpr, *inputs: ArrayLike) -> list[ArrayLike]:
-    """Evaluate it, with small matrix products spelled out. Those then vectorise over rollouts."""
+def _spelled_out(traced: ClosedJaxpr, rules: Rules, *inputs: ArrayLike) -> list[ArrayLike]:
+    """Evaluate it, with sums for small matrix products, which then vectorise over rollouts."""
     jaxpr = traced.jaxpr
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *inputs], strict=True))
 
@@ -64,7 +67,9 @@ def _with_sums_for_products(traced: ClosedJaxpr, *inputs: ArrayLike) -> list[Arr
             spread = a.reshape(a.shape + (1,) * (b.ndim - 1)) * jnp.expand_dims(b, range(1, a.ndim))
             results = [spread.sum(0).astype(equation.outvars[0].aval.dtype)]
         elif name == "jit":
-            results = _with_sums_for_products(equation.params["jaxpr"], *operands)
+            results = _spelled_out(equation.params["jaxpr"], rules, *operands)
+        elif name in rules and equation.outvars[0].aval.dtype == np.float64:
+            results = [rules[name](*map(jnp.asarray, operands))]
         else:
             alone = jaxpr.replace(
                 constvars=[],

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from azopg_jax.frozen import Frozen
+from azopg_jax.rollouts import waves
 from azopg_jax.rollouts.adaptive import Integrator
 from azopg_jax.rollouts.base import OUT_OF_STEPS, Kernel, Scalar, in_tiles, on_states
 from azopg_jax.rollouts.choices import Diffrax
@@ -36,6 +37,8 @@ class NonlinearKernel(Kernel):
     C: Float[Array, "p n"] | None
     integrator: Integrator
     field: Frozen = static()
+    diagonal: bool = static()
+    """Whether Q and R are, and N is zero."""
 
     @classmethod
     def of(
@@ -65,8 +68,13 @@ class NonlinearKernel(Kernel):
         arrays["C"] = None if C is None else put(C)
         plain = field.operations <= _PLAIN and integrator.solver != "kvaerno5"
         fused = runtime.on_cpu and plain and len(Q) <= MOST_STATES_FUSED
+        if fused and field.operations & {"sine", "cosine"}:
+            field = freeze(field, len(Q), len(R), {"sin": waves.sin, "cos": waves.cos})
         tile = 16 if fused else 32 if runtime.on_cpu else 8192
-        return cls(**arrays, integrator=integrator, field=field, tile=tile, fused=fused)
+        diagonal = not (N.any() or np.triu(Q, 1).any() or np.triu(R, 1).any())
+        return cls(
+            **arrays, integrator=integrator, field=field, diagonal=diagonal, tile=tile, fused=fused
+        )
 
     def costs(
         self,
@@ -124,6 +132,8 @@ class NonlinearKernel(Kernel):
 
         def running_cost(x: States) -> Costs:
             u = inputs(x)
+            if self.diagonal:
+                return _squares(x, self.Q) + _squares(u, self.R)
             return _form(x, self.Q, x) + _form(u, self.R, u) + 2 * _form(x, self.N, u)
 
         start = jnp.broadcast_to(states.T[:, None], K.shape[1:])
@@ -134,3 +144,7 @@ class NonlinearKernel(Kernel):
 
 def _form(left: Array, matrix: Array, right: Array) -> Costs:
     return (left[:, None] * matrix[..., None, None] * right).sum((0, 1))
+
+
+def _squares(vector: Array, matrix: Array) -> Costs:
+    return (matrix.diagonal()[:, None, None] * vector * vector).sum(0)

@@ -1,12 +1,14 @@
 import itertools
 
 import control
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.integrate
 
 import azopg_jax as az
+from azopg_jax.rollouts import waves
 from tests.support import SMALL, TARGET, assert_accounted, bowl, budget, learn_bowl, suboptimality
 
 
@@ -142,3 +144,17 @@ def test_a_measured_cost_that_blows_up_is_diverged():
 def test_what_a_simulator_cannot_do_is_refused(options):
     with pytest.raises(az.InputError, match="Simulator"):
         learn_bowl(**options)
+
+
+@pytest.mark.parametrize("name", ["sin", "cos"])
+def test_the_kernels_waves_match_numpys(name):
+    random = np.random.default_rng(0)
+    x = random.uniform(-1, 1, 20_000) * 10 ** random.uniform(-12, 15, 20_000)
+    x = np.concatenate([x, np.arange(-400, 400) * np.pi / 4])
+    with jax.enable_x64():
+        wave = jax.jit(getattr(waves, name))
+        found, (zero, tiny, huge, lost) = wave(x), wave(np.array([0, 1e-200, 1e300, np.inf]))
+    allowed = np.where(np.abs(x) < 1e8, 5e-16, 2 * np.spacing(np.abs(x)))
+    assert (np.abs(np.asarray(found) - getattr(np, name)(x)) <= allowed).all()
+    assert [float(zero), float(tiny)] == getattr(np, name)([0, 1e-200]).tolist()
+    assert (abs(float(huge)) <= 1, np.isnan(float(lost))) == (True, True)
