@@ -5,8 +5,6 @@ import pytest
 
 from tests.support import ROOT
 
-pytestmark = pytest.mark.usefixtures("optimised")
-
 EXAMPLES = {
     # A budget of rollouts, and a cost to beat within it. K = 0 costs far more.
     "any_payload": (600, 100),

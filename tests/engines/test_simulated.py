@@ -7,8 +7,6 @@ from azopg_jax.analysis import lemmas
 from azopg_jax.engines import scan as simulated
 from tests.support import SMALL, assert_accounted, budget, learn_small, suboptimality
 
-pytestmark = pytest.mark.usefixtures("optimised")
-
 CONSTANT = {"distribution": "constant", "duration": 0.5}
 
 

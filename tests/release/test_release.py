@@ -51,7 +51,6 @@ def test_documented_commands_still_compose(arguments, composes):
 
 
 @pytest.mark.parametrize(("page", "code"), pinned("examples", dict.items), ids=lambda p: p[:12])
-@pytest.mark.usefixtures("optimised")
 def test_documented_examples_still_run(page, code, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -80,7 +79,6 @@ STORED = {
 @pytest.mark.parametrize(
     "stored", sorted((ROOT / "tests/fixtures").iterdir()), ids=lambda p: p.name
 )
-@pytest.mark.usefixtures("optimised")
 def test_stored_runs_open_replay_and_resume(stored, tmp_path):
     folder = shutil.copytree(stored, tmp_path / "run")
     problem, good = STORED[stored.name]

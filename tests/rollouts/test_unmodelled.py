@@ -22,7 +22,6 @@ def pendulum_cost(gain, state):
     ).y[2, -1]
 
 
-@pytest.mark.usefixtures("optimised")
 def test_the_pendulum_learned_from_zero_beats_the_riccati_gain_by_scipys_integrator():
     problem = az.pendulum(initial_gain=0)
     result = az.learn(problem, method=az.Auto(samples=32), engine=az.Threads(workers=1))
@@ -35,7 +34,6 @@ def test_the_pendulum_learned_from_zero_beats_the_riccati_gain_by_scipys_integra
     assert np.mean(saving) > 0
 
 
-@pytest.mark.usefixtures("optimised")
 def test_the_papers_method_learns_linear_dynamics_given_as_a_function():
     problem = az.Dynamics(lambda t, x, u: SMALL.A @ x + SMALL.B @ u, [1, 1], 1)
     result = az.learn(
