@@ -4,6 +4,7 @@ import json
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -38,21 +39,32 @@ def test_a_script_learns_with_both_methods_resumes_and_waits_for_a_slow_rank(tmp
     np.testing.assert_allclose(found["auto gain"], found["optimal gain"], rtol=1e-2)
 
 
-def test_a_hung_rank_is_aborted_once_the_master_has_its_result(tmp_path):
-    script = (
+@pytest.fixture(scope="module")
+def aborted(tmp_path_factory):
+    """The launcher lingers over a job that is aborted, so these two run side by side."""
+    hung = (
         "import time, azopg_jax as az; from mpi4py import MPI\n"
         "from azopg_jax.engines import ranks\n"
         "ranks._HUNG_SECONDS, hangs = 1, MPI.COMM_WORLD.rank == 2\n"
         "plant = az.Simulator(lambda *_: time.sleep(3600 if hangs else 0.02) or 1.0, [[0]])\n"
         "print(az.learn(plant, engine='mpi', stop=az.Stop(max_updates=40)).updates)"
     )
-    done = run(mpiexec(3, sys.executable, "-c", script), tmp_path)
+    single = "import mpi4py; mpi4py.rc.thread_level = 'single'; import azopg_jax.cli as c; c.main()"
+    jobs = {
+        "hung": mpiexec(3, sys.executable, "-c", hung),
+        "single": mpiexec(2, sys.executable, "-c", single, "engine=mpi"),
+    }
+    with ThreadPoolExecutor() as pool:
+        return {k: pool.submit(run, job, tmp_path_factory.mktemp(k)) for k, job in jobs.items()}
+
+
+def test_a_hung_rank_is_aborted_once_the_master_has_its_result(aborted):
+    done = aborted["hung"].result()
     assert (done.returncode, done.stdout.count("40")) == (0, 2)
 
 
-def test_an_mpi_that_allows_no_second_thread_is_refused(tmp_path):
-    script = "import mpi4py; mpi4py.rc.thread_level = 'single'; import azopg_jax.cli as c; c.main()"
-    done = run(mpiexec(2, sys.executable, "-c", script, "engine=mpi"), tmp_path)
+def test_an_mpi_that_allows_no_second_thread_is_refused(aborted):
+    done = aborted["single"].result()
     assert (done.returncode, "thread_level" in done.stderr) == (2, True)
 
 

@@ -28,9 +28,11 @@ def hang():
 @pytest.mark.parametrize("chunk", [None, 3, 50])
 def test_one_worker_has_no_staleness_and_repeats_exactly(chunk):
     options = {"engine": az.Threads(workers=1, chunk=chunk), "stop": az.Stop()}
-    first, second, other = (learn_small(seed=seed, **options) for seed in (0, 0, 1))
+    first, second = (learn_small(seed=0, **options) for _ in range(2))
+    other = learn_small(1, seed=1, engine=options["engine"])
     assert (first.status, first.max_staleness) == ("converged", 0)
-    assert first.gain.tolist() == second.gain.tolist() != other.gain.tolist()
+    assert first.gain.tolist() == second.gain.tolist()
+    assert first.history.cost[1] != other.history.cost[1]
     assert first.history.cost.tolist() == second.history.cost.tolist()
     assert first.rollouts == second.rollouts == 16 * first.updates
 

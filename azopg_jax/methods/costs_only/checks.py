@@ -91,6 +91,7 @@ def verify(objective: Objective, search: Search, tolerance: float) -> Steps[None
         if search.bound > limit:
             search.narrowing, search.stalls = max(search.narrowing / 1.5, 0.5), search.stalls + 1
         elif not (yield from looks_wider(objective, search, tolerance)):
+            search.bound = max(search.bound, tolerance / 10)  # A small dent can fake less.
             yield from final_check(objective, search, tolerance, "smooth")
     elif fall < max(tolerance / _SAFETY / 3, 2 * search.level_noise):
         search.stalls += not (wary and creeping)
@@ -192,7 +193,6 @@ def final_check(
             search.forget_slopes()
             return
         search.bound, outcome = search.bound + tail.share, tail.outcome or outcome
-    search.bound = search.bound and max(search.bound, tolerance / 10)  # A small dent can fake less.
     if (yield from tails.hides_a_mode(objective, search)):
         search.stalls, search.tail, search.horizon = search.stalls + 1, math.inf, 4 * search.horizon
         search.costs = yield from objective.own(search, size=1)
