@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from azopg_jax.methods import trials
 from azopg_jax.methods.base import Gain, Steps
-from azopg_jax.methods.costs_only import descent, evolution, slopes, stages, tails
+from azopg_jax.methods.costs_only import descent, evolution, slopes, stages, tails, wide
 from azopg_jax.methods.costs_only.search import Objective, Search
 
 _SAFETY = 100.0
@@ -90,7 +90,9 @@ def verify(objective: Objective, search: Search, tolerance: float) -> Steps[None
             search.bound = 2 * (search.bound + 2 * hidden)
         if search.bound > limit:
             search.narrowing, search.stalls = max(search.narrowing / 1.5, 0.5), search.stalls + 1
-        elif not (yield from looks_wider(objective, search, tolerance)):
+        elif (yield from wide.look(objective, search, tolerance)):
+            search.stalls += 1
+        else:
             search.bound = max(search.bound, tolerance / 10)  # A small dent can fake less.
             yield from final_check(objective, search, tolerance, "smooth")
     elif fall < max(tolerance / _SAFETY / 3, 2 * search.level_noise):
@@ -136,30 +138,6 @@ def _whiten(
     along = found.along @ change
     limit = 1.9 if search.noise > slopes.QUIET else 30 if along @ along < 1e-9 else 4
     return along, bool(np.linalg.norm(change, axis=0).max() < limit)
-
-
-def looks_wider(objective: Objective, search: Search, tolerance: float) -> Steps[bool]:
-    """Move to a better gain well away from here, as from a saddle, a stair or a dent."""
-    axes, few = search.axes.T, min(len(search.costs), 16 if objective.compiled else 4)
-    along_axes = [search.point + reach * axes for reach in (0.2, -0.2, 2, -2)]
-    # Axes shrink to the size of a dent, so the entries are also scaled: singly, and together.
-    which = np.vstack([np.eye(len(axes)), np.ones(len(axes))])
-    factors = (0.5, 2.0, 0.25, 4.0) if search.frozen else (0.5, 2.0)
-    scaled = [search.point * factor**which for factor in factors]
-    points = np.vstack(along_axes + scaled)
-    costs = yield from objective.costs(search, points, objective.starts(0, few))
-    best = points[np.argmin(search.values(costs))]
-    if search.values(costs).min() > search.values(search.costs[:few]) - tolerance:
-        return False
-    (costs,) = yield from objective.costs(search, best[None])
-    if search.values(costs) > search.level - tolerance - 4 * search.level_noise:
-        return False
-    moved = np.maximum(np.abs(best - search.point), 0.3 * np.abs(best))
-    search.axes = np.diag(np.maximum(np.linalg.norm(axes, axis=0), moved))
-    search.point, search.costs, search.trusted = best, costs, False
-    search.forget_slopes()
-    search.stalls += 1
-    return True
 
 
 def final_check(

@@ -7,7 +7,16 @@ import numpy as np
 
 from azopg_jax.methods import trials
 from azopg_jax.methods.base import Ask, Brief, Conclusion, Gain, Past, Report, Steps
-from azopg_jax.methods.costs_only import checks, descent, endings, evolution, slopes, stages
+from azopg_jax.methods.costs_only import (
+    checks,
+    descent,
+    endings,
+    evolution,
+    friction,
+    slopes,
+    stages,
+    wide,
+)
 from azopg_jax.methods.costs_only.search import Objective, Search, Vector
 from azopg_jax.methods.restarts import LocalMethod
 from azopg_jax.status import Ending, Work
@@ -147,6 +156,7 @@ class CostsOnlyMethod(LocalMethod[Search]):
         along = descent.learn_curvature(search, found)
         fall = yield from descent.descend(objective, search, along)
         search.falls, search.earned = np.append(search.falls, fall), search.earned + fall
+        search.fallen += fall
         steepness = float(along @ along)
         if not (fall or careful) and steepness > self._tolerance / 100:
             return
@@ -203,15 +213,16 @@ class CostsOnlyMethod(LocalMethod[Search]):
         """Make the objective more real, once progress is slow. True if it is the real one."""
         objective, count = self._objective, len(search.costs)
         least = min(objective.least_starts, objective.most_starts(search))
+        held = fall < _SLOW_WHILE_GROWING and (search.driven or not search.linear)
+        if held and (yield from friction.rewind(objective, search)):
+            return False
         if not stages.settled(search, _SLOW):
             # Behind a dead zone no slope shows the way, however long the horizon grows.
-            stuck = not (search.linear or search.rough) and search.earned < 1e-4
-            if stuck and (yield from checks.looks_wider(objective, search, _SLOW)):
+            stuck = held and search.earned < (_STUCK_WHILE_GROWING if search.tail > 0.3 else 1e-4)
+            if stuck and (yield from wide.walk(objective, search, _SLOW)):
                 search.stalls = 0
             elif fall < _SLOW_WHILE_GROWING:
-                yield from stages.lengthen(
-                    objective, search, _SLOW, force=fall < _STUCK_WHILE_GROWING
-                )
+                yield from self._lengthen(search, _SLOW, force=fall < _STUCK_WHILE_GROWING)
                 # A gain can hide an unstable mode from a few starts, but not from all.
                 if search.tail > stages.STEEP and count < least:
                     yield from stages.resample(objective, search, min(2 * count, least))
@@ -220,9 +231,7 @@ class CostsOnlyMethod(LocalMethod[Search]):
             yield from stages.shorten(objective, search, _SLOW)
         if search.size < 1 and search.linear:
             yield from stages.enlarge(objective, search)
-        if fall >= _SLOW or (
-            yield from stages.lengthen(objective, search, self._tolerance / 2, force=True)
-        ):
+        if fall >= _SLOW or (yield from self._lengthen(search, self._tolerance / 2, force=True)):
             return False
         if count < least:
             if fall < _SLOW_ON_A_SAMPLE or search.size < 1:
@@ -234,6 +243,11 @@ class CostsOnlyMethod(LocalMethod[Search]):
             yield from stages.enlarge(objective, search)
             return False
         return stages.settled(search, _SLOW)
+
+    def _lengthen(self, search: Search, share: float, force: bool) -> Steps[bool]:
+        if grown := (yield from stages.lengthen(self._objective, search, share, force)):
+            yield from friction.doubt_small_states(self._objective, search)
+        return grown
 
     def _evolve(self, search: Search) -> Steps[None]:
         objective, tolerance = self._objective, self._tolerance

@@ -65,6 +65,9 @@ class Search:
     earned: float = 0.0
     earned_before: float = 0.0
     """The falls at this horizon, and at the one before."""
+    fallen: float = 0.0
+    """The falls since it was last asked whether a shorter horizon would do."""
+    rewinds: int = 0
     steady: float = 0
     """Doublings of the horizon in a row, after which the cost still grew in step with it."""
 
@@ -78,6 +81,8 @@ class Search:
     """Whether another start does."""
     linear: bool = True
     """Until the cost is seen not to go with the square of the states."""
+    driven: bool = False
+    """Whether it fails to, however small they are, as with a set point or a disturbance."""
     first_cost: float = math.nan
 
     slopes: Vector = _empty()

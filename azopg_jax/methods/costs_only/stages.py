@@ -17,9 +17,9 @@ STEEP = 3.0
 _IN_STEP = 0.8
 """A cost that grows in step with the horizon has a tail of log 2 at most, which is below this."""
 _SMALL = 1e-2
-_LADDER = 12
+LADDER = 12
 _USUAL_HORIZON = 100.0
-_NONLINEAR_STARTS, _DOUBTING_STARTS = 16, 4
+_NONLINEAR_STARTS = 16
 
 
 def open_search(objective: Objective, search: Search) -> Steps[None]:
@@ -71,7 +71,7 @@ def _measure_noise(objective: Objective, search: Search) -> Steps[None]:
 
 
 def _first_horizon(objective: Objective, search: Search) -> Steps[None]:
-    for _ in range(_LADDER):
+    for _ in range(LADDER):
         yield from _look_ahead(objective, search)
         if not search.tail > STEEP:
             break
@@ -107,15 +107,16 @@ def _first_size(objective: Objective, search: Search) -> Steps[None]:
     for rung in range(0 if search.offset else 7):
         (smaller,) = yield from objective.own(search, size=size * _SMALL)
         if not 0 < smaller < math.inf:
-            return
+            break
         if abs(math.log(smaller / _SMALL**2 / cost)) < 0.5 + 4 * search.noise:
             search.size, search.costs = (
                 (size, np.array([cost])) if rung else (_SMALL, np.array([smaller]))
             )
             return
         if not rung and not (yield from objective.own(search, size=0))[0] < 1e-9 * smaller:
-            return  # Something other than the initial state drives it.
+            break
         size, cost = size * _SMALL, smaller
+    search.driven = True
 
 
 def keep_offset(search: Search) -> None:
@@ -139,7 +140,9 @@ def tail_doubt(search: Search, costs: Costs, later: Costs) -> float:
     """How much of a change with the horizon could be chance. A sum over time can only grow."""
     change, doubt = later - costs, 4 * search.noise / math.sqrt(len(costs))
     if np.isfinite(change).all() and change.min() < 0 < change.max():
-        return max(doubt, 2 * trials.mean_and_error(change)[1] / search.unit)
+        # Chance would go both ways alike, so a fall by round-off excuses no rise.
+        error = min(trials.mean_and_error(change)[1], -10 * change.min())
+        return max(doubt, 2 * error / search.unit)
     return doubt
 
 
@@ -203,11 +206,6 @@ def lengthen(objective: Objective, search: Search, share: float, force: bool) ->
             search.trusted = False
             if search.earned_before < 0.1:  # The axes may be what is holding it up.
                 search.axes = np.diag(np.linalg.norm(search.axes, axis=1))
-    # Small states that never move, or never die out, would drive the horizon up without end.
-    unmoved = search.horizon > before and not search.paced
-    lasting = search.steady >= 1 or (search.steady and search.earned_before < 1e-4)
-    if search.size < 1 and search.linear and (unmoved or lasting):
-        yield from _doubt_small_states(objective, search)
     return search.horizon > before
 
 
@@ -234,50 +232,6 @@ def _count_steady(
             search.steady += 0.25 * (search.earned < 1e-4 + search.level_noise)
             return
     search.steady += 1
-
-
-def _doubt_small_states(objective: Objective, search: Search) -> Steps[None]:
-    """Friction holds small states still, whatever the gain. Then only the real ones can teach."""
-    # It may hold the first one or two real states as well.
-    count = max(len(search.costs), min(_DOUBTING_STARTS, objective.most_starts(search)))
-    starts, horizon = objective.starts(0, count), search.horizon
-
-    def compare() -> Steps[tuple[Costs, float]]:
-        small = search.costs
-        if count > len(small) or search.horizon < horizon:
-            small = yield from objective.own(search, starts=starts)
-        real = yield from objective.own(search, starts=starts, size=1)
-        return real, float(search.values(real) - search.values(small)) + 2 * math.log(search.size)
-
-    real, excess = yield from compare()
-    unlike = abs(excess) > 0.1 + 4 * search.level_noise
-    if not (unlike or (yield from _only_real_states_respond(objective, search))):
-        return
-    # The last doublings served only the small states, and the real ones may fall in that time.
-    if search.steady >= 1:
-        search.horizon /= 8
-        real, excess = yield from compare()
-    for _ in range(_LADDER):
-        if not excess > STEEP:
-            break
-        search.horizon /= 2
-        real, excess = yield from compare()
-    search.size, search.costs, search.linear, search.steady = 1.0, real, False, 0
-    search.axes, search.trusted, search.tail = np.eye(len(search.axes)), False, math.inf
-    search.forget_slopes()
-
-
-def _only_real_states_respond(objective: Objective, search: Search) -> Steps[bool]:
-    """Without a gain, a dead zone does not show. So wide pairs are tried, on two axes at a time."""
-    if search.earned_before > 1e-3:
-        return False
-    axes = np.roll(search.axes.T, 2 * search.descents, axis=0)[:2]
-    points, responses = search.point + np.vstack([axes, -axes]), []
-    for size in (search.size, 1.0):
-        plus, minus = np.split((yield from objective.costs(search, points, size=size)), 2)
-        with np.errstate(all="ignore"):
-            responses.append(np.abs(np.log(plus / minus)))
-    return bool((responses[1] > 30 * responses[0] + 0.02 + 6 * search.noise).any())
 
 
 def enlarge(objective: Objective, search: Search) -> Steps[None]:

@@ -1,0 +1,97 @@
+"""Where friction or a dead zone holds the state, small states mislead and the horizon runs on."""
+
+import math
+
+import numpy as np
+
+from azopg_jax.methods.base import Steps
+from azopg_jax.methods.costs_only.search import Objective, Search
+from azopg_jax.methods.costs_only.stages import LADDER, STEEP, Costs
+from azopg_jax.methods.trials import StartsDrawn
+
+_DOUBTING_STARTS = 4
+_MOST_HALVINGS, _MOST_REWINDS = 40, 4
+_WORTH_A_REWIND = 0.3
+
+
+def doubt_small_states(objective: Objective, search: Search) -> Steps[None]:
+    """After the horizon has grown. If only the real states can teach, it goes on with those."""
+    idle = search.earned_before < 1e-4
+    # Small states that never move, or never die out, would drive the horizon up without end.
+    endless = not search.paced or search.steady >= 1 or (search.steady > 0 and idle)
+    if not (search.size < 1 and search.linear and (endless or idle)):
+        return
+    # Friction may hold the first one or two real states as well.
+    count = max(len(search.costs), min(_DOUBTING_STARTS, objective.most_starts(search)))
+    starts, horizon = objective.starts(0, count), search.horizon
+
+    def compare() -> Steps[tuple[Costs, float]]:
+        small = search.costs
+        if count > len(small) or search.horizon < horizon:
+            small = yield from objective.own(search, starts=starts)
+        real = yield from objective.own(search, starts=starts, size=1)
+        return real, float(search.values(real) - search.values(small)) + 2 * math.log(search.size)
+
+    real, excess = yield from compare()
+    unlike = endless and abs(excess) > 0.1 + 4 * search.level_noise
+    largest = starts[0][[real.argmax()]], starts[1][[real.argmax()]]
+    if not (unlike or (yield from _only_real_states_respond(objective, search, largest))):
+        return
+    # The last doublings served only the small states, and the real ones may fall in that time.
+    if search.steady >= 1:
+        search.horizon /= 8
+        real, excess = yield from compare()
+    for _ in range(LADDER):
+        if not excess > STEEP:
+            break
+        search.horizon /= 2
+        real, excess = yield from compare()
+    search.size, search.costs, search.linear, search.steady = 1.0, real, False, 0
+    search.axes, search.trusted, search.tail = np.eye(len(search.axes)), False, math.inf
+    search.forget_slopes()
+
+
+def _only_real_states_respond(
+    objective: Objective, search: Search, start: StartsDrawn
+) -> Steps[bool]:
+    """Without a gain, a dead zone does not show. So wide pairs are tried, on two axes at a time."""
+    if search.earned_before > 1e-3:
+        return False
+    axes = np.roll(search.axes.T, 2 * search.descents, axis=0)[:2]
+    offsets, responses = np.vstack([axes, 4 * axes]), []
+    points = search.point + np.vstack([offsets, -offsets])
+    for size in (search.size, 1.0):
+        plus, minus = np.split((yield from objective.costs(search, points, start, size=size)), 2)
+        with np.errstate(all="ignore"):
+            responses.append(np.abs(np.log(plus / minus)))
+    return bool((responses[1] > 30 * responses[0] + 0.02 + 6 * search.noise).any())
+
+
+def rewind(objective: Objective, search: Search) -> Steps[bool]:
+    """A much better gain may bring the state to rest early. Then the horizon starts from there.
+
+    Long before and long after that time, the cost grows in step with the horizon.
+    """
+    free = search.timed and objective.longest == math.inf and search.rewinds < _MOST_REWINDS
+    if not (free and search.fallen > _WORTH_A_REWIND):
+        return False
+    search.fallen, doubt = 0.0, 4 * search.level_noise
+    horizon, cost, rest, widest = search.horizon, search.costs.mean(), 0.0, 0.08 + doubt
+    for _ in range(_MOST_HALVINGS):
+        earlier = (yield from objective.own(search, horizon=horizon / 2)).mean()
+        with np.errstate(all="ignore"):
+            departure = abs(np.log(cost / earlier / 2))
+        if not departure < (0.25 if horizon == search.horizon else math.inf):
+            break
+        if departure > widest:
+            rest, widest = horizon, departure
+        elif rest:
+            break
+        horizon, cost = horizon / 2, earlier
+    if not 0 < rest < search.horizon / 2:
+        return False
+    search.horizon, search.tail, search.steady, search.paced = 2 * rest, math.inf, 0, True
+    search.costs = yield from objective.own(search, size=search.size)
+    search.rewinds, search.stalls, search.trusted = search.rewinds + 1, 0, False
+    search.forget_slopes()
+    return True

@@ -1,0 +1,101 @@
+"""Gains well away from the search's own, where no slope can see."""
+
+import math
+
+import numpy as np
+from jaxtyping import Float
+
+from azopg_jax.methods.base import Steps
+from azopg_jax.methods.costs_only.search import Objective, Search, Vector
+
+Points = Float[np.ndarray, "points d"]
+
+_STRIDE, _MOST_STRIDES, _MOST_WALKS = 2.5, 12, 4
+_RIDGE = 1.0
+"""A walk ends once the log of the cost has risen by this much."""
+
+
+def look(objective: Objective, search: Search, least: float) -> Steps[bool]:
+    """Move to a gain that is better by `least`, as from a saddle, a stair or a dent."""
+    axes = search.axes.T
+    along_axes = [search.point + reach * axes for reach in (0.2, -0.2, 2, -2)]
+    # Axes shrink to the size of a dent, so the entries are also scaled: singly, and together.
+    scaled = [search.point * factor ** _singly_and_together(search) for factor in (0.5, 2.0)]
+    points = np.vstack(along_axes + scaled)
+    values = yield from _screen(objective, search, points)
+    if (yield from _move(objective, search, points, values, least)):
+        return True
+    return may_be_held(search) and (yield from walk(objective, search, least))
+
+
+def may_be_held(search: Search) -> bool:
+    """Whether friction or a dead zone could hide a better gain. A linear plant has neither."""
+    idle = (np.abs(search.point) < 0.1 * np.linalg.norm(search.axes, axis=1)).all()
+    return bool(search.driven or idle or not search.linear)
+
+
+def walk(objective: Objective, search: Search, least: float) -> Steps[bool]:
+    """Look along each entry in ever longer strides, which can cross a ridge of any width."""
+    for walks in range(_MOST_WALKS):
+        points, values = yield from _strides(objective, search)
+        if not (yield from _move(objective, search, points, values, least)):
+            return walks > 0
+    return True
+
+
+def _strides(objective: Objective, search: Search) -> Steps[tuple[Points, Vector]]:
+    """Each entry goes up, down and towards zero, until the cost is much worse or levels off."""
+    here, which = search.point, _singly_and_together(search)
+    first = np.diag(np.maximum(0.6 * np.abs(here), 0.3 * np.linalg.norm(search.axes, axis=1)))
+    level = float(search.values(search.costs[: _few(objective, search)]))
+    going = np.concatenate([np.ones(2 * len(here) + 1, bool), (which * here).any(axis=1)])
+    going[0] = here.any()
+    last, change = np.full(len(going), level), np.full(len(going), -math.inf)
+    seen = []
+    for strides in range(_MOST_STRIDES):
+        reach = _STRIDE**strides
+        outward = [here * _STRIDE * reach, here + reach * first, here - reach * first]
+        points = np.vstack([*outward, here / (_STRIDE * reach) ** which])[going]
+        values = yield from _screen(objective, search, points)
+        seen.append((points, values))
+        now = np.abs(values - last[going])
+        levelled = now <= np.minimum(change[going], 1e-2) + 2 * search.level_noise
+        last[going], change[going] = values, now
+        going[going] = (values < level + _RIDGE) & ~levelled
+        if not going.any():
+            break
+    return np.vstack([points for points, _ in seen]), np.hstack([values for _, values in seen])
+
+
+def _singly_and_together(search: Search) -> Points:
+    return np.vstack([np.eye(len(search.axes)), np.ones(len(search.axes))])
+
+
+def _few(objective: Objective, search: Search) -> int:
+    return min(len(search.costs), 16 if objective.compiled else 8 if search.frozen else 4)
+
+
+def _screen(objective: Objective, search: Search, points: Points) -> Steps[Vector]:
+    starts = objective.starts(0, _few(objective, search))
+    return search.values((yield from objective.costs(search, points, starts)))
+
+
+def _move(
+    objective: Objective, search: Search, points: Points, values: Vector, least: float
+) -> Steps[bool]:
+    """To the best of the points, if the whole sample bears out what a few starts have shown."""
+    level, leaders = search.level, np.argsort(values)[:3]
+    few = search.costs[: _few(objective, search)]
+    points = points[leaders[values[leaders] <= search.values(few) - least]]
+    if not len(points):
+        return False
+    costs = yield from objective.costs(search, points)
+    best = np.argmin(search.values(costs))
+    if search.values(costs[best]) > level - least - 4 * search.level_noise:
+        return False
+    moved = np.maximum(np.abs(points[best] - search.point), 0.3 * np.abs(points[best]))
+    search.axes = np.diag(np.maximum(np.linalg.norm(search.axes, axis=1), moved))
+    search.point, search.costs, search.trusted = points[best], costs[best], False
+    search.fallen += level - search.level
+    search.forget_slopes()
+    return True
