@@ -130,6 +130,9 @@ class Integrator:
         )
         if carry.chatter is not None:
             sliding = carry.chatter.windows >= _SLIDING
+            # The stages of a rough step overshoot, and some weigh less than zero. Its ends do not.
+            ends = h * (loop.running_cost(carry.x) + loop.running_cost(step.state)) / 2
+            step = step._replace(cost=jnp.where(keep, step.cost, ends))
             keep |= carry.running & sliding & (h <= rough) & (error < _ROUGH_ERROR)
             coarse = jnp.minimum(rough, h * self._factor(error / _ROUGH_ERROR))
             proposed = jnp.where(sliding, jnp.fmax(proposed, coarse), proposed)

@@ -1,33 +1,22 @@
-"""A user's f(t, x, u), and what a solver should know of it beforehand."""
+"""A user's f(t, x, u), traced once into a form that the kernels can fuse."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from azopg_jax.errors import InputError, describe
 from azopg_jax.frozen import Frozen
-from azopg_jax.runtime import bind, pytree, static
-from azopg_jax.units import input_whitener, state_scales
 
 Rules = Mapping[str, Callable[[Array], Array]]
 """What stands in for some of JAX's primitives, in float64."""
 
 MOST_STATES_FUSED = 32
-_STIFF = 1e3
-"""The ratio of rates from which an implicit solver is the quicker."""
-
-
-class Survey(NamedTuple):
-    scales: Float[np.ndarray, " n"]
-    rate: float
-    """The fastest of the closed loop, under a good gain. Zero if none shows."""
-    stiff: bool
 
 
 def freeze(function: Callable[..., object], n: int, m: int, rules: Rules | None = None) -> Frozen:
@@ -89,34 +78,3 @@ def _is_small_product(equation: Any) -> bool:
     (contracted, _), (batched, _) = equation.params["dimension_numbers"]
     largest = max(size for atom in equation.invars for size in (1, *atom.aval.shape))
     return len(contracted) == 1 and not batched and largest <= MOST_STATES_FUSED
-
-
-@pytree
-class _Linearisation:
-    field: Frozen = static()
-
-    def __call__(
-        self, states: Float[Array, "count n"], u: Float[Array, " m"]
-    ) -> tuple[Array, Array]:
-        jacobians = jax.jacfwd(self.field, (1, 2))
-        return jax.vmap(jacobians, (None, 0, None))(jnp.zeros(()), states, u)
-
-
-def survey(
-    field: Frozen, Q: np.ndarray, R: np.ndarray, states: Float[np.ndarray, "count n"]
-) -> Survey:
-    """From the linearisation. It guides the solver's steps, and no method sees it."""
-    n, m = len(Q), len(R)
-    points = np.vstack([np.zeros(n), np.resize(states[:3], (3, n))])
-    try:
-        found = bind(_Linearisation.__call__, _Linearisation(field))(points, np.zeros(m))
-        A, B = (np.nan_to_num(np.asarray(part, float), posinf=0, neginf=0) for part in found)
-    except Exception:  # Not every function can be differentiated.
-        A, B = np.zeros((1, n, n)), np.zeros((1, n, m))
-    d = state_scales(A[0], B[0], Q, R)
-    A, inputs = A * d / d[:, None], B[0] @ input_whitener(R) / d[:, None]
-    hamiltonian = np.block([[A[0], -inputs @ inputs.T], [-Q * d * d[:, None], -A[0].T]])
-    rates = np.abs(np.linalg.eigvals(hamiltonian))
-    slowest = rates[rates > 1e-12 * rates.max()].min(initial=np.inf)
-    fastest_decay = -np.linalg.eigvals(A).real.min()
-    return Survey(d, float(rates.max()), bool(fastest_decay > _STIFF * slowest))

@@ -15,8 +15,9 @@ from azopg_jax.rollouts import waves
 from azopg_jax.rollouts.adaptive import Integrator
 from azopg_jax.rollouts.base import OUT_OF_STEPS, Kernel, Scalar, in_tiles, on_states
 from azopg_jax.rollouts.choices import Diffrax
-from azopg_jax.rollouts.field import MOST_STATES_FUSED, freeze, survey
+from azopg_jax.rollouts.field import MOST_STATES_FUSED, freeze
 from azopg_jax.rollouts.runge_kutta import Costs, Lanes, Loop, States
+from azopg_jax.rollouts.survey import survey
 from azopg_jax.runtime import Runtime, pytree, static
 
 _JUMPS = frozenset({"sign", "compare", "floor", "ceil", "round_nearest_even", "round_nearest_afz"})

@@ -147,14 +147,58 @@ def test_a_stiff_plant_gets_the_implicit_solver():
     assert costs("dynamics", problem, gain, [state], 100) == pytest.approx(expected, rel=1e-6)
 
 
-def test_dry_friction_sticks():
-    problem = az.Dynamics(
+def block_with_friction():
+    return az.Dynamics(
         lambda t, x, u: jnp.stack([x[1], -x[0] - 0.3 * jnp.sign(x[1]) + u[0]]), [1, 0], 1
     )
+
+
+def test_dry_friction_sticks():
+    problem = block_with_friction()
     # From 1 it swings about 0.3 to −0.4, then about −0.3 to −0.2, where it stays.
     swings = np.pi * (0.09 + 0.7**2 / 2) + np.pi * (0.09 + 0.1**2 / 2)
     expected = swings + 0.04 * (100 - 2 * np.pi)
     assert az.rollout_costs(problem, [0, 0], [[1, 0]], 100) == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize("gain", [[1, 320], [18, 320]])
+def test_a_high_gain_does_not_turn_chatter_into_cost(gain):
+    def running_cost(y):
+        return y[0] ** 2 + (gain @ y[:2]) ** 2
+
+    def moving(t, y):
+        return [y[1], -y[0] - 0.3 - gain @ y[:2], running_cost(y)]
+
+    def speed(t, y):
+        return y[1]
+
+    speed.terminal = True
+    path = scipy.integrate.solve_ivp(moving, (0, 1), [0, 0.5, 0], events=speed, rtol=1e-9)
+    expected = path.y[2, -1] + running_cost(path.y[:, -1]) * (200 - path.t[-1])
+    found = az.rollout_costs(block_with_friction(), gain, [[0, 0.5]], 200)
+    assert found == pytest.approx(expected, rel=0.01)
+
+
+def test_a_dead_zone_hides_no_state_from_the_solver():
+    def field(t, y):
+        u = -y[0] - 3 * y[1]
+        return [y[1], u - np.clip(u, -0.2, 0.2), y[0] ** 2 + y[1] ** 2 + u**2]
+
+    expected = scipy.integrate.solve_ivp(field, (0, 100), [1, 0, 0], rtol=1e-10, atol=1e-12)
+    problem = az.Dynamics(
+        lambda t, x, u: jnp.stack([x[1], u[0] - jnp.clip(u[0], -0.2, 0.2)]), [1, 1], 1
+    )
+    found = az.rollout_costs(problem, [1, 3], [[1, 0]], 100)
+    assert found == pytest.approx(expected.y[2, -1], rel=1e-5)
+
+
+def test_a_state_that_slides_along_a_relays_switch_is_not_taken_for_stuck():
+    problem = az.Dynamics(lambda t, x, u: jnp.stack([x[1], jnp.sign(u[0])]), [1, 1], 1)
+    # It falls as x = 1 − t²/2 until x + 3v = 0, and then decays as exp(−t/3), with u = 0.
+    t, reached = np.polynomial.Polynomial([0, 1]), np.sqrt(11) - 3
+    x = 1 - t**2 / 2
+    expected = (x**2 + t**2 + (x - 3 * t) ** 2).integ()(reached) + x(reached) ** 2 * 5 / 3
+    assert az.rollout_costs(problem, [1, 3], [[1, 0]], 20) == pytest.approx(expected, rel=0.01)
 
 
 @pytest.mark.parametrize("solver", ["tsit5", "dopri5", "dopri8", "kvaerno5"])

@@ -1,0 +1,92 @@
+"""What a solver should know of a user's f(t, x, u) beforehand."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from azopg_jax.frozen import Frozen
+from azopg_jax.runtime import bind, pytree, static
+from azopg_jax.units import input_whitener, state_scales
+
+_SPANS = 8.0 ** np.arange(4)
+_STIFF = 1e3
+"""The ratio of rates from which an implicit solver is the quicker."""
+
+
+class Survey(NamedTuple):
+    scales: Float[np.ndarray, " n"]
+    rate: float
+    """The fastest of the closed loop, under a good gain. Zero if none shows."""
+    stiff: bool
+
+
+@pytree
+class _Probe:
+    field: Frozen = static()
+
+    def slopes(self, states: Float[Array, "count n"], u: Float[Array, " m"]) -> tuple[Array, Array]:
+        jacobians = jax.jacfwd(self.field, (1, 2))
+        return jax.vmap(jacobians, (None, 0, None))(jnp.zeros(()), states, u)
+
+    def values(self, x: Float[Array, "count n"], u: Float[Array, "count m"]) -> Array:
+        return jax.vmap(self.field, (None, 0, 0))(jnp.zeros(()), x, u)
+
+
+def survey(
+    field: Frozen, Q: np.ndarray, R: np.ndarray, states: Float[np.ndarray, "count n"]
+) -> Survey:
+    """From the linearisation. It guides the solver's steps, and no method sees it."""
+    n, m = len(Q), len(R)
+    points = np.vstack([np.zeros(n), np.resize(states[:3], (3, n))])
+    try:
+        found = bind(_Probe.slopes, _Probe(field))(points, np.zeros(m))
+        A, B = (np.nan_to_num(np.asarray(part, float), posinf=0, neginf=0) for part in found)
+    except Exception:  # Not every function can be differentiated.
+        A, B = np.zeros((1, n, n)), np.zeros((1, n, m))
+    if (cut_off := ~_reached(A[0], B[0])).any():
+        # A dead zone or a relay has no slope, and without its link the scales would be absurd.
+        links = np.hstack([A[0], B[0]])
+        links = np.where(cut_off[:, None] & (links == 0), _secants(field, Q, R, points), links)
+        A[0], B[0] = np.hsplit(links, [n])
+    d = state_scales(A[0], B[0], Q, R)
+    A, inputs = A * d / d[:, None], B[0] @ input_whitener(R) / d[:, None]
+    hamiltonian = np.block([[A[0], -inputs @ inputs.T], [-Q * d * d[:, None], -A[0].T]])
+    rates = np.abs(np.linalg.eigvals(hamiltonian))
+    slowest = rates[rates > 1e-12 * rates.max()].min(initial=np.inf)
+    fastest_decay = -np.linalg.eigvals(A).real.min()
+    return Survey(d, float(rates.max()), bool(fastest_decay > _STIFF * slowest))
+
+
+def _reached(A: Float[np.ndarray, "n n"], B: Float[np.ndarray, "n m"]) -> Bool[np.ndarray, " n"]:
+    """The states that some chain of links joins to an input."""
+    reached = (B != 0).any(axis=1)
+    for _ in range(len(A)):
+        reached |= (A[:, reached] != 0).any(axis=1)
+    return reached
+
+
+def _secants(
+    field: Frozen, Q: np.ndarray, R: np.ndarray, points: Float[np.ndarray, "count n"]
+) -> Float[np.ndarray, "n variables"]:
+    """The slopes of f in x and u, over the least of some growing spans that shows any."""
+    n, weights = len(Q), np.abs(np.concatenate([np.diag(Q), np.diag(R)]))
+    centres = np.pad(points, ((0, 0), (0, len(R))))
+    cost = (centres**2 @ weights).max() or 1.0
+    # A variable starts at the size that would cost as much as the states do.
+    sizes = np.sqrt(np.divide(cost, weights, out=(centres**2).max(axis=0), where=weights > 0))
+    spans = np.where(sizes > 0, sizes, 1) * _SPANS[:, None]
+    moves = spans[:, None, :, None] * np.eye(len(weights))
+    probes = np.stack([centres[:, None] + moves, centres[:, None] - moves])
+    x, u = np.hsplit(probes.reshape(-1, len(weights)), [n])
+    try:
+        values = np.asarray(bind(_Probe.values, _Probe(field))(x, u), float)
+    except Exception:  # A callback may refuse values that no rollout would give it.
+        return np.zeros((n, len(weights)))
+    plus, minus = values.reshape(*probes.shape[:-1], n)
+    with np.errstate(all="ignore"):
+        slopes = np.nan_to_num((plus - minus) / (2 * spans[:, None, :, None]), posinf=0, neginf=0)
+    slopes = slopes.reshape(-1, len(weights), n)
+    return np.take_along_axis(slopes, (slopes != 0).argmax(axis=0)[None], axis=0)[0].T
