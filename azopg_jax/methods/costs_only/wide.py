@@ -6,9 +6,10 @@ import numpy as np
 from jaxtyping import Float
 
 from azopg_jax.methods.base import Steps
-from azopg_jax.methods.costs_only.search import Objective, Search, Vector
+from azopg_jax.methods.costs_only.search import Objective, Search
 
-Points = Float[np.ndarray, "points d"]
+Points = Float[np.ndarray, "_ d"]
+Values = Float[np.ndarray, " _"]
 
 _STRIDE, _MOST_STRIDES, _MOST_WALKS = 2.5, 12, 4
 _RIDGE = 1.0
@@ -43,7 +44,7 @@ def walk(objective: Objective, search: Search, least: float) -> Steps[bool]:
     return True
 
 
-def _strides(objective: Objective, search: Search) -> Steps[tuple[Points, Vector]]:
+def _strides(objective: Objective, search: Search) -> Steps[tuple[Points, Values]]:
     """Each entry goes up, down and towards zero, until the cost is much worse or levels off."""
     here, which = search.point, _singly_and_together(search)
     first = np.diag(np.maximum(0.6 * np.abs(here), 0.3 * np.linalg.norm(search.axes, axis=1)))
@@ -75,13 +76,13 @@ def _few(objective: Objective, search: Search) -> int:
     return min(len(search.costs), 16 if objective.compiled else 8 if search.frozen else 4)
 
 
-def _screen(objective: Objective, search: Search, points: Points) -> Steps[Vector]:
+def _screen(objective: Objective, search: Search, points: Points) -> Steps[Values]:
     starts = objective.starts(0, _few(objective, search))
     return search.values((yield from objective.costs(search, points, starts)))
 
 
 def _move(
-    objective: Objective, search: Search, points: Points, values: Vector, least: float
+    objective: Objective, search: Search, points: Points, values: Values, least: float
 ) -> Steps[bool]:
     """To the best of the points, if the whole sample bears out what a few starts have shown."""
     level, leaders = search.level, np.argsort(values)[:3]
