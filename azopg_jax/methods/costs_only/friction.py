@@ -46,6 +46,11 @@ def doubt_small_states(objective: Objective, search: Search) -> Steps[None]:
             break
         search.horizon /= 2
         real, excess = yield from compare()
+    # What they taught may be only to freeze the state, from which no slope leads back.
+    first = search.fallback.ravel()[search.free]
+    (costs,) = yield from objective.costs(search, first[None], starts, size=1)
+    if search.values(costs) < search.values(real) + math.log(2):
+        search.point, real = first, costs
     search.size, search.costs, search.linear, search.steady = 1.0, real, False, 0
     search.axes, search.trusted, search.tail = np.eye(len(search.axes)), False, math.inf
     search.forget_slopes()
@@ -68,30 +73,36 @@ def _only_real_states_respond(
 
 
 def rewind(objective: Objective, search: Search) -> Steps[bool]:
-    """A much better gain may bring the state to rest early. Then the horizon starts from there.
-
-    Long before and long after that time, the cost grows in step with the horizon.
-    """
+    """Shorten a horizon that is mostly rest, where the cost only shows where each start stuck."""
     free = search.timed and objective.longest == math.inf and search.rewinds < _MOST_REWINDS
     if not (free and search.fallen > _WORTH_A_REWIND):
         return False
-    search.fallen, doubt = 0.0, 4 * search.level_noise
-    horizon, cost, rest, widest = search.horizon, search.costs.mean(), 0.0, 0.08 + doubt
-    for _ in range(_MOST_HALVINGS):
+    # Under a disturbance the late cost is what matters, so the horizon is left to grow again.
+    last, search.fallen = search.frozen and not search.driven, 0.0
+    horizon = (16 if last else 2) * (yield from _time_to_rest(objective, search, last))
+    if not horizon < search.horizon:
+        return False
+    search.horizon, search.tail, search.paced = horizon, math.inf, True
+    search.costs = yield from objective.own(search, size=search.size)
+    search.steady, search.earned, search.stalls = search.steady * last, 0.0, 0
+    search.rewinds, search.trusted = search.rewinds + 1, False
+    search.forget_slopes()
+    return True
+
+
+def _time_to_rest(objective: Objective, search: Search, lasting: bool) -> Steps[float]:
+    """Long before and long after it, the cost grows in step with the horizon."""
+    horizon, cost = search.horizon, search.costs.mean()
+    rest, widest = math.inf, 0.08 + 4 * search.level_noise
+    for halvings in range(_MOST_HALVINGS):
         earlier = (yield from objective.own(search, horizon=horizon / 2)).mean()
         with np.errstate(all="ignore"):
             departure = abs(np.log(cost / earlier / 2))
-        if not departure < (0.25 if horizon == search.horizon else math.inf):
+        if not departure < (math.inf if halvings or lasting else 0.25):
             break
         if departure > widest:
             rest, widest = horizon, departure
-        elif rest:
+        elif rest < math.inf:
             break
         horizon, cost = horizon / 2, earlier
-    if not 0 < rest < search.horizon / 2:
-        return False
-    search.horizon, search.tail, search.steady, search.paced = 2 * rest, math.inf, 0, True
-    search.costs = yield from objective.own(search, size=search.size)
-    search.rewinds, search.stalls, search.trusted = search.rewinds + 1, 0, False
-    search.forget_slopes()
-    return True
+    return rest

@@ -247,6 +247,8 @@ class CostsOnlyMethod(LocalMethod[Search]):
     def _lengthen(self, search: Search, share: float, force: bool) -> Steps[bool]:
         if grown := (yield from stages.lengthen(self._objective, search, share, force)):
             yield from friction.doubt_small_states(self._objective, search)
+            if search.frozen and not search.driven:
+                search.fallen = math.inf
         return grown
 
     def _evolve(self, search: Search) -> Steps[None]:

@@ -12,6 +12,7 @@ Points = Float[np.ndarray, "_ d"]
 Values = Float[np.ndarray, " _"]
 
 _STRIDE, _MOST_STRIDES, _MOST_WALKS = 2.5, 12, 4
+_SHAPES = 16
 _RIDGE = 1.0
 """A walk ends once the log of the cost has risen by this much."""
 
@@ -39,6 +40,14 @@ def walk(objective: Objective, search: Search, least: float) -> Steps[bool]:
     """Look along each entry in ever longer strides, which can cross a ridge of any width."""
     for walks in range(_MOST_WALKS):
         points, values = yield from _strides(objective, search)
+        if (yield from _move(objective, search, points, values, least)):
+            continue
+        if not search.frozen:
+            return walks > 0
+        # Where a state comes to rest goes with the size of the gain, and how it swings with its shape.
+        near = points[np.argsort(values)[:_SHAPES]]
+        points = np.vstack([near * _STRIDE, near / _STRIDE])
+        values = yield from _screen(objective, search, points)
         if not (yield from _move(objective, search, points, values, least)):
             return walks > 0
     return True
