@@ -7,12 +7,14 @@ from jaxtyping import Float
 
 from azopg_jax.methods.base import Steps
 from azopg_jax.methods.costs_only.search import Objective, Search
+from azopg_jax.methods.costs_only.tails import FAR
 
 Points = Float[np.ndarray, "_ d"]
 Values = Float[np.ndarray, " _"]
 
 _STRIDE, _MOST_STRIDES, _MOST_WALKS = 2.5, 12, 4
 _SHAPES = 16
+_DIED_OUT = 1e-2
 _RIDGE = 1.0
 """A walk ends once the log of the cost has risen by this much."""
 
@@ -40,15 +42,14 @@ def walk(objective: Objective, search: Search, least: float) -> Steps[bool]:
     """Look along each entry in ever longer strides, which can cross a ridge of any width."""
     for walks in range(_MOST_WALKS):
         points, values = yield from _strides(objective, search)
-        if (yield from _move(objective, search, points, values, least)):
-            continue
-        if not search.frozen:
-            return walks > 0
-        # Where a state comes to rest goes with the size of the gain, and how it swings with its shape.
-        near = points[np.argsort(values)[:_SHAPES]]
-        points = np.vstack([near * _STRIDE, near / _STRIDE])
-        values = yield from _screen(objective, search, points)
-        if not (yield from _move(objective, search, points, values, least)):
+        moved = yield from _move(objective, search, points, values, least)
+        if search.frozen and not moved:
+            # Where a state sticks goes with the size of the gain, so the best shapes are scaled.
+            shapes = points[np.argsort(values)[:_SHAPES]]
+            points = np.vstack([shapes * _STRIDE, shapes / _STRIDE])
+            values = yield from _screen(objective, search, points)
+            moved = yield from _move(objective, search, points, values, least)
+        if not moved:
             return walks > 0
     return True
 
@@ -100,9 +101,16 @@ def _move(
     if not len(points):
         return False
     costs = yield from objective.costs(search, points)
-    best = np.argmin(search.values(costs))
-    if search.values(costs[best]) > level - least - 4 * search.level_noise:
+    best, needed = np.argmin(search.values(costs)), level - least - 4 * search.level_noise
+    if search.values(costs[best]) > needed:
         return False
+    if abs(search.tail) < _DIED_OUT and search.timed and search.horizon < objective.longest:
+        # A high gain can start well, and then keep up a limit cycle.
+        far = min(FAR * search.horizon, objective.longest)
+        both = np.vstack([search.point, points[best]])
+        own, other = search.values((yield from objective.costs(search, both, horizon=far)))
+        if other > own:
+            return False
     moved = np.maximum(np.abs(points[best] - search.point), 0.3 * np.abs(points[best]))
     search.axes = np.diag(np.maximum(np.linalg.norm(search.axes, axis=1), moved))
     search.point, search.costs, search.trusted = points[best], costs[best], False
