@@ -3,11 +3,11 @@
 import math
 
 import numpy as np
+from jaxtyping import Float
 
 from azopg_jax.methods.base import Steps
 from azopg_jax.methods.costs_only.search import Objective, Search
 from azopg_jax.methods.costs_only.stages import LADDER, STEEP, Costs
-from azopg_jax.methods.trials import StartsDrawn
 
 _DOUBTING_STARTS = 4
 _MOST_HALVINGS, _MOST_REWINDS = 40, 4
@@ -34,8 +34,7 @@ def doubt_small_states(objective: Objective, search: Search) -> Steps[None]:
 
     real, excess = yield from compare()
     unlike = endless and abs(excess) > 0.1 + 4 * search.level_noise
-    largest = starts[0][[real.argmax()]], starts[1][[real.argmax()]]
-    if not (unlike or (yield from _only_real_states_respond(objective, search, largest))):
+    if not (unlike or (yield from _only_real_states_respond(objective, search, real))):
         return
     # The last doublings served only the small states, and the real ones may fall in that time.
     if search.steady >= 1:
@@ -47,39 +46,49 @@ def doubt_small_states(objective: Objective, search: Search) -> Steps[None]:
         search.horizon /= 2
         real, excess = yield from compare()
     # What they taught may be only to freeze the state, from which no slope leads back.
-    first = search.fallback.ravel()[search.free]
+    first = search.earlier_point
     (costs,) = yield from objective.costs(search, first[None], starts, size=1)
     if search.values(costs) < search.values(real) + math.log(2):
         search.point, real = first, costs
     search.size, search.costs, search.linear, search.steady = 1.0, real, False, 0
+    search.paced = False
     search.axes, search.trusted, search.tail = np.eye(len(search.axes)), False, math.inf
     search.forget_slopes()
 
 
-def _only_real_states_respond(
-    objective: Objective, search: Search, start: StartsDrawn
-) -> Steps[bool]:
+def _only_real_states_respond(objective: Objective, search: Search, costs: Costs) -> Steps[bool]:
     """Without a gain, a dead zone does not show. So wide pairs are tried, on two axes at a time."""
     if search.earned_before > 1e-3:
         return False
     axes = np.roll(search.axes.T, 2 * search.descents, axis=0)[:2]
-    offsets, responses = np.vstack([axes, 4 * axes]), []
-    points = search.point + np.vstack([offsets, -offsets])
-    for size in (search.size, 1.0):
-        plus, minus = np.split((yield from objective.costs(search, points, start, size=size)), 2)
-        with np.errstate(all="ignore"):
-            responses.append(np.abs(np.log(plus / minus)))
+    offsets, largest = np.vstack([axes, 4 * axes]), int(costs.argmax())
+    start, cost = objective.starts(largest, largest + 1), costs[largest]
+
+    def pairs(size: float) -> Steps[Float[np.ndarray, "2 pairs"]]:
+        points = search.point + np.vstack([offsets, -offsets])
+        return (yield from objective.costs(search, points, start, size=size)).reshape(2, -1)
+
+    real = yield from pairs(1.0)
+    for _ in range(3):  # A solver's chatter can pass for curvature, and make an axis far too short.
+        short = np.abs(real - cost).max(axis=0)[len(axes) :] < 0.1 * cost
+        if not short.any():
+            break
+        offsets = offsets * np.tile(np.where(short, 16, 1), 2)[:, None]
+        real = yield from pairs(1.0)
+    small = yield from pairs(search.size)
+    with np.errstate(all="ignore"):
+        responses = [np.abs(np.log(plus / minus)) for plus, minus in (small, real)]
     return bool((responses[1] > 30 * responses[0] + 0.02 + 6 * search.noise).any())
 
 
 def rewind(objective: Objective, search: Search) -> Steps[bool]:
     """Shorten a horizon that is mostly rest, where the cost only shows where each start stuck."""
     free = search.timed and objective.longest == math.inf and search.rewinds < _MOST_REWINDS
-    if not (free and search.fallen > _WORTH_A_REWIND):
+    # A reward changes its sign on the way, which can pass for coming to rest.
+    if not (free and search.fallen > _WORTH_A_REWIND) or (search.frozen and search.offset):
         return False
-    # Under a disturbance the late cost is what matters, so the horizon is left to grow again.
-    last, search.fallen = search.frozen and not search.driven, 0.0
-    horizon = (16 if last else 2) * (yield from _time_to_rest(objective, search, last))
+    last, search.fallen = search.frozen, 0.0
+    horizon = (16 if last else 2) * (yield from _time_to_rest(objective, search))
     if not horizon < search.horizon:
         return False
     search.horizon, search.tail, search.paced = horizon, math.inf, True
@@ -90,19 +99,21 @@ def rewind(objective: Objective, search: Search) -> Steps[bool]:
     return True
 
 
-def _time_to_rest(objective: Objective, search: Search, lasting: bool) -> Steps[float]:
-    """Long before and long after it, the cost grows in step with the horizon."""
+def _time_to_rest(objective: Objective, search: Search) -> Steps[float]:
+    """When the cost grows the least with the horizon. Long before and after, it grows in step."""
     horizon, cost = search.horizon, search.costs.mean()
     rest, widest = math.inf, 0.08 + 4 * search.level_noise
+    # What a disturbance costs in the long run matters, so it must not be cut short.
+    limit = math.inf if search.frozen and not search.driven else 0.25
     for halvings in range(_MOST_HALVINGS):
         earlier = (yield from objective.own(search, horizon=horizon / 2)).mean()
         with np.errstate(all="ignore"):
-            departure = abs(np.log(cost / earlier / 2))
-        if not departure < (math.inf if halvings or lasting else 0.25):
+            departure = 1.5 * (2 * earlier - cost) / (abs(cost) + abs(earlier))
+        if not abs(departure) < (math.inf if halvings else limit):
             break
         if departure > widest:
             rest, widest = horizon, departure
-        elif rest < math.inf:
+        elif rest < math.inf or departure < -0.25:
             break
         horizon, cost = horizon / 2, earlier
     return rest

@@ -123,6 +123,10 @@ class Search:
     def point(self, point: Vector) -> None:
         self.gain = self.gains_at(point[None])[0]
 
+    @property
+    def earlier_point(self) -> Vector:
+        return self.fallback.ravel()[self.free]
+
     def gains_at(self, points: Float[np.ndarray, "points d"]) -> Float[np.ndarray, "points m p"]:
         gains = np.tile(self.gain.ravel(), (len(points), 1))
         gains[:, self.free] = points

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from azopg_jax.methods.base import Steps
-from azopg_jax.methods.costs_only.search import Objective, Search
+from azopg_jax.methods.costs_only.search import Objective, Search, Vector
 from azopg_jax.methods.costs_only.tails import FAR
 
 Points = Float[np.ndarray, "_ d"]
@@ -41,8 +41,12 @@ def may_be_held(search: Search) -> bool:
 def walk(objective: Objective, search: Search, least: float) -> Steps[bool]:
     """Look along each entry in ever longer strides, which can cross a ridge of any width."""
     for walks in range(_MOST_WALKS):
-        points, values = yield from _strides(objective, search)
+        points, values = yield from _strides(objective, search, search.point)
         moved = yield from _move(objective, search, points, values, least)
+        if not (moved or search.paced or np.array_equal(search.point, search.earlier_point)):
+            # While the state is held, the descent can follow slight slopes to an absurd gain.
+            others = yield from _strides(objective, search, search.earlier_point)
+            moved = yield from _move(objective, search, *others, least)
         if search.frozen and not moved:
             # Where a state sticks goes with the size of the gain, so the best shapes are scaled.
             shapes = points[np.argsort(values)[:_SHAPES]]
@@ -54,11 +58,11 @@ def walk(objective: Objective, search: Search, least: float) -> Steps[bool]:
     return True
 
 
-def _strides(objective: Objective, search: Search) -> Steps[tuple[Points, Values]]:
+def _strides(objective: Objective, search: Search, here: Vector) -> Steps[tuple[Points, Values]]:
     """Each entry goes up, down and towards zero, until the cost is much worse or levels off."""
-    here, which = search.point, _singly_and_together(search)
+    which = _singly_and_together(search)
     first = np.diag(np.maximum(0.6 * np.abs(here), 0.3 * np.linalg.norm(search.axes, axis=1)))
-    level = float(search.values(search.costs[: _few(objective, search)]))
+    (level,) = yield from _screen(objective, search, here[None])
     going = np.concatenate([np.ones(2 * len(here) + 1, bool), (which * here).any(axis=1)])
     going[0] = here.any()
     last, change = np.full(len(going), level), np.full(len(going), -math.inf)
@@ -69,10 +73,11 @@ def _strides(objective: Objective, search: Search) -> Steps[tuple[Points, Values
         points = np.vstack([*outward, here / (_STRIDE * reach) ** which])[going]
         values = yield from _screen(objective, search, points)
         seen.append((points, values))
-        now = np.abs(values - last[going])
+        with np.errstate(invalid="ignore"):
+            now = np.abs(values - last[going])
         levelled = now <= np.minimum(change[going], 1e-2) + 2 * search.level_noise
         last[going], change[going] = values, now
-        going[going] = (values < level + _RIDGE) & ~levelled
+        going[going] = (values <= level + _RIDGE) & ~levelled
         if not going.any():
             break
     return np.vstack([points for points, _ in seen]), np.hstack([values for _, values in seen])
