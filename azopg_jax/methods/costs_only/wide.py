@@ -14,7 +14,7 @@ Values = Float[np.ndarray, " _"]
 
 _STRIDE, _MOST_STRIDES, _MOST_WALKS = 2.5, 12, 4
 _SHAPES = 16
-_DIED_OUT = 1e-2
+_DIED_OUT, _LEVEL = 1e-2, 0.03
 _RIDGE = 1.0
 """A walk ends once the log of the cost has risen by this much."""
 
@@ -66,7 +66,7 @@ def _strides(objective: Objective, search: Search, here: Vector) -> Steps[tuple[
     going = np.concatenate([np.ones(2 * len(here) + 1, bool), (which * here).any(axis=1)])
     going[0] = here.any()
     last, change = np.full(len(going), level), np.full(len(going), -math.inf)
-    seen = []
+    seen, noise = [], 2 * search.level_noise
     for strides in range(_MOST_STRIDES):
         reach = _STRIDE**strides
         outward = [here * _STRIDE * reach, here + reach * first, here - reach * first]
@@ -75,7 +75,7 @@ def _strides(objective: Objective, search: Search, here: Vector) -> Steps[tuple[
         seen.append((points, values))
         with np.errstate(invalid="ignore"):
             now = np.abs(values - last[going])
-        levelled = now <= np.minimum(change[going], 1e-2) + 2 * search.level_noise
+        levelled = (now <= change[going] + noise) & (change[going] < _LEVEL + noise)
         last[going], change[going] = values, now
         going[going] = (values <= level + _RIDGE) & ~levelled
         if not going.any():
