@@ -30,7 +30,8 @@ def doubt_small_states(objective: Objective, search: Search) -> Steps[None]:
         if count > len(small) or search.horizon < horizon:
             small = yield from objective.own(search, starts=starts)
         real = yield from objective.own(search, starts=starts, size=1)
-        return real, float(search.values(real) - search.values(small)) + 2 * math.log(search.size)
+        rise = float(search.values(real)) - float(search.values(small))
+        return real, rise + 2 * math.log(search.size)
 
     real, excess = yield from compare()
     unlike = endless and abs(excess) > 0.1 + 4 * search.level_noise

@@ -40,12 +40,12 @@ def may_be_held(search: Search) -> bool:
 
 def walk(objective: Objective, search: Search, least: float) -> Steps[bool]:
     """Look along each entry in ever longer strides, which can cross a ridge of any width."""
+    initial = objective.brief.initial_gain.ravel()[search.free]
     for walks in range(_MOST_WALKS):
         points, values = yield from _strides(objective, search, search.point)
         moved = yield from _move(objective, search, points, values, least)
-        if not (moved or search.paced or np.array_equal(search.point, search.earlier_point)):
-            # While the state is held, the descent can follow slight slopes to an absurd gain.
-            others = yield from _strides(objective, search, search.earlier_point)
+        if not moved and (yield from _has_strayed(objective, search, initial)):
+            others = yield from _strides(objective, search, initial)
             moved = yield from _move(objective, search, *others, least)
         if search.frozen and not moved:
             # Where a state sticks goes with the size of the gain, so the best shapes are scaled.
@@ -58,24 +58,33 @@ def walk(objective: Objective, search: Search, least: float) -> Steps[bool]:
     return True
 
 
+def _has_strayed(objective: Objective, search: Search, initial: Vector) -> Steps[bool]:
+    """While the state is held, the descent can follow slight slopes to an absurd gain."""
+    if not search.timed or np.array_equal(search.point, initial):
+        return False
+    whole = search.costs.mean()
+    half = (yield from objective.own(search, horizon=search.horizon / 2)).mean()
+    return bool(abs(2 * half - whole) < (0.1 + 8 * search.level_noise) * abs(whole))
+
+
 def _strides(objective: Objective, search: Search, here: Vector) -> Steps[tuple[Points, Values]]:
     """Each entry goes up, down and towards zero, until the cost is much worse or levels off."""
-    which = _singly_and_together(search)
     first = np.diag(np.maximum(0.6 * np.abs(here), 0.3 * np.linalg.norm(search.axes, axis=1)))
+    outward, inward = np.vstack([first, -first, 1.5 * here]), _singly_and_together(search) * here
+    moves = np.vstack([outward, -inward])
+    out, going = np.arange(len(moves)) < len(outward), np.abs(moves).max(axis=1) > 0
     (level,) = yield from _screen(objective, search, here[None])
-    going = np.concatenate([np.ones(2 * len(here) + 1, bool), (which * here).any(axis=1)])
-    going[0] = here.any()
-    last, change = np.full(len(going), level), np.full(len(going), -math.inf)
-    seen, noise = [], 2 * search.level_noise
-    for strides in range(_MOST_STRIDES):
-        reach = _STRIDE**strides
-        outward = [here * _STRIDE * reach, here + reach * first, here - reach * first]
-        points = np.vstack([*outward, here / (_STRIDE * reach) ** which])[going]
+    reach, last, change = (np.full(len(moves), start) for start in (1.0, level, -math.inf))
+    seen, noise = [], 4 * search.level_noise
+    for _ in range(_MOST_STRIDES):
+        points = (here + np.where(out, reach, 1 - 1 / (_STRIDE * reach))[:, None] * moves)[going]
         values = yield from _screen(objective, search, points)
         seen.append((points, values))
         with np.errstate(invalid="ignore"):
-            now = np.abs(values - last[going])
-        levelled = (now <= change[going] + noise) & (change[going] < _LEVEL + noise)
+            now, unfelt = np.abs(values - last[going]), np.abs(values - level) < _LEVEL + noise
+        unfelt &= out[going]  # The axis may be far too short.
+        levelled = (now <= change[going] + noise) & (change[going] < _LEVEL + noise) & ~unfelt
+        reach[going] *= np.where(unfelt, _STRIDE**2, _STRIDE)
         last[going], change[going] = values, now
         going[going] = (values <= level + _RIDGE) & ~levelled
         if not going.any():
