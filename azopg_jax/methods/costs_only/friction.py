@@ -103,7 +103,7 @@ def rewind(objective: Objective, search: Search) -> Steps[bool]:
 def _time_to_rest(objective: Objective, search: Search) -> Steps[float]:
     """When the cost grows the least with the horizon. Long before and after, it grows in step."""
     horizon, cost = search.horizon, search.costs.mean()
-    rest, widest = math.inf, 0.08 + 4 * search.level_noise
+    rest, widest, least = math.inf, 0.0, 0.08 + 4 * search.level_noise
     # What a disturbance costs in the long run matters, so it must not be cut short.
     limit = math.inf if search.frozen and not search.driven else 0.25
     for halvings in range(_MOST_HALVINGS):
@@ -112,8 +112,8 @@ def _time_to_rest(objective: Objective, search: Search) -> Steps[float]:
             departure = 1.5 * (2 * earlier - cost) / (abs(cost) + abs(earlier))
         if not abs(departure) < (math.inf if halvings else limit):
             break
-        if departure > widest:
-            rest, widest = horizon, departure
+        if departure > max(0.8 * widest, least):
+            rest, widest = horizon, max(widest, departure)
         elif rest < math.inf or departure < -0.25:
             break
         horizon, cost = horizon / 2, earlier
