@@ -147,12 +147,8 @@ def final_check(
     starts = objective.fresh(search, math.inf)
     costs = yield from objective.own(search, starts=starts)
     if not np.isfinite(costs).all() or (outcome == "flat" and _has_outliers(costs, tolerance)):
-        search.stalls += 1
-        search.draws *= 2
-        count = len(search.costs)
-        yield from stages.resample(
-            objective, search, min(2 * count, max(objective.most_starts(search), count))
-        )
+        search.stalls, search.draws = search.stalls + 1, 2 * search.draws
+        yield from _double_the_sample(objective, search)
         return
 
     if objective.brief.timed and search.horizon < objective.longest:
@@ -161,20 +157,13 @@ def final_check(
         look = tails.of_a_lasting_state if search.frozen else tails.of_a_settled_state
         tail = yield from look(objective, search, some, costs[:few], tolerance)
         if tail.horizon > search.horizon:
-            search.stalls, search.tail, search.steady = search.stalls + 1, math.inf, 0
-            search.horizon, search.timed = tail.horizon, True
-            search.costs = yield from objective.own(search, size=1)
-            if objective.most_starts(search) > len(search.costs) < objective.samples:
-                yield from stages.resample(
-                    objective, search, min(2 * len(search.costs), objective.most_starts(search))
-                )
-            search.forget_slopes()
+            yield from _go_on_for_longer(objective, search, tail.horizon)
+            if len(search.costs) < objective.samples:
+                yield from _double_the_sample(objective, search)
             return
         search.bound, outcome = search.bound + tail.share, tail.outcome or outcome
     if (yield from tails.hides_a_mode(objective, search)):
-        search.stalls, search.tail, search.horizon = search.stalls + 1, math.inf, 4 * search.horizon
-        search.costs = yield from objective.own(search, size=1)
-        search.forget_slopes()
+        yield from _go_on_for_longer(objective, search, 4 * search.horizon)
         return
     search.outcome = outcome
     if objective.fixed_sample:
@@ -183,6 +172,18 @@ def final_check(
         costs = yield from objective.own(search, horizon=min(far, objective.longest))
         costs = costs if np.isfinite(costs).all() else search.costs
     search.checked = np.array(objective.estimate(search, starts[0], costs))
+
+
+def _double_the_sample(objective: Objective, search: Search) -> Steps[None]:
+    count = min(2 * len(search.costs), objective.most_starts(search))
+    yield from stages.resample(objective, search, count)
+
+
+def _go_on_for_longer(objective: Objective, search: Search, horizon: float) -> Steps[None]:
+    search.stalls, search.tail, search.steady = search.stalls + 1, math.inf, 0
+    search.horizon, search.timed = horizon, True
+    search.costs = yield from objective.own(search, size=1)
+    search.forget_slopes()
 
 
 def _has_outliers(costs: Float[np.ndarray, " starts"], tolerance: float) -> bool:
