@@ -10,6 +10,7 @@ from azopg_jax.methods.costs_only.slopes import Slopes
 
 _FIRST_REACH = 4.0
 _MOST_ROUNDS = 12
+_SLIGHT_RISE = 1e-4
 
 
 def learn_curvature(search: Search, slopes: Slopes) -> Vector:
@@ -66,7 +67,9 @@ def descend(objective: Objective, search: Search, along: Vector) -> Steps[float]
         )
 
     best = min(found, key=lambda length: found[length][0])
-    if blind and found[max(found)][0] < start + 4 * search.level_noise:
+    # A cost that is the same each time is not allowed to drift up, however rough it is.
+    leeway = min(4 * search.level_noise, math.inf if search.random else _SLIGHT_RISE)
+    if blind and found[max(found)][0] < start + leeway:
         best = max(found)
     search.trusted = 0.02 < best < 50
     if not best:

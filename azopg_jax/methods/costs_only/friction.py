@@ -7,11 +7,11 @@ from jaxtyping import Float
 
 from azopg_jax.methods.base import Steps
 from azopg_jax.methods.costs_only.search import Objective, Search
-from azopg_jax.methods.costs_only.stages import LADDER, STEEP, Costs
+from azopg_jax.methods.costs_only.stages import LADDER, STEEP, Costs, settled
 
 _DOUBTING_STARTS = 4
 _MOST_HALVINGS, _MOST_REWINDS = 40, 4
-_WORTH_A_REWIND = 0.3
+_SLIGHT, _WORTH_A_REWIND = 0.01, 0.3
 
 
 def doubt_small_states(objective: Objective, search: Search) -> Steps[None]:
@@ -80,6 +80,17 @@ def _only_real_states_respond(objective: Objective, search: Search, costs: Costs
     with np.errstate(all="ignore"):
         responses = [np.abs(np.log(plus / minus)) for plus, minus in (small, real)]
     return bool((responses[1] > 30 * responses[0] + 0.02 + 6 * search.noise).any())
+
+
+def forget_slight_gains(objective: Objective, search: Search) -> Steps[None]:
+    """Over too short a time, slopes that are worth next to nothing lead to absurd gains."""
+    first = search.earlier_point
+    if search.rough or settled(search, _SLIGHT) or np.array_equal(search.point, first):
+        return
+    (costs,) = yield from objective.costs(search, first[None])
+    if search.values(costs) < search.level + _SLIGHT:
+        search.point, search.costs, search.trusted = first, costs, False
+        search.forget_slopes()
 
 
 def rewind(objective: Objective, search: Search) -> Steps[bool]:

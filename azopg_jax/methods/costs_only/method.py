@@ -252,6 +252,8 @@ class CostsOnlyMethod(LocalMethod[Search]):
     def _lengthen(self, search: Search, share: float, force: bool) -> Steps[bool]:
         if grown := (yield from stages.lengthen(self._objective, search, share, force)):
             yield from friction.doubt_small_states(self._objective, search)
+            if search.driven or not search.linear:
+                yield from friction.forget_slight_gains(self._objective, search)
             if search.frozen:
                 search.fallen = math.inf
         return grown

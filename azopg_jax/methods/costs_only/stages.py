@@ -16,6 +16,8 @@ STEEP = 3.0
 """The log of the most that a longer horizon should raise the cost by."""
 _IN_STEP = 0.8
 """A cost that grows in step with the horizon has a tail of log 2 at most, which is below this."""
+_PAID = 0.1
+_SHORTEST = 2.0**-12
 _SMALL = 1e-2
 LADDER = 12
 _USUAL_HORIZON = 100.0
@@ -52,6 +54,8 @@ def open_search(objective: Objective, search: Search) -> Steps[None]:
     yield from _first_horizon(objective, search)
     if not search.timed or not settled(search, 1e-2) or search.horizon == objective.longest:
         yield from _first_size(objective, search)
+    if search.driven:
+        yield from start_early(objective, search)
     states, _ = starts = objective.starts(0, 2)
     (other,) = yield from objective.own(search, starts=(states[1:], starts[1][1:]))
     search.varied = other != search.costs[0] or np.array_equal(*np.abs(states)) or not other
@@ -84,6 +88,16 @@ def _first_horizon(objective: Objective, search: Search) -> Steps[None]:
         search.costs = yield from objective.own(search, size=1)
     else:
         yield from shorten(objective, search)
+
+
+def start_early(objective: Objective, search: Search) -> Steps[None]:
+    """A state that is held tells nothing of the plant's pace, which may be fast and unstable."""
+    growth = 2 * search.tail
+    while search.timed and search.horizon > _SHORTEST and not search.offset:
+        costs = yield from objective.own(search, horizon=search.horizon / 4)
+        if not abs(search.level - search.values(costs) - growth) < 0.05 + 6 * search.noise:
+            return
+        search.horizon, search.costs = search.horizon / 4, costs
 
 
 def shorten(objective: Objective, search: Search, share: float = 1e-5) -> Steps[None]:
@@ -219,7 +233,8 @@ def _count_steady(
     nearing = tail < abs(earlier_tail) + doubt and search.earned > max(
         1.5 * search.earned_before, 1e-4
     )
-    if not (lasting and (search.paced or search.horizon > 1e6)) or nearing:
+    long_enough = search.horizon > (1e6 if not search.paced else 0.5 * search.driven)
+    if not (lasting and long_enough) or nearing:
         search.steady *= lasting
         return
     if search.tail > 0 and search.linear:
@@ -231,7 +246,9 @@ def _count_steady(
         if mismatch < 0.05 * tail + 2 * doubt:
             search.steady += 0.25 * (search.earned < 1e-4 + search.level_noise)
             return
-    search.steady += 1
+    # If no gain does much better than none, the horizon may just be too short for one to act.
+    (idle,) = yield from objective.costs(search, 0 * search.point[None])
+    search.steady += 1 if search.values(idle) > search.level + _PAID else 0.25
 
 
 def enlarge(objective: Objective, search: Search) -> Steps[None]:

@@ -60,7 +60,7 @@ def of_a_lasting_state(
         return Tail(outcome="unstable")
     added = float((ends[1] - ends[0]).mean())
     if (yield from _driven(objective, search, starts, span, added)):
-        return Tail()
+        return (yield from _of_a_driven_state(objective, search, starts, span, ends))
     if span[0] == search.horizon:
         needed = yield from _time_to_die_out(objective, search, starts, ends[1], added, allowed)
         if needed < math.inf:
@@ -79,6 +79,26 @@ def _driven(
     near = yield from objective.own(search, starts=starts, size=0, horizon=span[0])
     later = yield from objective.own(search, starts=starts, size=0, horizon=span[1])
     return bool(np.isfinite(later).all() and abs((later - near).mean() / added - 1) < 0.25)
+
+
+def _of_a_driven_state(
+    objective: Objective,
+    search: Search,
+    starts: StartsDrawn,
+    span: tuple[float, float],
+    ends: list[Costs],
+) -> Steps[Tail]:
+    """A slow mode can pass for a steady state, until the rate of the cost changes."""
+    rates = (ends[1] - ends[0]) / (span[1] - span[0])
+    for far, count in ((FAR * search.horizon, len(ends[1])), (FAR**2 * search.horizon, 1)):
+        some = starts[0][:count], starts[1][:count]
+        later = yield from objective.own(search, starts=some, horizon=far, keep_failures=True)
+        if objective.compiled and np.isnan(later).any():  # Out of steps.
+            break
+        late = (later - ends[1][:count]).mean() / (far - span[1])
+        if not rates.min() / 2 < late < 2 * rates.max():
+            return Tail(horizon=far / 4)
+    return Tail()
 
 
 def _time_to_die_out(
