@@ -92,11 +92,25 @@ def verify(objective: Objective, search: Search, tolerance: float) -> Steps[None
             search.narrowing, search.stalls = max(search.narrowing / 1.5, 0.5), search.stalls + 1
         elif (yield from wide.look(objective, search, tolerance)):
             search.stalls += 1
+        elif (yield from _has_kinks(objective, search, tolerance)):
+            evolution.begin(search, known=True)
         else:
             search.bound = max(search.bound, tolerance / 10)  # A small dent can fake less.
             yield from final_check(objective, search, tolerance, "smooth")
     elif fall < max(tolerance / _SAFETY / 3, 2 * search.level_noise):
         search.stalls += not (wary and creeping)
+
+
+def _has_kinks(objective: Objective, search: Search, tolerance: float) -> Steps[bool]:
+    """Many starts smooth them out. From one, as in a step response, they can pass for minima."""
+    if search.doubted or objective.most_starts(search) > 1:
+        return False
+    if search.noise > tolerance / 10:
+        return True
+    # At a kink the curvature is the greater the closer it is measured.
+    offsets = 0.1 * np.vstack([search.axes.T, -search.axes.T])
+    values = search.values((yield from objective.costs(search, search.point + offsets)))
+    return bool((values.reshape(2, -1).mean(axis=0) - search.level).min() < 0.1**2 / 2 / 10)
 
 
 def _sampling_error(objective: Objective, search: Search, found: slopes.Slopes) -> float:

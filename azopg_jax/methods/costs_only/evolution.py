@@ -28,7 +28,11 @@ def begin(search: Search, known: bool) -> None:
     search.path = np.zeros(len(search.axes))
 
 
-def end(search: Search) -> None:
+def end(objective: Objective, search: Search) -> Steps[None]:
+    earlier = search.descended.ravel()[search.free]
+    (costs,) = yield from objective.costs(search, earlier[None])
+    if search.values(costs) < search.level - 4 * search.level_noise * search.random:
+        search.point, search.costs = earlier, costs
     search.rough, search.doubted, search.trusted, search.stalls = False, True, False, 0
     search.noise = search.noise if search.random else LEAST_NOISE
     search.landmark = search.falls = np.zeros(0)

@@ -250,13 +250,18 @@ class CostsOnlyMethod(LocalMethod[Search]):
         return stages.settled(search, _SLOW)
 
     def _lengthen(self, search: Search, share: float, force: bool) -> Steps[bool]:
-        if grown := (yield from stages.lengthen(self._objective, search, share, force)):
-            yield from friction.doubt_small_states(self._objective, search)
-            if search.driven or not search.linear:
-                yield from friction.forget_slight_gains(self._objective, search)
-            if search.frozen:
-                search.fallen = math.inf
-        return grown
+        objective = self._objective
+        if not (yield from stages.lengthen(objective, search, share, force)):
+            return False
+        yield from friction.doubt_small_states(objective, search)
+        if search.driven and search.tail > stages.STEEP:
+            # The descent would only tune the gain until the unstable mode is not excited.
+            yield from wide.walk(objective, search, _SLOW)
+        if search.driven or not search.linear:
+            yield from friction.forget_slight_gains(objective, search)
+        if search.frozen:
+            search.fallen = math.inf
+        return True
 
     def _evolve(self, search: Search) -> Steps[None]:
         objective, tolerance = self._objective, self._tolerance
@@ -286,7 +291,8 @@ class CostsOnlyMethod(LocalMethod[Search]):
             search.landmark = search.costs
         elif not failing and search.flat >= evolution.window(search) // 2:
             if objective.brief.timed and not search.doubted:
-                evolution.end(search)  # A narrow valley looks flat too, and slopes would show it.
+                # A narrow valley looks flat too, and slopes would show it.
+                yield from evolution.end(objective, search)
             else:
                 yield from checks.final_check(objective, search, tolerance, "flat")
         else:

@@ -16,7 +16,7 @@ STEEP = 3.0
 """The log of the most that a longer horizon should raise the cost by."""
 _IN_STEP = 0.8
 """A cost that grows in step with the horizon has a tail of log 2 at most, which is below this."""
-_PAID = 0.1
+_PAID = 0.3
 _SHORTEST = 2.0**-12
 _SMALL = 1e-2
 LADDER = 12
@@ -52,6 +52,8 @@ def open_search(objective: Objective, search: Search) -> Steps[None]:
     keep_offset(search)
     yield from _measure_noise(objective, search)
     yield from _first_horizon(objective, search)
+    if 0 < search.costs[0] < search.first_cost:
+        search.first_cost = float(search.costs[0])
     if not search.timed or not settled(search, 1e-2) or search.horizon == objective.longest:
         yield from _first_size(objective, search)
     if search.driven:
@@ -246,9 +248,17 @@ def _count_steady(
         if mismatch < 0.05 * tail + 2 * doubt:
             search.steady += 0.25 * (search.earned < 1e-4 + search.level_noise)
             return
-    # If no gain does much better than none, the horizon may just be too short for one to act.
-    (idle,) = yield from objective.costs(search, 0 * search.point[None])
-    search.steady += 1 if search.values(idle) > search.level + _PAID else 0.25
+    search.steady += 0.25 if (yield from _may_be_too_soon(objective, search)) else 1
+
+
+def _may_be_too_soon(objective: Objective, search: Search) -> Steps[bool]:
+    """Whether nothing happens in this time without a gain, and not much with one."""
+    none = np.zeros((1, len(search.axes)))
+    (idle,) = search.values((yield from objective.costs(search, none)))
+    if idle > search.level + _PAID:
+        return False
+    brief = yield from objective.costs(search, none, horizon=search.horizon / 64)
+    return bool(abs(search.values(64 * brief[0]) - idle) < 0.1)
 
 
 def enlarge(objective: Objective, search: Search) -> Steps[None]:

@@ -90,13 +90,14 @@ def _of_a_driven_state(
 ) -> Steps[Tail]:
     """A slow mode can pass for a steady state, until the rate of the cost changes."""
     rates = (ends[1] - ends[0]) / (span[1] - span[0])
+    margin = 1.15 + 10 * search.noise
     for far, count in ((FAR * search.horizon, len(ends[1])), (FAR**2 * search.horizon, 1)):
         some = starts[0][:count], starts[1][:count]
         later = yield from objective.own(search, starts=some, horizon=far, keep_failures=True)
         if objective.compiled and np.isnan(later).any():  # Out of steps.
             break
         late = (later - ends[1][:count]).mean() / (far - span[1])
-        if not rates.min() / 2 < late < 2 * rates.max():
+        if not rates.min() / margin < late < margin * rates.max():
             return Tail(horizon=far / 4)
     return Tail()
 
