@@ -54,8 +54,12 @@ def of_a_lasting_state(
         ends = [(yield from objective.own(search, starts=starts, horizon=span[0])), costs]
     growth = float(search.values(ends[1]) - search.values(ends[0]))
     allowed = tolerance + tail_doubt(search, *ends)
-    if search.offset or growth <= allowed:
+    if search.offset:
         return Tail()
+    if growth <= allowed:  # A gain can be tuned to hide an unstable mode for just this long.
+        far = FAR * search.horizon
+        later = yield from objective.own(search, starts=starts, horizon=far, keep_failures=True)
+        return Tail(horizon=2 * search.horizon * bool(later.mean() > FAR * costs.mean()))
     if not growth < 1:
         return Tail(outcome="unstable")
     added = float((ends[1] - ends[0]).mean())
@@ -90,7 +94,7 @@ def _of_a_driven_state(
 ) -> Steps[Tail]:
     """A slow mode can pass for a steady state, until the rate of the cost changes."""
     rates = (ends[1] - ends[0]) / (span[1] - span[0])
-    margin = 1.15 + 10 * search.noise
+    margin = 1.05 + 10 * search.noise
     for far, count in ((FAR * search.horizon, len(ends[1])), (FAR**2 * search.horizon, 1)):
         some = starts[0][:count], starts[1][:count]
         later = yield from objective.own(search, starts=some, horizon=far, keep_failures=True)
