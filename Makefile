@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 export PATH := $(abspath $(BIN)):$(PATH)
 
-.PHONY: run test lint plants paper bench kills pendulum workers costs
+.PHONY: run test lint plants paper bench kills pendulum workers costs loops
 
 run: $(VENV)/core.installed
 	$(BIN)/azopg $(ARGS)
@@ -29,7 +29,7 @@ paper: $(VENV)/core.installed
 	$(BIN)/python -m experiments.limits $(ARGS)
 	$(BIN)/python -m experiments.theory $(ARGS)
 
-bench kills pendulum: $(VENV)/dev.installed
+bench kills loops pendulum: $(VENV)/dev.installed
 	$(BIN)/python -m experiments.$@ $(ARGS)
 
 $(BIN)/python:

@@ -179,6 +179,11 @@ def final_check(
     if (yield from tails.hides_a_mode(objective, search)):
         yield from _go_on_for_longer(objective, search, 4 * search.horizon)
         return
+    if (yield from tails.is_on_an_edge(objective, search)):
+        search.point = tails.off_the_edge(search)
+        yield from _go_on_for_longer(objective, search, 2 * tails.FAR * search.horizon)
+        yield from wide.walk(objective, search, tolerance)
+        return
     search.outcome = outcome
     if objective.fixed_sample:
         starts = objective.starts(0, len(search.costs))

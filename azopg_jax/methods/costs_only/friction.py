@@ -7,11 +7,11 @@ from jaxtyping import Float
 
 from azopg_jax.methods.base import Steps
 from azopg_jax.methods.costs_only.search import Objective, Search
-from azopg_jax.methods.costs_only.stages import LADDER, STEEP, Costs, settled
+from azopg_jax.methods.costs_only.stages import LADDER, PAID, STEEP, Costs, settled
 
 _DOUBTING_STARTS = 4
 _MOST_HALVINGS, _MOST_REWINDS = 40, 4
-_SLIGHT, _WORTH_A_REWIND = 0.01, 0.3
+_SLIGHT = 0.01
 
 
 def doubt_small_states(objective: Objective, search: Search) -> Steps[None]:
@@ -93,7 +93,7 @@ def forget_slight_gains(objective: Objective, search: Search) -> Steps[None]:
     ):
         return
     (costs,) = yield from objective.costs(search, first[None])
-    if search.values(costs) < search.level + _SLIGHT:
+    if search.values(costs) < search.level + (_SLIGHT if search.paced else PAID):
         search.point, search.costs, search.trusted = first, costs, False
         search.forget_slopes()
 
@@ -102,7 +102,7 @@ def rewind(objective: Objective, search: Search) -> Steps[bool]:
     """Shorten a horizon that is mostly rest, where the cost only shows where each start stuck."""
     free = search.timed and objective.longest == math.inf and search.rewinds < _MOST_REWINDS
     # A reward changes its sign on the way, which can pass for coming to rest.
-    if not (free and search.fallen > _WORTH_A_REWIND) or (search.frozen and search.offset):
+    if not (free and search.fallen > PAID) or (search.frozen and search.offset):
         return False
     last, search.fallen = search.frozen, 0.0
     horizon = (16 if last else 2) * (yield from _time_to_rest(objective, search))

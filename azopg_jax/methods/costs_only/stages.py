@@ -16,7 +16,8 @@ STEEP = 3.0
 """The log of the most that a longer horizon should raise the cost by."""
 _IN_STEP = 0.8
 """A cost that grows in step with the horizon has a tail of log 2 at most, which is below this."""
-_PAID = 0.3
+PAID = 0.3
+"""A fall in the log of the cost that shows a gain to have had time to act."""
 _SHORTEST = 2.0**-12
 _SMALL = 1e-2
 LADDER = 12
@@ -235,8 +236,7 @@ def _count_steady(
     nearing = tail < abs(earlier_tail) + doubt and search.earned > max(
         1.5 * search.earned_before, 1e-4
     )
-    long_enough = search.horizon > (1e6 if not search.paced else 0.5 * search.driven)
-    if not (lasting and long_enough) or nearing:
+    if not (lasting and (search.paced or search.horizon > 1e6)) or nearing:
         search.steady *= lasting
         return
     if search.tail > 0 and search.linear:
@@ -248,17 +248,20 @@ def _count_steady(
         if mismatch < 0.05 * tail + 2 * doubt:
             search.steady += 0.25 * (search.earned < 1e-4 + search.level_noise)
             return
-    search.steady += 0.25 if (yield from _may_be_too_soon(objective, search)) else 1
+    search.steady += yield from _evidence_of_steadiness(objective, search)
 
 
-def _may_be_too_soon(objective: Objective, search: Search) -> Steps[bool]:
-    """Whether nothing happens in this time without a gain, and not much with one."""
+def _evidence_of_steadiness(objective: Objective, search: Search) -> Steps[float]:
+    """If nothing happens without a gain, and not much with one, it may just be too soon."""
     none = np.zeros((1, len(search.axes)))
     (idle,) = search.values((yield from objective.costs(search, none)))
-    if idle > search.level + _PAID:
-        return False
-    brief = yield from objective.costs(search, none, horizon=search.horizon / 64)
-    return bool(abs(search.values(64 * brief[0]) - idle) < 0.1)
+    saving = idle - search.level
+    if saving < 1 and search.driven and search.horizon < 1:
+        return 0.0
+    if saving > PAID:
+        return 1.0
+    (brief,) = yield from objective.costs(search, none, horizon=search.horizon / 64)
+    return 0.25 if abs(search.values(64 * brief) - idle) < 0.1 else 1.0
 
 
 def enlarge(objective: Objective, search: Search) -> Steps[None]:

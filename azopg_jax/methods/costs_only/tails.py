@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from azopg_jax.methods.base import Steps
-from azopg_jax.methods.costs_only.search import Objective, Search
+from azopg_jax.methods.costs_only.search import Objective, Search, Vector
 from azopg_jax.methods.costs_only.stages import Costs, tail_doubt
 from azopg_jax.methods.trials import StartsDrawn
 
@@ -137,3 +137,21 @@ def hides_a_mode(objective: Objective, search: Search) -> Steps[bool]:
     near = yield from objective.own(search, starts=starts, horizon=FAR**2 * search.horizon)
     far = yield from objective.own(search, starts=starts, horizon=FAR**3 * search.horizon)
     return not (np.isfinite(far).all() and (np.abs(far) <= 1.01 * np.abs(near)).all())
+
+
+def is_on_an_edge(objective: Objective, search: Search) -> Steps[bool]:
+    """Whether the gain is unstable, but tuned so that the one start does not excite that mode."""
+    alone = objective.most_starts(search) == 1 and not search.offset
+    if not (alone and search.timed and objective.longest == math.inf):
+        return False
+    costs = []
+    for horizon in (2 * FAR * search.horizon, 4 * FAR * search.horizon):
+        found = yield from objective.costs(
+            search, off_the_edge(search)[None], horizon=horizon, keep_failures=True
+        )
+        costs.append(found.mean())
+    return bool(costs[1] == math.inf or costs[1] > 5 * costs[0])  # A lasting ITAE gives 4.
+
+
+def off_the_edge(search: Search) -> Vector:
+    return search.point * (1 + 0.01 * np.cos(np.arange(len(search.axes))))
