@@ -21,7 +21,7 @@ from experiments.common import launch, say, table
 STEP = 0.01
 LONGEST = 500.0
 """Gains are compared over at most this time, by which every loop here is steady."""
-STOP = az.Stop(max_seconds=30)
+STOP = az.Stop(max_seconds=10)
 Vector = Float[np.ndarray, " _"]
 
 
@@ -50,10 +50,14 @@ def main(count: int = 100, first_seed: int = 1000) -> None:
         ratios, converged, near, calls = (
             np.array([row[key] for row in rows]) for key in ("ratio", "converged", "near", "calls")
         )
+        wrong = (near > 1.01) | (ratios > 1e3)  # No minimum, or an unstable loop.
         summary.append(
             {"loops": kind}
             | {f"within {limit:g}× the best": int(sum(ratios <= limit)) for limit in (1.05, 2)}
-            | {"converged": int(sum(converged)), "falsely": int(sum(converged & (near > 1.01)))}
+            | {
+                "converged": int(sum(converged)),
+                "falsely": int(sum(converged & wrong)),
+            }
             | {"median calls": int(np.median(calls))}
         )
         say(kind)

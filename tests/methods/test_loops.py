@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.optimize
+import scipy.special
 
 import azopg_jax as az
 from tests.methods.test_costs_only import ALONE, second_order, wrapped
@@ -78,16 +79,11 @@ def test_a_fall_from_an_unstable_gains_cost_is_not_taken_for_a_fall_to_zero(fixe
 
 
 @pytest.mark.parametrize(
-    ("pole", "load", "r", "unit", "start"),
-    [
-        (-0.2, 0, 0.2, 0.003, [0, 0, 0]),
-        (-0.2, 0, 0.4, 2.3, [0, 0, 0]),
-        (0.25, 0.3, 0.5, 650, [0, 0, 0]),
-        (-0.2, 0, 0.4, 1, [1.5937, -0.2189, 0.4781]),
-    ],
-    ids=["fast and unstable", "unstable", "slow", "a mode that the step does not excite"],
+    ("pole", "load", "r", "unit"),
+    [(-0.2, 0, 0.2, 0.003), (-0.2, 0, 0.4, 2.3), (0.25, 0.3, 0.5, 650)],
+    ids=["fast and unstable", "unstable", "slow"],
 )
-def test_a_pid_loop_from_rest_gets_its_best_stable_gain(pole, load, r, unit, start):
+def test_a_pid_loop_from_rest_gets_its_best_stable_gain(pole, load, r, unit):
     def cost(gain, time):
         # The states are the output, the drive, the integral, and the set point.
         rise, error = np.array([-pole, 1, 0, -load]), np.array([-1, 0, 0, 1])
@@ -105,7 +101,7 @@ def test_a_pid_loop_from_rest_gets_its_best_stable_gain(pole, load, r, unit, sta
         return P[3, 3] if 0 < P[3, 3] < np.inf else np.inf
 
     scale = [1, unit, 1 / unit]
-    result = learn(lambda gain, state, horizon: cost(gain * scale, horizon / unit), start)
+    result = learn(lambda gain, state, horizon: cost(gain * scale, horizon / unit), [0, 0, 0])
     assert result.status == "converged"
     assert cost(result.gain * scale, 200) < 1.002 * least(lambda K: cost(K, 200), [2, 0.3, 0.5])
 
@@ -117,3 +113,23 @@ def test_a_kink_does_not_pass_for_a_minimum():
 
     result = learn(cost, [0, 0])
     assert (result.status, result.cost < 1.01) == ("converged", True)
+
+
+def test_a_cost_that_is_zero_only_at_first_is_not_converged_on():
+    def cost(gain, state, horizon):
+        k = gain.item()
+        return min(horizon, 1) * (k - 1) ** 2 + np.clip(horizon - 3, 0, 1) * (k + 1) ** 2
+
+    result = learn(cost, [3])
+    assert (result.status, result.gain.item()) == ("converged", pytest.approx(0, abs=0.03))
+
+
+def test_an_unstable_mode_that_the_one_start_does_not_excite_is_not_converged_on():
+    def cost(gain, state, horizon):
+        a, b = gain.ravel()  # The mode is stable if b > 0, and is not excited if a + b = 0.
+        with np.errstate(all="ignore"):
+            mode = 0.01 * (a + b) ** 2 * horizon * scipy.special.exprel(-0.1 * b * horizon)
+        return -np.expm1(-horizon) * (1 + (a - 1) ** 2 + (b + 1) ** 2) + mode
+
+    result = learn(cost, [0.5, 0.5])
+    assert result.status != "converged" or result.gain[0, 1] > 0

@@ -101,6 +101,18 @@ def verify(objective: Objective, search: Search, tolerance: float) -> Steps[None
         search.stalls += not (wary and creeping)
 
 
+def is_at_zero(objective: Objective, search: Search) -> Steps[bool]:
+    """Whether the cost has fallen to nothing, and not just from an unstable gain's, or so far."""
+    cost, nothing = abs(search.costs.mean()), 1e-24 * abs(search.first_cost) * search.size**2
+    if search.varied or not cost < nothing:
+        return False
+    size = np.maximum(np.abs(search.point), np.abs(search.earlier_point)).max()
+    if cost and np.linalg.norm(search.axes, axis=1).min() > 1e-8 * size:
+        return False
+    far = min(max(tails.FAR * search.horizon, stages.USUAL_HORIZON), objective.longest)
+    return bool(abs((yield from objective.own(search, horizon=far)).mean()) < 1e6 * nothing)
+
+
 def _has_kinks(objective: Objective, search: Search, tolerance: float) -> Steps[bool]:
     """Many starts smooth them out. From one, as in a step response, they can pass for minima."""
     if search.doubted or objective.most_starts(search) > 1:

@@ -85,12 +85,8 @@ def _only_real_states_respond(objective: Objective, search: Search, costs: Costs
 def forget_slight_gains(objective: Objective, search: Search) -> Steps[None]:
     """Over too short a time, slopes that are worth next to nothing lead to absurd gains."""
     first = search.earlier_point
-    if (
-        search.rough
-        or search.forced
-        or settled(search, _SLIGHT)
-        or np.array_equal(search.point, first)
-    ):
+    early = not (search.rough or search.forced or settled(search, _SLIGHT))
+    if not early or np.array_equal(search.point, first):
         return
     (costs,) = yield from objective.costs(search, first[None])
     if search.values(costs) < search.level + (_SLIGHT if search.paced else PAID):

@@ -181,7 +181,7 @@ class CostsOnlyMethod(LocalMethod[Search]):
                 if noise > _TOO_ROUGH:
                     evolution.begin(search, known=False)
                 return
-        if self._at_zero(search):
+        if (yield from checks.is_at_zero(objective, search)):
             search.bound = 0.0  # The least cost is zero, so no share of it can be told.
             yield from checks.final_check(objective, search, math.inf, "smooth")
             return
@@ -195,14 +195,6 @@ class CostsOnlyMethod(LocalMethod[Search]):
                 search.outcome = "noisy"
             else:  # A kink or a cliff.
                 evolution.begin(search, known=True)
-
-    def _at_zero(self, search: Search) -> bool:
-        """An unstable gain can cost any multiple of the least, so the gain must rest too."""
-        cost = abs(search.costs.mean())
-        if search.varied or not cost < 1e-24 * abs(search.first_cost) * search.size**2:
-            return False
-        size = np.maximum(np.abs(search.point), np.abs(search.earlier_point)).max()
-        return bool(not cost or np.linalg.norm(search.axes, axis=1).min() < 1e-8 * size)
 
     def _at_rest(self, search: Search) -> bool:
         """BFGS crawls along a curved valley, so one small fall proves nothing unless it is tiny."""

@@ -21,7 +21,7 @@ PAID = 0.3
 _SHORTEST = 2.0**-12
 _SMALL = 1e-2
 LADDER = 12
-_USUAL_HORIZON = 100.0
+USUAL_HORIZON = 100.0
 _NONLINEAR_STARTS = 16
 
 
@@ -39,7 +39,7 @@ def open_search(objective: Objective, search: Search) -> Steps[None]:
         keep_offset(search)
         evolution.begin(search, known=False)
         return
-    for horizon in (1.0, 2.0**-4, 2.0**-10, 2.0**-20, _USUAL_HORIZON):
+    for horizon in (1.0, 2.0**-4, 2.0**-10, 2.0**-20, USUAL_HORIZON):
         search.horizon = min(horizon, objective.longest)
         search.costs = yield from objective.own(search, size=1, keep_failures=True)
         if np.isfinite(search.costs[0]) and (search.costs[0] or horizon == 1):
@@ -87,7 +87,7 @@ def _first_horizon(objective: Objective, search: Search) -> Steps[None]:
     if search.horizon == objective.longest or not settled(search, 1e-9):
         return
     if _alike(search, (yield from objective.own(search, horizon=1e-9))):
-        search.horizon, search.timed = min(_USUAL_HORIZON, objective.longest), False
+        search.horizon, search.timed = min(USUAL_HORIZON, objective.longest), False
         search.costs = yield from objective.own(search, size=1)
     else:
         yield from shorten(objective, search)

@@ -29,17 +29,17 @@ def look(objective: Objective, search: Search, least: float) -> Steps[bool]:
     values = yield from _screen(objective, search, points)
     if (yield from _move(objective, search, points, values, least)):
         return True
-    return may_be_held(search) and (yield from walk(objective, search, least))
+    return _may_be_held(search) and (yield from walk(objective, search, least))
 
 
-def may_be_held(search: Search) -> bool:
+def _may_be_held(search: Search) -> bool:
     """Whether friction or a dead zone could hide a better gain. A linear plant has neither."""
     idle = (np.abs(search.point) < 0.1 * np.linalg.norm(search.axes, axis=1)).all()
     return bool(search.driven or idle or not search.linear)
 
 
 def walk(objective: Objective, search: Search, least: float) -> Steps[bool]:
-    """Look along each entry in ever longer strides, which can cross a ridge of any width."""
+    """Look along each entry in ever longer strides, which can cross a low ridge of any width."""
     initial = objective.brief.initial_gain.ravel()[search.free]
     for walks in range(_MOST_WALKS):
         points, values = yield from _strides(objective, search, search.point)
