@@ -10,7 +10,7 @@ from jaxtyping import Float
 from azopg_jax.methods import trials
 from azopg_jax.methods.base import Gain, Steps
 from azopg_jax.methods.costs_only import descent, evolution, slopes, stages, tails, wide
-from azopg_jax.methods.costs_only.search import Objective, Search
+from azopg_jax.methods.costs_only.search import LEAST_NOISE, Objective, Search
 
 _SAFETY = 100.0
 """The gap is taken to be at most this many times the fall that a Newton step promises, which
@@ -101,16 +101,29 @@ def verify(objective: Objective, search: Search, tolerance: float) -> Steps[None
         search.stalls += not (wary and creeping)
 
 
-def is_at_zero(objective: Objective, search: Search) -> Steps[bool]:
-    """Whether the cost has fallen to nothing, and not just from an unstable gain's, or so far."""
-    cost, nothing = abs(search.costs.mean()), 1e-24 * abs(search.first_cost) * search.size**2
-    if search.varied or not cost < nothing:
+def is_at_zero(search: Search) -> bool:
+    """Whether the cost has fallen to nothing, and not just from an unstable gain's."""
+    cost = abs(search.costs.mean())
+    if search.varied or not cost < _nothing(search):
         return False
     size = np.maximum(np.abs(search.point), np.abs(search.earlier_point)).max()
-    if cost and np.linalg.norm(search.axes, axis=1).min() > 1e-8 * size:
-        return False
+    return bool(not cost or np.linalg.norm(search.axes, axis=1).min() < 1e-8 * size)
+
+
+def verify_zero(objective: Objective, search: Search) -> Steps[None]:
+    """Over a simulator's first step or two, some gain can cancel any cost."""
     far = min(max(tails.FAR * search.horizon, stages.USUAL_HORIZON), objective.longest)
-    return bool(abs((yield from objective.own(search, horizon=far)).mean()) < 1e6 * nothing)
+    if abs((yield from objective.own(search, horizon=far)).mean()) < 1e6 * _nothing(search):
+        search.bound = 0.0  # The least cost is zero, so no share of it can be told.
+        yield from final_check(objective, search, math.inf, "smooth")
+        return
+    search.point, search.trusted = search.earlier_point, False
+    search.axes, search.noise, search.offset = np.eye(len(search.axes)), LEAST_NOISE, 0.0
+    yield from _go_on_for_longer(objective, search, min(max(tails.FAR * search.horizon, 1), far))
+
+
+def _nothing(search: Search) -> float:
+    return 1e-24 * abs(search.first_cost) * search.size**2
 
 
 def _has_kinks(objective: Objective, search: Search, tolerance: float) -> Steps[bool]:

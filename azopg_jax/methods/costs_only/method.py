@@ -181,9 +181,8 @@ class CostsOnlyMethod(LocalMethod[Search]):
                 if noise > _TOO_ROUGH:
                     evolution.begin(search, known=False)
                 return
-        if (yield from checks.is_at_zero(objective, search)):
-            search.bound = 0.0  # The least cost is zero, so no share of it can be told.
-            yield from checks.final_check(objective, search, math.inf, "smooth")
+        if checks.is_at_zero(search):
+            yield from checks.verify_zero(objective, search)
             return
         drowned = search.noise > slopes.QUIET and steepness < len(along) * found.error**2
         if (yield from self._advance(search, 0.0 if drowned else fall)) and (
