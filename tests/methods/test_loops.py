@@ -133,3 +133,13 @@ def test_an_unstable_mode_that_the_one_start_does_not_excite_is_not_converged_on
 
     result = learn(cost, [0.5, 0.5])
     assert result.status != "converged" or result.gain[0, 1] > 0
+
+
+@pytest.mark.parametrize("unit", [0.1, 100])
+def test_a_settling_time_that_no_gain_changes_at_first(unit):
+    def settling_time(gain, state, horizon):
+        rate = 1 - abs(gain.item() - 0.8)
+        return min(horizon, 4 * unit / rate) if rate > 0.3 else horizon
+
+    result = learn(settling_time, [0])
+    assert result.gain.item() == pytest.approx(0.8, abs=0.01)

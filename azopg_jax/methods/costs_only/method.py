@@ -27,6 +27,8 @@ _ROUND_OFF, _TOO_ROUGH = 1e-11, 0.02
 _PATIENCE = 6
 _MOST_FORCED = 24
 _RUNAWAY = 1e9
+_LONGEST_IDLE = 4096.0
+"""A cost that no gain changes in this time is taken to be constant."""
 _LASTING = 0.05
 """A tail above this is that of a state that never dies out, however rough the cost."""
 
@@ -151,6 +153,8 @@ class CostsOnlyMethod(LocalMethod[Search]):
         careful = found is None
         found = found or (yield from slopes.two_sided(objective, search))
         if found.stepped:
+            if search.driven and not search.moved:  # A settling time shows nothing early on.
+                yield from stages.extend(objective, search, 1.0)
             evolution.begin(search, known=search.moved)
             return
         along = descent.learn_curvature(search, found)
@@ -275,7 +279,12 @@ class CostsOnlyMethod(LocalMethod[Search]):
             return
         failing = not np.isfinite(search.costs).all()
         if not (search.moved or failing):
-            search.outcome = "constant" if search.generation > 40 else ""
+            longer = min(8 * search.horizon, _LONGEST_IDLE)
+            unsettled = not stages.settled(search, _SLOW)
+            if unsettled and (yield from stages.extend(objective, search, longer)):
+                evolution.begin(search, known=False)
+            elif search.generation > 40:
+                search.outcome = "constant"
             return
         stages.keep_offset(search)
         if not failing and not (yield from self._advance(search, 0.0)):

@@ -103,6 +103,15 @@ def start_early(objective: Objective, search: Search) -> Steps[None]:
         search.horizon, search.costs = search.horizon / 4, costs
 
 
+def extend(objective: Objective, search: Search, horizon: float) -> Steps[bool]:
+    """To a horizon that may be what a gain needs to show at all. False if it is no longer."""
+    if not (search.timed and search.horizon < (horizon := min(horizon, objective.longest))):
+        return False
+    search.horizon, search.landmark = horizon, np.zeros(0)
+    search.costs = yield from objective.own(search, size=search.size)
+    return True
+
+
 def shorten(objective: Objective, search: Search, share: float = 1e-5) -> Steps[None]:
     """A simulator's time goes with its horizon, which a better gain may no longer need."""
     needless = search.timed and objective.longest == math.inf and not objective.compiled
