@@ -143,3 +143,13 @@ def test_a_settling_time_that_no_gain_changes_at_first(unit):
 
     result = learn(settling_time, [0])
     assert result.gain.item() == pytest.approx(0.8, abs=0.01)
+
+
+def test_round_off_in_one_start_does_not_excuse_the_lasting_cost_of_another():
+    def cost(gain, state, horizon):
+        late = 0.01 if state[0] > 0 else -1e-15
+        return state[0] ** 2 * (1 + (gain.item() - 1) ** 2) * (late * horizon - np.expm1(-horizon))
+
+    plant = az.Simulator(cost, [0], initial_states=[[1.0], [-1.0]])
+    result = az.learn(plant, method="auto", engine=ALONE)
+    assert (result.status, "never dies out" in result.message) == ("stopped", True)
