@@ -153,3 +153,17 @@ def test_round_off_in_one_start_does_not_excuse_the_lasting_cost_of_another():
     plant = az.Simulator(cost, [0], initial_states=[[1.0], [-1.0]])
     result = az.learn(plant, method="auto", engine=ALONE)
     assert (result.status, "never dies out" in result.message) == ("stopped", True)
+
+
+def test_a_slow_process_behind_a_fast_actuator_is_not_taken_for_steady():
+    def cost(k, horizon):
+        def lasting(rate):
+            return horizon * scipy.special.exprel(-rate * horizon)
+
+        with np.errstate(all="ignore"):
+            effort = 0.2 * (k - 1) ** 2 * lasting(1e-3)
+            return lasting(k / 1000) + effort + 10 * k**2 * (lasting(20) - lasting(40))
+
+    result = learn(lambda gain, state, horizon: cost(gain.item(), horizon), [0])
+    assert result.status == "converged"
+    assert cost(result.gain.item(), 1e5) < 1.001 * least(lambda k: cost(k[0], 1e5), [1])
