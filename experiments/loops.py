@@ -3,6 +3,7 @@
 Each is simulated in fixed steps, in units of its own, and handed over in random ones.
 """
 
+import functools
 import itertools
 import logging
 import re
@@ -90,12 +91,13 @@ def _judge(loop: Loop) -> dict[str, Any]:
     }
 
 
+def _log_uniform(random: np.random.Generator, low: float, high: float) -> float:
+    return 10 ** random.uniform(low, high)
+
+
 def _axis(random: np.random.Generator, stepped: bool) -> Loop:
     """A mass with dry friction or a dead zone, and perhaps a spring, which may be unstable."""
-
-    def draw(low: float, high: float) -> float:
-        return 10 ** random.uniform(low, high)
-
+    draw = functools.partial(_log_uniform, random)
     spring = random.choice([0, 0, 0, draw(-1.5, 0), -draw(-1.5, -0.3)])
     friction = draw(-1.5, -0.2) * (random.random() < 0.8)
     dead = draw(-1.5, -0.4) * (not friction or random.random() < 0.25)
@@ -143,10 +145,7 @@ def _slide(parts: Array, gain: Array, start: Array, horizon: Array) -> Array:
 
 def _pid(random: np.random.Generator) -> Loop:
     """A stable, integrating or unstable lag, which may have a delay, a limit and a load."""
-
-    def draw(low: float, high: float) -> float:
-        return 10 ** random.uniform(low, high)
-
+    draw = functools.partial(_log_uniform, random)
     pole = random.choice([draw(-1, 0), draw(-1, 0), 0, -draw(-1, -0.4)])
     delay, limit = random.choice([0, draw(-1.3, -0.3)]), random.choice([np.inf, draw(0.3, 1)])
     load, kind = random.choice([0, 0.3]), random.integers(3)

@@ -123,6 +123,10 @@ def test_a_cart_pole_is_stood_up_from_zero_and_a_good_gain_is_not_lost(from_zero
     assert after.mean() <= before.mean() < 1.4
 
 
+def stated_horizon(result):
+    return float(re.search(r"up to t = ([\d.e+-]+?)\.( |$)", result.message)[1])
+
+
 def second_order(acceleration, Q=(1, 1), R=1, **options):
     def field(t, x, u):
         return jnp.stack([x[1], acceleration(t, x, u[0])])
@@ -152,7 +156,7 @@ def test_a_lasting_state_gets_a_good_gain_and_the_cause(acceleration, status, ca
     for each in {0, seed}:
         result = az.learn(plant, method=az.Auto(samples=32), seed=each)
         assert (result.status, cause in result.message) == (status, True)
-        horizon = float(re.search(r"up to t = ([\d.e+]+?)\.( |$)", result.message)[1])
+        horizon = stated_horizon(result)
         learned, *others = (
             az.rollout_costs(plant, factor * result.gain, states, horizon).mean()
             for factor in (1, 0.4, 2.5)

@@ -1,7 +1,5 @@
 """`auto` where friction holds the state, and on step responses, which have only one start."""
 
-import re
-
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -10,16 +8,12 @@ import scipy.optimize
 import scipy.special
 
 import azopg_jax as az
-from tests.methods.test_costs_only import ALONE, second_order, wrapped
+from tests.methods.test_costs_only import ALONE, second_order, stated_horizon, wrapped
 
 
 def learn(function, gain, horizon=None):
     plant, stop = az.Simulator(function, gain), az.Stop(max_rollouts=5000)
     return az.learn(plant, method=az.Auto(horizon=horizon), engine=ALONE, stop=stop)
-
-
-def stated_horizon(result):
-    return float(re.search(r"up to t = ([\d.e+-]+?)\.( |$)", result.message)[1])
 
 
 def least(cost, start):

@@ -106,7 +106,7 @@ def is_at_zero(search: Search) -> bool:
     cost = abs(search.costs.mean())
     if search.varied or not cost < _nothing(search):
         return False
-    size = np.maximum(np.abs(search.point), np.abs(search.earlier_point)).max()
+    size = np.maximum(np.abs(search.point), np.abs(search.point_of(search.fallback))).max()
     return bool(not cost or np.linalg.norm(search.axes, axis=1).min() < 1e-8 * size)
 
 
@@ -117,7 +117,7 @@ def verify_zero(objective: Objective, search: Search) -> Steps[None]:
         search.bound = 0.0  # The least cost is zero, so no share of it can be told.
         yield from final_check(objective, search, math.inf, "smooth")
         return
-    search.point, search.trusted = search.earlier_point, False
+    search.point, search.trusted = search.point_of(search.fallback), False
     search.axes, search.noise, search.offset = np.eye(len(search.axes)), LEAST_NOISE, 0.0
     yield from _go_on_for_longer(objective, search, min(max(tails.FAR * search.horizon, 1), far))
 

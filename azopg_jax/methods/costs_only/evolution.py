@@ -29,7 +29,7 @@ def begin(search: Search, known: bool) -> None:
 
 
 def end(objective: Objective, search: Search) -> Steps[None]:
-    earlier = search.descended.ravel()[search.free]
+    earlier = search.point_of(search.descended)
     (costs,) = yield from objective.costs(search, earlier[None])
     if search.values(costs) < search.level - 4 * search.level_noise * search.random:
         search.point, search.costs = earlier, costs

@@ -47,7 +47,7 @@ def doubt_small_states(objective: Objective, search: Search) -> Steps[None]:
         search.horizon /= 2
         real, excess = yield from compare()
     # What they taught may be only to freeze the state, from which no slope leads back.
-    first = search.earlier_point
+    first = search.point_of(search.fallback)
     (costs,) = yield from objective.costs(search, first[None], starts, size=1)
     if search.values(costs) < search.values(real) + math.log(2):
         search.point, real = first, costs
@@ -84,7 +84,7 @@ def _only_real_states_respond(objective: Objective, search: Search, costs: Costs
 
 def forget_slight_gains(objective: Objective, search: Search) -> Steps[None]:
     """Over too short a time, slopes that are worth next to nothing lead to absurd gains."""
-    first = search.earlier_point
+    first = search.point_of(search.fallback)
     early = not (search.rough or search.forced or settled(search, _SLIGHT))
     if not early or np.array_equal(search.point, first):
         return

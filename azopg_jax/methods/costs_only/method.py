@@ -213,7 +213,7 @@ class CostsOnlyMethod(LocalMethod[Search]):
         """Make the objective more real, once progress is slow. True if it is the real one."""
         objective, count = self._objective, len(search.costs)
         least = min(objective.least_starts, objective.most_starts(search))
-        held = fall < _SLOW_WHILE_GROWING and (search.driven or not search.linear)
+        held = fall < _SLOW_WHILE_GROWING and search.unlike_lqr
         if held and (yield from friction.rewind(objective, search)):
             return False
         if not stages.settled(search, _SLOW):
@@ -252,7 +252,7 @@ class CostsOnlyMethod(LocalMethod[Search]):
         if search.driven and search.tail > stages.STEEP:
             # The descent would only tune the gain until the unstable mode is not excited.
             yield from wide.walk(objective, search, _SLOW)
-        if search.driven or not search.linear:
+        if search.unlike_lqr:
             yield from friction.forget_slight_gains(objective, search)
         if search.frozen:
             search.fallen = math.inf

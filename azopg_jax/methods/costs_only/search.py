@@ -117,15 +117,14 @@ class Search:
 
     @property
     def point(self) -> Vector:
-        return self.gain.ravel()[self.free]
+        return self.point_of(self.gain)
 
     @point.setter
     def point(self, point: Vector) -> None:
         self.gain = self.gains_at(point[None])[0]
 
-    @property
-    def earlier_point(self) -> Vector:
-        return self.fallback.ravel()[self.free]
+    def point_of(self, gain: Gain) -> Vector:
+        return gain.ravel()[self.free]
 
     def gains_at(self, points: Float[np.ndarray, "points d"]) -> Float[np.ndarray, "points m p"]:
         gains = np.tile(self.gain.ravel(), (len(points), 1))
@@ -140,6 +139,11 @@ class Search:
     def frozen(self) -> bool:
         """Whether the horizon stays as it is, since the cost will never settle."""
         return self.steady >= STEADY
+
+    @property
+    def unlike_lqr(self) -> bool:
+        """Whether the cost is known not to be that of a linear plant's initial state alone."""
+        return self.driven or not self.linear
 
     @property
     def unit(self) -> float:

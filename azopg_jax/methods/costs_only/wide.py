@@ -35,12 +35,12 @@ def look(objective: Objective, search: Search, least: float) -> Steps[bool]:
 def _may_be_held(search: Search) -> bool:
     """Whether friction or a dead zone could hide a better gain. A linear plant has neither."""
     idle = (np.abs(search.point) < 0.1 * np.linalg.norm(search.axes, axis=1)).all()
-    return bool(search.driven or idle or not search.linear)
+    return bool(search.unlike_lqr or idle)
 
 
 def walk(objective: Objective, search: Search, least: float) -> Steps[bool]:
     """Look along each entry in ever longer strides, which can cross a low ridge of any width."""
-    initial = objective.brief.initial_gain.ravel()[search.free]
+    initial = search.point_of(objective.brief.initial_gain)
     for walks in range(_MOST_WALKS):
         points, values = yield from _strides(objective, search, search.point)
         moved = yield from _move(objective, search, points, values, least)
