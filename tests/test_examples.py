@@ -15,11 +15,15 @@ EXAMPLES = {
 }
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
-def test_an_example_learns_and_draws(path, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def run_example(path):
     plt.switch_backend("agg")
     budget, cost = EXAMPLES[path.stem]
     assert runpy.run_path(str(path))["main"](budget).cost < cost
     assert plt.imread(f"{path.stem}.png").std() > 0
     plt.close("all")
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
+def test_an_example_learns_and_draws(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_example(path)

@@ -11,6 +11,7 @@ import shlex
 
 import azopg_jax as az
 from azopg_jax.cli.options import known_keys
+from tests.release.stored import CART
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -48,7 +49,7 @@ def members(thing):
 
 def surface():
     public = {name: getattr(az, name) for name in az.__all__ if name != "InputError"}
-    instances = az.mass_spring_damper(), az.pendulum(), az.Simulator(print, 0)
+    instances = az.mass_spring_damper(), az.pendulum(), az.Simulator(print, 0), CART
     return {
         "parameters": {
             name: parameters(thing)
@@ -59,6 +60,7 @@ def surface():
         "keys": known_keys(),
         "commands": commands(),
         "examples": {page.name: code for page in PAGES if (code := blocks(page, "python"))},
+        "scripts": {path.stem: path.read_text() for path in sorted(ROOT.glob("examples/*.py"))},
     }
 
 

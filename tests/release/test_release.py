@@ -4,13 +4,14 @@ import json
 import shutil
 from pathlib import Path
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import azopg_jax as az
-from tests.release.surface import commands, surface
-from tests.support import ROOT, SMALL, TARGET, UNSTABLE, bowl, suboptimality
+from tests.release.stored import STORED
+from tests.release.surface import surface
+from tests.support import ROOT
+from tests.test_examples import run_example
 
 RELEASES = {
     path.stem: json.loads(path.read_text()) for path in Path(__file__).parent.glob("*.json")
@@ -18,39 +19,38 @@ RELEASES = {
 every_release = pytest.mark.parametrize("released", RELEASES.values(), ids=RELEASES)
 
 
-def pinned(section, each=iter):
-    return [item for released in RELEASES.values() for item in each(released[section])]
+NOW = json.loads(json.dumps(surface()))
+
+
+def retired(section, each=iter):
+    """What the manual or the examples still have is tested with them."""
+    pinned = [item for released in RELEASES.values() for item in each(released.get(section, {}))]
+    return [item for item in pinned if item not in list(each(NOW[section]))]
 
 
 @every_release
 def test_names_and_arguments_remain(released):
-    now = surface()
     for name, old in released["parameters"].items():
-        new = now["parameters"][name]
+        new = NOW["parameters"][name]
         assert {key: new.get(key) for key in old} == old, name
         assert [key for key in new.keys() - old if new[key][1] is None] == [], name
     for name, old in released["members"].items():
-        assert set(old) <= set(now["members"][name]), name
+        assert set(old) <= set(NOW["members"][name]), name
     assert issubclass(az.InputError, ValueError)
 
 
 @every_release
 def test_hydra_keys_remain(released):
-    now = surface()["keys"]
     for key, choices in released["keys"].items():
-        assert set(choices) <= set(now[key]), key
+        assert set(choices) <= set(NOW["keys"][key]), key
 
 
-# Those that the manual still has are tested with it.
-RETIRED = [line for line in pinned("commands") if list(line) not in map(list, commands())]
-
-
-@pytest.mark.parametrize("arguments", RETIRED, ids=" ".join)
+@pytest.mark.parametrize("arguments", retired("commands"), ids=" ".join)
 def test_documented_commands_still_compose(arguments, composes):
     assert composes(*arguments)
 
 
-@pytest.mark.parametrize(("page", "code"), pinned("examples", dict.items), ids=lambda p: p[:12])
+@pytest.mark.parametrize(("page", "code"), retired("examples", dict.items), ids=lambda p: p[:12])
 def test_documented_examples_still_run(page, code, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -58,22 +58,12 @@ def test_documented_examples_still_run(page, code, tmp_path, monkeypatch):
     assert names["result"].status == "converged"
 
 
-def spring(t, x, u):
-    return jnp.stack([x[1], -2 * x[0] - 2 * x[1] + u[0]])
-
-
-def near(problem):
-    return lambda gain: suboptimality(problem, gain) < 1e-3
-
-
-SPRING = az.Dynamics(spring, [1, 1], 1)
-STORED = {
-    "format1_paper": (SMALL, near(SMALL)),
-    "format1_auto": (UNSTABLE, near(UNSTABLE)),
-    "format1_simulator": (az.Simulator(bowl, [[0, 0]]), lambda K: abs(K - TARGET).max() < 0.1),
-    "format1_dynamics": (SPRING, near(SMALL)),
-    "format1_dynamics_auto": (SPRING, near(SMALL)),
-}
+def test_example_scripts_still_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert RELEASES["2fab0f4"]["scripts"]
+    for name, code in retired("scripts", dict.items):
+        (script := tmp_path / f"{name}.py").write_text(code)
+        run_example(script)
 
 
 @pytest.mark.parametrize(
