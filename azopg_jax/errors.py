@@ -72,6 +72,11 @@ def check_choice(name: str, value: object, choices: Collection[object]) -> None:
         )
 
 
+def words(text: str) -> frozenset[str]:
+    """A long set of names, written shortly."""
+    return frozenset(text.split())
+
+
 def suggest(word: str, known: Collection[str]) -> str:
     """A sentence naming the nearest known word, or nothing."""
     close = difflib.get_close_matches(word, known, n=1)

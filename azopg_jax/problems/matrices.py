@@ -43,6 +43,14 @@ def check_size(name: str, shape: Sequence[int]) -> None:
         )
 
 
+def check_count(name: str, count: int) -> None:
+    """Refuse a table by its rows or its columns so far, before the rest is read."""
+    if count > MAX_STATES:
+        raise InputError(
+            f"{name} is past the limit of {MAX_STATES:,} states or inputs. Reduce the model first."
+        )
+
+
 def show(shape: Sequence[int]) -> str:
     if len(shape) < 2:
         return f"a vector of {shape[0]}" if shape else "a scalar"
@@ -69,12 +77,12 @@ def as_array(name: str, value: object, limited: bool = True) -> Float[np.ndarray
         check_size(name, array.shape)
     if array.size == 0:
         raise InputError(f"{name} is empty. Give it at least one entry.")
-    for faulty, fault in ((~np.isfinite(array), "not finite"), (array.imag != 0, "not real")):
+    for faulty, fault in ((~np.isfinite(array), "not finite"), (array.imag != 0, "complex")):
         if faulty.any():
             place = np.argwhere(np.atleast_2d(faulty))[0]
             raise InputError(
                 f"{name} is {fault} at row {place[-2] + 1}, column {place[-1] + 1} "
-                f"({np.atleast_2d(array)[tuple(place)]}). Correct that entry."
+                f"({np.atleast_2d(array)[tuple(place)]}). Make it a finite real number."
             )
     array = np.array(array.real, dtype=np.float64, order="C")
     return array.squeeze() if array.ndim > 2 else array

@@ -1,6 +1,8 @@
 """What else a file holds neither changes the plant nor blocks it."""
 
+import re
 import sys
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -220,3 +222,46 @@ def test_a_workbook_with_labels_margins_and_formulas(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     with pytest.raises(az.InputError, match="`excel` extra"):
         az.load_plant(path)
+
+
+@pytest.mark.parametrize("calculated", [False, True])
+def test_a_formula_with_a_stored_zero_counts_only_if_it_was_calculated(calculated, tmp_path):
+    book = openpyxl.Workbook()
+    book.active.title = "A"
+    book["A"].append([0, 1])
+    book["A"].append(["=9.81*0", -0.1])
+    book.create_sheet("B").append([0, 1])
+    book.save(tmp_path / "empty.xlsx")
+    path = tmp_path / "p.xlsx"  # As XlsxWriter leaves it, or as Excel saves it.
+    with zipfile.ZipFile(tmp_path / "empty.xlsx") as old, zipfile.ZipFile(path, "w") as new:
+        for name in old.namelist():
+            data = re.sub(rb"</f><v ?(/>|></v>)", b"</f><v>0</v>", old.read(name))
+            new.writestr(name, data.replace(b' fullCalcOnLoad="1"', b"") if calculated else data)
+    if calculated:
+        assert az.load_plant(path).A.tolist() == [[0, 1], [0, -0.1]]
+    else:
+        with pytest.raises(az.InputError, match="Sheet A, cell A2 has a formula that was never"):
+            az.load_plant(path)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("0,1,position of the cart\n-2,-3,speed\n", "line 1 ends in the text.*notes"),
+        ("0;1;\n-2,5;-3;measured\n", "line 2 ends in the text 'measured'.*notes"),
+        ("0,1\n-2,1+2i\n", "'1\\+2i' is complex"),
+        ("(0+0j),(1+0j)\n(-2+0j),(1+2j)\n", "complex"),
+        ("0 1\n-2 1 + 2i\n", "'2i' is complex"),
+    ],
+)
+def test_notes_and_complex_entries_in_a_table_are_named(text, cause, tmp_path):
+    (tmp_path / "A.csv").write_text(text)
+    (tmp_path / "B.csv").write_text("0.5\n1\n")
+    with pytest.raises(az.InputError, match=cause):
+        az.load_plant(tmp_path)
+
+
+def test_a_shift_jis_letter_that_holds_a_backslash_is_named(tmp_path):
+    (tmp_path / "p.json").write_bytes('{"name": "性能表", "A": -1, "B": 1}'.encode("shift_jis"))
+    with pytest.raises(az.InputError, match=r"Shift-JIS.*Save it as UTF-8"):
+        az.load_plant(tmp_path / "p.json")

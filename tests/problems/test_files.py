@@ -260,7 +260,7 @@ def saved(tmp_path, **matrices):
 def test_whole_numbers_become_floats_and_complex_ones_are_refused(tmp_path):
     assert (-az.load_plant(saved(tmp_path, Q=np.eye(2, dtype=np.uint8))).Q)[0, 0] == -1
     assert az.load_plant(saved(tmp_path, A=np.array(A, complex))).A.tolist() == A
-    with pytest.raises(az.InputError, match="A is not real"):
+    with pytest.raises(az.InputError, match="A is complex"):
         az.load_plant(saved(tmp_path, A=np.array(A) + 1j))
 
 

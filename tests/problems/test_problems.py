@@ -65,7 +65,7 @@ def test_round_off_asymmetry_is_accepted_at_any_scale():
         ((A[:1], B, 1, 1), "A must be square.*1×2"),
         ((A, np.ones((3, 2)), 1, 1), "B must have 2 rows.*Transpose"),
         (([[0, np.nan], [0, 0]], B, 1, 1), "A is not finite at row 1, column 2"),
-        ((A + 1j, B, 1, 1), "A is not real"),
+        ((A + 1j, B, 1, 1), "A is complex"),
         (([[0, 1], [0]], B, 1, 1), "rows of A differ"),
         (("A", B, 1, 1), "A must hold numbers"),
         ((A, [], 1, 1), "B is empty"),

@@ -175,3 +175,77 @@ def test_fuzz_mangled_scripts_give_a_plant_or_a_message_that_names_the_cause(loa
         except az.InputError as error:
             outcomes.add("damaged" in str(error) and text)  # That stands in for a traceback.
     assert outcomes == {az.LQR, False}
+
+
+DESIGN = PLANT + "Q = diag([100 1]); R = 0.1;\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "key", "cause"),
+    [
+        ("K = lqr(A, B, Q, R);\nQ = 1e-4 * eye(2);\nL = lqe(A, 1, C, Q, R);", "Q", "line 4's lqr"),
+        ("P = care(A, B, Q, R);\nR(1) = 3;", "R", "set again after line 4's care"),
+        ("L = lqe(A, eye(2), C, Q, R);", "Q", "given to line 4's lqe"),
+        ("L = lqr(A', C', Q, R)';", "Q", "given to line 4's lqr"),
+        ("[f, L] = kalman(sys, Q, R);", "Q", "given to line 4's kalman"),
+        ("K = lqr(A, B, Q, 10 * R);", "R", "lqr is not given R"),
+    ],
+)
+def test_a_weight_that_the_script_uses_otherwise_is_asked_about(text, key, cause, load):
+    with pytest.raises(az.InputError, match=rf"{cause}.*plant\.{key}={key}\b"):
+        load(DESIGN + text)
+    assert load(DESIGN + text, Q=[100, 1], R=0.1).R.item() == 0.1
+    assert load(DESIGN + text, Q="Q", R="R").n == 2
+
+
+def test_a_filter_with_names_of_its_own_leaves_the_weights_alone(load):
+    plant = load(DESIGN + "K = lqr(A, B, Q, R); W = 1; V = 2; L = lqe(A, B, [1 0], W, V);")
+    assert (plant.Q.diagonal().tolist(), plant.R.item()) == ([100, 1], 0.1)
+
+
+def test_a_resistance_beside_a_q_that_is_no_weight_is_pointed_out(load, caplog):
+    load("R = 1.7; % ohms\n" + PLANT + "q = [40 3]; W = diag(q);")
+    assert "there is no Q beside it" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        (PLANT + "[P, L, K] = dare(A, B, 1, 1);", {}),
+        (PLANT + "X = dlyap(A', eye(2));", {}),
+        (PLANT.lower() + "K = dlqr(a, b, 1, 1);", {}),
+        (PLANT + "sys = ss(A, B, [1 0], 0, T, 'Name', 'rig');", {}),
+        (PLANT + "sys = ss(A, B, [1 0], 0, 'Name', 'rig', 'Ts', 0.1);", {}),
+        (PLANT + "step(ss(A, B, [1 0], 0), ss(A, B, [1 0], 0, -1));", {}),
+        ("F = [1 0.1; 0 1]; G = [0; 1]; K = dlqr(F, G, 1, 1);", {"A": "F", "B": "G"}),
+    ],
+)
+def test_every_discrete_time_design_is_asked_about(text, options, load):
+    with pytest.raises(az.InputError, match=r"as discrete-time.*plant\.dt=0"):
+        load(text, **options)
+    assert load(text, dt=0, **options).n == 2
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "sys = ss(A, B, [1 0], 0, 'Name', 'rig');",
+        "sys = ss(A, B, [1 0], 0, 0.0, 'Name', 'rig');",
+        "sys = ss(A, B, [1 0], 0, Name=name);",
+        "F = eye(2) + 0.1 * A; K = dlqr(F, 0.1 * B, 1, 1);",
+    ],
+)
+def test_a_continuous_time_model_is_not(text, load):
+    assert load(PLANT + text).A.tolist() == [[0, 1], [-2, -3]]
+
+
+def test_assigning_an_entry_leaves_a_copy_as_it_was(load):
+    text = "X = zeros(2); X(1) = 1; Y = X'; A = Y; X(2) = 2; Y(3) = 3; A(4) = 4; A(:, :) = A';"
+    plant = load(PLANT + text + " A = A + 10 * X + 100 * Y;")
+    assert plant.A.tolist() == [[111, 300], [20, 4]]
+
+
+@pytest.mark.parametrize("text", ["A(1) = 2i", "A(1) = 1 + 2 * j", "A = sqrt(A)"])
+def test_a_complex_entry_is_called_so(text, load):
+    with pytest.raises(az.InputError, match="complex"):
+        load(PLANT + text)

@@ -50,11 +50,11 @@ def read_npy(name: str, file: IO[bytes]) -> np.ndarray:
 
 def read_npz(path: Path) -> Variables:
     def read(name: str, member: str) -> np.ndarray:
-        with zipfile.ZipFile(path) as archive, archive.open(member) as file:
+        with archive.open(member) as file:
             return read_npy(name, file)
 
-    with zipfile.ZipFile(path) as archive:
-        members = {member.removesuffix(".npy"): member for member in archive.namelist()}
+    archive = zipfile.ZipFile(path)  # It closes itself, once no variable is left to read.
+    members = {member.removesuffix(".npy"): member for member in archive.namelist()}
     return {name: functools.partial(read, name, member) for name, member in members.items()}
 
 
@@ -130,6 +130,8 @@ def _read_version_5(path: Path, header: bytes) -> Variables:
 
 def read_matrix_market(path: Path) -> Any:
     text = read_text(path).lstrip()
+    if header := re.search(r"(?m)^[ \t]*([0-9]+)[ \t]+([0-9]+)", text):
+        check_size(path.name, tuple(map(int, header.groups())))
     # SciPy's parser stops quietly at a stray character, and would read 1,5 as 1.
     if stray := re.search(r"(?m)^(?!%).*[^-+.0-9eE\s].*", text):
         raise InputError(f"{path.name} has the line {stray[0][:40]!r}. Write plain numbers there.")

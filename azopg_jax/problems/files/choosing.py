@@ -1,16 +1,18 @@
 """Which of a file's variables are the problem. Every judgement is announced."""
 
+import contextlib
 import functools
 import re
+from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from azopg_jax.errors import InputError, log, suggest
 from azopg_jax.problems import structure
 from azopg_jax.problems.files import binary
-from azopg_jax.problems.files.variables import Variables, listing
+from azopg_jax.problems.files.variables import Doubted, Variables, listing
 from azopg_jax.problems.matrices import Matrix, as_array, as_matrix, as_plant, as_weight, show
 
 GAIN_NAMES = ("K0", "initial_gain")
@@ -19,17 +21,25 @@ _WEIGHTS = re.compile(r"(?i)(weight(s|ing)?|costs?|lqr?|objective|penalt(y|ies))
 _DESIGN = re.compile(r"(?i)control(ler)?|ctrl|regulator|design|tuning|param(eter)?s|problem")
 """Groups that hold the weights if they hold both."""
 _MOST_CANDIDATES = 200
+_IF_CONTINUOUS = (
+    "If A and B are in continuous time, add plant.dt=0. If not, give the model as it was before it "
+    "was sampled."
+)
 
 
-def find(variables: Variables, home: str, *names: str) -> str | None:
-    """The variable with one of these names: exactly, or else in another case."""
-    for name in names:
-        if home + name in variables:
-            return home + name
-        for key in variables:
-            if key.startswith(home) and key[len(home) :].lower() == name.lower():
+class Names:
+    def __init__(self, variables: Variables) -> None:
+        self._exact = variables
+        self._any_case = {(_home(key), _leaf(key).lower()): key for key in reversed(variables)}
+
+    def find(self, home: str, *names: str) -> str | None:
+        """The variable with one of these names: exactly, or else in another case."""
+        for name in names:
+            if home + name in self._exact:
+                return home + name
+            if key := self._any_case.get((home, name.lower())):
                 return key
-    return None
+        return None
 
 
 def _home(key: str) -> str:
@@ -38,6 +48,24 @@ def _home(key: str) -> str:
 
 def _leaf(key: str) -> str:
     return key.rpartition(".")[2]
+
+
+def _once(read: Callable[[], Any]) -> Callable[[], Any]:
+    """Unlike `functools.cache`, it keeps a refusal too, which may have taken as long."""
+
+    @functools.cache
+    def outcome() -> Any:
+        try:
+            return read()
+        except InputError as error:
+            return error
+
+    def value() -> Any:
+        if isinstance(found := outcome(), InputError):
+            raise found
+        return found
+
+    return value
 
 
 class _Pair(NamedTuple):
@@ -52,8 +80,10 @@ class _Pair(NamedTuple):
 
 class Contents:
     def __init__(self, path: Path, variables: Variables, A: str | None, B: str | None) -> None:
-        self._path, self._used = path, set[str]()
-        self._variables: Variables = {key: functools.cache(read) for key, read in variables.items()}
+        self._path, self._used, self._taken = path, set[str](), set[str]()
+        self._variables: Variables = {key: _once(read) for key, read in variables.items()}
+        self._find = Names(variables).find
+        self._doubted = {key: read for key, read in variables.items() if isinstance(read, Doubted)}
         self._holds_object = binary.holds_object(variables)
         for option, key in (("A", A), ("B", B)):
             if key is not None and not (isinstance(key, str) and key in variables):
@@ -61,7 +91,7 @@ class Contents:
                     f"plant.{option} must name one of its variables, and {key!r} is none."
                     f"{suggest(str(key), variables)} {listing(variables)}"
                 )
-        self._A = A or (B and find(variables, _home(B), "A")) or self._choose().A
+        self._A = A or (B and self._find(_home(B), "A")) or self._choose().A
         self._B = B or self._partner(self._A)
         self._home = _home(self._A)
 
@@ -97,7 +127,7 @@ class Contents:
         C, B = _leaf(outputs), _leaf(str(self._B))
         names = [f"D{C[1:]}{B[1:]}", f"D{C[1:]}"] if C[0] in "Cc" else []
         names = [f"D2{B[1:]}", "D"] if C in "Cc" and B[1:] == "2" else names
-        for key in filter(None, (find(self._variables, _home(outputs), name) for name in names)):
+        for key in filter(None, (self._find(_home(outputs), name) for name in names)):
             D, same_case = self._quietly(key), _leaf(key)[0].islower() == C[0].islower()
             if D is not None and same_case and D.size == p * m:
                 self._used.add(key)
@@ -113,6 +143,8 @@ class Contents:
         return as_plant(A, B)
 
     def check_continuous(self) -> None:
+        if (doubted := self._doubted.get(self._A)) and doubted.as_plant:
+            raise InputError(f"{doubted.as_plant}. {_IF_CONTINUOUS}")
         for key in filter(None, map(self._key, ("Ts", "dt"))):
             value = self._quietly(key)
             if value is not None and value.size != 1:
@@ -121,9 +153,7 @@ class Contents:
             if value is None or value.item():
                 raise InputError(
                     f"{key}{'' if value is None else f' = {value.item():g}'} could be the sample "
-                    "time of a discrete-time model, or only a simulation's step. If A and B are "
-                    "in continuous time, add plant.dt=0. If not, give the model as it was before "
-                    "it was sampled."
+                    "time of a discrete-time model, or only a simulation's step. " + _IF_CONTINUOUS
                 )
 
     def offer(self, name: str, rows: int, columns: int) -> np.ndarray | None:
@@ -144,15 +174,24 @@ class Contents:
                 value = as_matrix(key, value, rows, columns)
         except InputError as error:
             raise InputError(f"{error} If {key} is no weight, give one: plant.{name}=…") from None
-        if name == "R" and not self._key("Q"):
+        doubt = key in self._doubted and self._doubted[key].as_weight
+        if doubt and name in ("Q", "R", "N") and value.any():
+            raise InputError(
+                f"{doubt}, so it may not be the weight {name}. If it is, add plant.{name}={key}. "
+                f"If not, give the weight, as in plant.{name}={int(name != 'N')}."
+            )
+        if name == "R" and "Q" not in self._taken:
             self._note(f"{key} is read as the input weight R, though there is no Q beside it.")
         elif key != self._home + name and name != "initial_gain":
             self._note(f"{key} is read as {name}.")
+        self._taken.add(name)
         return value
 
     def set_aside(self, name: str) -> None:
         """The user gave this, so the file's own needs no mention."""
-        self._used.add(self._key(*(GAIN_NAMES if name == "initial_gain" else (name,))) or "")
+        if key := self._key(*(GAIN_NAMES if name == "initial_gain" else (name,))):
+            self._used.add(key)
+            self._taken.add(name)
 
     def report_unused(self) -> None:
         unused = [
@@ -197,12 +236,12 @@ class Contents:
         parts = self._home.split(".")[:-1]
         homes = ["".join(f"{p}." for p in parts[:depth]) for depth in range(len(parts), -1, -1)]
         for home in homes:
-            if key := find(self._variables, home, *names):
+            if key := self._find(home, *names):
                 return key
         if names[0] not in ("Q", "R", "N", *GAIN_NAMES):
             return None
         groups = filter(self._holds_weights, {_home(key) for key in self._variables})
-        keys = sorted(filter(None, (find(self._variables, group, *names) for group in groups)))
+        keys = sorted(filter(None, (self._find(group, *names) for group in groups)))
         if len(keys) > 1:
             raise InputError(
                 f"It has both {keys[0]} and {keys[1]}. Choose, as in plant.{names[0]}={keys[0]}."
@@ -225,7 +264,8 @@ class Contents:
             )
             for pair in pairs
         }
-        best = [pair for pair in pairs if ranks[pair] == max(ranks.values())]
+        top = max(ranks.values(), default=None)
+        best = [pair for pair in pairs if ranks[pair] == top]
         if len(best) > 1:
             places = ", ".join(pair.A for pair in best)
             raise InputError(f"It holds several plants ({places}). Choose, as in {best[0]}.")
@@ -250,9 +290,10 @@ class Contents:
     def _otherwise_named(self) -> _Pair | None:
         """Two matrices of the right shapes: for choice named alike, as Ac and Bc are."""
         keys = [key for key in self._candidates(r".*") if _leaf(key).upper() not in ("Q", "R")]
-        shapes: dict[str, tuple[int, ...]] = {
-            key: getattr(self._quietly(key), "shape", ()) for key in keys
-        }
+        shapes: dict[str, tuple[int, ...]] = dict.fromkeys(keys, ())
+        for key in keys:
+            with contextlib.suppress(Exception):
+                shapes[key] = self._variables[key]().shape
         pairs = [
             _Pair(A, B, shape[0])
             for A, shape in shapes.items()
@@ -261,7 +302,8 @@ class Contents:
             if B != A and _home(B) == _home(A) and shapes[B][:1] == shape[:1]
         ]
         alike = [p for p in pairs if _leaf(p.A).lower().replace("a", "b", 1) == _leaf(p.B).lower()]
-        return next(iter(alike or pairs), None)
+        real = functools.cache(lambda key: self._quietly(key) is not None)
+        return next((pair for pair in alike + pairs if real(pair.A) and real(pair.B)), None)
 
     def _candidates(self, pattern: str) -> list[str]:
         return [key for key in self._variables if re.fullmatch(pattern, _leaf(key))][
@@ -273,7 +315,7 @@ class Contents:
         alike = _leaf(A).translate(str.maketrans("Aa", "Bb"))[:1] + _leaf(A)[1:]
         names = [alike] if alike != _leaf(A) else []
         exact = [key for name in (*names, "B2") if (key := _home(A) + name) in self._variables]
-        return next(iter(exact), None) or find(self._variables, _home(A), *names, "B", "B2")
+        return next(iter(exact), None) or self._find(_home(A), *names, "B", "B2")
 
     def _pair(self, key: str) -> _Pair:
         partner = str(self._partner(key))

@@ -1,6 +1,7 @@
 """YAML and JSON."""
 
 import functools
+import itertools
 import json
 import re
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import Any, NamedTuple
 import yaml
 
 from azopg_jax.errors import InputError
-from azopg_jax.problems.files.text import parse_literal, read_text, to_matrix
+from azopg_jax.problems.files.text import encoding_hint, parse_literal, read_text, to_matrix
 from azopg_jax.problems.files.variables import MAX_DEPTH, MAX_VARIABLES, Variables, unreadable
 from azopg_jax.problems.matrices import Matrix, check_size
 
@@ -34,7 +35,7 @@ def read_json(path: Path) -> Variables:
     except json.JSONDecodeError as error:
         raise InputError(
             f"Line {error.lineno}, column {error.colno} is not valid JSON: {error.msg}. A matrix "
-            'is written [[1, 2], [3, 4]], or in quotes, "[1 2; 3 4]".'
+            f'is written [[1, 2], [3, 4]], or in quotes, "[1 2; 3 4]".{encoding_hint(path)}'
         ) from None
 
 
@@ -46,7 +47,7 @@ def read_yaml(path: Path) -> Variables:
     except yaml.YAMLError as error:
         raise InputError(
             f"It is not valid YAML: {' '.join(str(error).split())}. A matrix is written "
-            "[[1, 2], [3, 4]], or [1 2; 3 4]."
+            f"[[1, 2], [3, 4]], or [1 2; 3 4].{encoding_hint(path)}"
         ) from None
 
     @functools.cache  # An alias is then shared, however often it is repeated.
@@ -73,12 +74,13 @@ def read_yaml(path: Path) -> Variables:
 def _merged(pairs: list[tuple[str, Any]]) -> _Mapping:
     """With YAML's `<<` keys worked in. A mapping's own keys win, and then the earlier ones."""
     own = _Mapping(pair for pair in pairs if pair[0] != "<<")
+    taken = {key for key, _ in own}
     for value in (value for key, value in pairs if key == "<<"):
         for base in value if type(value) is list else [value]:
             if not isinstance(base, _Mapping):
                 raise InputError("A << key must merge mappings. Point it at one, as in <<: *base.")
-            taken = {key for key, _ in own}
             own.extend(pair for pair in base if pair[0] not in taken)
+            taken.update(key for key, _ in base)
     return own
 
 
@@ -86,12 +88,13 @@ def _flatten(document: Any) -> Variables:
     if not isinstance(document, _Mapping):
         raise InputError("It holds no named matrices. Give it the keys A and B.")
     variables: Variables = {}
-    seen: list[str] = []
+    seen: set[str] = set()
+    visits = itertools.count()
 
     def visit(mapping: _Mapping, prefix: str) -> None:
         for key, value in mapping:
             name = prefix + key.strip()
-            if len(seen) > MAX_VARIABLES:
+            if next(visits) > MAX_VARIABLES:
                 raise InputError("It has too many keys to be a plant. Keep only the matrices.")
             if isinstance(value, _Mapping) and value and name.count(".") < MAX_DEPTH:
                 visit(value, f"{name}.")
@@ -100,7 +103,7 @@ def _flatten(document: Any) -> Variables:
                 variables[name] = unreadable(f"{name} is given twice. Remove one of them.")
             elif value not in (None, "", "null", "~", []):
                 variables[name] = functools.partial(as_numbers, name, value)
-            seen.append(name)
+            seen.add(name)
 
     visit(document, "")
     return variables

@@ -13,6 +13,8 @@ Rows = dict[int, list[str]]
 """Cells, by the number of their line."""
 
 _NOT_A_LABEL = re.compile(r"[-+.0-9#].*|nan|inf(inity)?|n/?a|null|none", re.IGNORECASE)
+_NOTE = re.compile(r"""[\s,;|"]*+(?:[-+.0-9][-+.0-9eE]*+[\s,;|"]++)++([^\W\d][^"]*+)[\s,;|"]*""")
+"""Numbers, and then text."""
 _INDEX_NAME = re.compile(r"index|idx|id|row(\W?(names?|id))?|no\.?|nr\.?", re.IGNORECASE)
 
 
@@ -38,8 +40,9 @@ def strip(name: str, rows: Rows, header: list[str]) -> Rows:
     if not rows:
         return rows
     full = len(next(iter(rows.values())))
-    while all(len(row) > 1 and not row[0] for row in rows.values()):
-        rows, header = _without_first_column(rows), header[bool(header and not header[0]) :]
+    margin = min(min(_margin(row), len(row) - 1) for row in rows.values())
+    rows = {number: row[margin:] for number, row in rows.items()}
+    header = header[min(margin, _margin(header)) :]
     width = max((i for row in rows.values() for i, cell in enumerate(row) if cell), default=0) + 1
     rows = {number: row[:width] for number, row in rows.items()}
     head, *body = rows.values()
@@ -58,6 +61,21 @@ def strip(name: str, rows: Rows, header: list[str]) -> Rows:
     if len(next(iter(rows.values()))) < full:
         log.warning("%s: empty columns, and columns of names, are left out.", name)
     return rows
+
+
+def _margin(cells: list[str]) -> int:
+    return next((column for column, cell in enumerate(cells) if cell), len(cells))
+
+
+def refuse_notes(name: str, lines: dict[int, str]) -> None:
+    """For a table that could not be read."""
+    for number, line in lines.items():
+        cells = re.split(r"\s*[,;|\t]\s*", found[1]) if (found := _NOTE.fullmatch(line)) else []
+        if found and all(map(_is_label, filter(None, cells))):
+            raise InputError(
+                f"{name}, line {number} ends in the text {found[1][:30]!r}. If the "
+                "last column holds notes, remove it. If not, write a plain number there."
+            ) from None
 
 
 def _without_first_column(rows: Rows) -> Rows:

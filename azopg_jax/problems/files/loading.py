@@ -8,7 +8,7 @@ import numpy as np
 
 from azopg_jax.errors import InputError, check_number, log
 from azopg_jax.problems.files import readers
-from azopg_jax.problems.files.choosing import GAIN_NAMES, Contents, find
+from azopg_jax.problems.files.choosing import GAIN_NAMES, Contents, Names
 from azopg_jax.problems.files.documents import as_numbers
 from azopg_jax.problems.files.text import parse_literal
 from azopg_jax.problems.files.variables import listing
@@ -56,6 +56,8 @@ def load_plant(
     check_number("plant.dt", dt, optional=True)
     check_continuous(dt)
     with readers.reading(path):
+        if A is None and B is None:
+            readers.check_size_early(path)
         contents = Contents(path, readers.read_variables(path), A, B)
     given: dict[str, Any] = {"E": E, "Q": Q, "R": R, "N": N, "initial_gain": initial_gain}
     given = {k: value if value in contents else resolve(k, value) for k, value in given.items()}
@@ -120,7 +122,7 @@ def resolve(name: str, value: Any) -> Any:
             return readers.read_lone(path)
         variables = readers.read_variables(path)
         wanted = _OTHER_NAMES.get(name, (name,))
-        key = find(variables, "", *wanted) or (
+        key = Names(variables).find("", *wanted) or (
             next(iter(variables)) if len(variables) == 1 else None
         )
         if key is None:

@@ -13,6 +13,8 @@ from azopg_jax.problems.files.text import to_matrix
 from azopg_jax.problems.files.variables import MAX_DEPTH, Variables
 from azopg_jax.problems.matrices import Matrix, check_size
 
+_NEXT_ENTRY = re.compile(r"\n[#%] name: (?=.*\n[#%] type: )")
+_LONGEST_HEADER = 2000
 _REAL = re.compile(
     r"(global )?((float|bool|u?int\d+|sparse|diagonal|null_) ?)*(scalar|matrix|bool)"
 )
@@ -21,7 +23,11 @@ _REAL = re.compile(
 class _Entry(NamedTuple):
     name: str
     header: dict[str, str]
-    lines: list[str]
+    block: str
+
+    @property
+    def lines(self) -> list[str]:
+        return [line for line in self.block.split("\n")[1:] if line.strip() and line[0] not in "#%"]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -44,7 +50,7 @@ def is_octave_text(text: str) -> bool:
 
 
 def read_octave(text: str) -> Variables:
-    entries = map(_parse, re.split(r"(?m)^[#%] name: (?=.*\n[#%] type: )", text)[1:])
+    entries = map(_parse, _NEXT_ENTRY.split(f"\n{text}")[1:])
     variables: Variables = {}
 
     def visit(entry: _Entry, prefix: str | None, rest: Iterator[_Entry]) -> None:
@@ -68,9 +74,9 @@ def read_octave(text: str) -> Variables:
 
 
 def _parse(block: str) -> _Entry:
-    name, *lines = block.split("\n")
-    header = dict(re.findall(r"(?m)^[#%] (\w+): (.*?)\s*$", block))
-    return _Entry(name.strip(), header, [x for x in lines if x.strip() and x[0] not in "#%"])
+    name = block[:_LONGEST_HEADER].partition("\n")[0]
+    header = dict(re.findall(r"(?m)^[#%] (\w+): (.*?)\s*$", block[:_LONGEST_HEADER]))
+    return _Entry(name.strip(), header, block)
 
 
 def _matrix(name: str, entry: _Entry) -> Matrix:

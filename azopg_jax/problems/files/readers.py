@@ -12,7 +12,7 @@ from azopg_jax.problems.files import binary, documents
 from azopg_jax.problems.files.script import read_script
 from azopg_jax.problems.files.sheets import read_workbook
 from azopg_jax.problems.files.tables import Table, read_table, read_together
-from azopg_jax.problems.files.text import read_text
+from azopg_jax.problems.files.text import check_first_row_of_A, read_text
 from azopg_jax.problems.files.variables import Variables, unreadable
 
 _READERS = {
@@ -55,6 +55,12 @@ def reading(path: Path) -> Iterator[None]:
             f"{path} is damaged, or not a {path.suffix or 'plant'} file ({describe(error):.100}). "
             "Save or download it again."
         ) from None
+
+
+def check_size_early(path: Path) -> None:
+    """These formats are parsed whole before any size shows, which could take minutes."""
+    if path.suffix.lower() in (".yaml", ".yml", ".json", ".m") and path.is_file():
+        check_first_row_of_A(path)
 
 
 def read_variables(path: Path) -> Variables:

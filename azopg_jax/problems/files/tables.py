@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import functools
+import itertools
 import re
 from collections.abc import Callable
 from typing import Any, Literal
@@ -13,7 +14,7 @@ from azopg_jax.errors import InputError, log
 from azopg_jax.problems.files import labels
 from azopg_jax.problems.files.text import parse_literal, to_matrix, to_number
 from azopg_jax.problems.files.variables import Variables
-from azopg_jax.problems.matrices import Matrix, check_size
+from azopg_jax.problems.matrices import MAX_STATES, Matrix, check_count
 
 Comma = Literal["decimal", "separator"]
 
@@ -24,6 +25,7 @@ _MAYBE_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
 TITLE_ROWS = 20
 """What a table may have beyond the limit on its size."""
 _LARGE = 10_000
+_LONGEST_ROW = 32 * MAX_STATES
 _MATRIX_NAMES = ("a", "b", "b2", "q", "r", "n", "e", "k0")
 _ASSIGNMENT = re.compile(r"\s*[A-Za-z]\w*\s*=\s*(?=\[)")
 
@@ -32,12 +34,7 @@ class Table:
     def __init__(self, name: str, text: str, delimiter: str | None = None) -> None:
         self.name = name
         text = re.sub(r"Unnamed: [0-9.]+", "index", text)  # pandas, reading back its own index.
-        lines = {
-            number: line
-            for number, raw in enumerate(text.split("\n"), 1)
-            if (line := _uncomment(raw)).strip(' \t,;|"')
-        }
-        check_size(name, (max(len(lines) - TITLE_ROWS, 0),))
+        lines = _filled_lines(name, text)
         self._literal = next(
             (number for number, line in lines.items() if _opens_literal(line)), None
         )
@@ -115,8 +112,12 @@ class Table:
             if quoted or all(re.fullmatch(r"V[0-9]+", cell) for cell in header):
                 header = ["", *header]
         body = labels.strip(self.name, body, header)
-        self._unify_decimal_marks(body, comma)
-        matrix = to_matrix(self.name, {f"line {number}": row for number, row in body.items()})
+        try:
+            self._unify_decimal_marks(body, comma)
+            matrix = to_matrix(self.name, {f"line {number}": row for number, row in body.items()})
+        except InputError:
+            labels.refuse_notes(self.name, {n: self._lines[n] for n in itertools.islice(body, 99)})
+            raise
         if not (numbered[1] or square):
             labels.question_first_column(self.name, body)
         return labels.without_numbering(self.name, matrix, *numbered)
@@ -210,10 +211,10 @@ class _Plain(Table):
 def read_table(name: str, text: str) -> Table:
     delimiter, head = "," if "," in text else " ", text[: text.find("\n")]
     plain = len(text) > _LARGE and text.isascii() and head.count(delimiter) > 1
+    plain = plain and head.count(delimiter) < MAX_STATES and text.count("\n") <= MAX_STATES
     if plain and not text.encode().translate(None, f"0123456789+-.eE\n{delimiter}".encode()):
         lines = text.strip("\n").split("\n")
         with contextlib.suppress(ValueError):  # The patient reader names the fault.
-            check_size(name, (len(lines), head.count(delimiter) + 1))
             matrix = np.loadtxt(lines, delimiter=delimiter, ndmin=2)
             if not labels.counts(matrix[:, 0]):
                 return _Plain(name, matrix, "separator" if "," in text or "." in text else None)
@@ -249,6 +250,22 @@ def read_together(tables: dict[str, Callable[[], Table]]) -> Variables:
         return parse(table(), numbered=numbered)
 
     return {name: functools.partial(read, table) for name, table in tables.items()}
+
+
+def _filled_lines(name: str, text: str) -> dict[int, str]:
+    """By their numbers. A table that is too large is refused before the rest of it is read."""
+    lines, number, position = {}, 1, 0
+    for found in re.finditer(r".+", text):
+        number, position = number + text.count("\n", position, found.start()), found.end()
+        width = 0
+        if len(lines) <= TITLE_ROWS and len(found[0]) > MAX_STATES:
+            start = _uncomment(found[0][:_LONGEST_ROW])
+            cells = [] if "[" in start else _split(start, _delimiter([start]))
+            width = sum(to_number(cell.replace(",", ".")) is not None for cell in cells)
+        check_count(name, max(len(lines), width) - TITLE_ROWS)
+        if (line := _uncomment(found[0])).strip(' \t,;|"'):
+            lines[number] = line
+    return lines
 
 
 def _uncomment(line: str) -> str:

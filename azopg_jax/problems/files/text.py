@@ -1,13 +1,14 @@
 """Numbers and matrices as people type and save them."""
 
 import codecs
+import itertools
 import re
 from pathlib import Path
 
 import numpy as np
 
 from azopg_jax.errors import InputError
-from azopg_jax.problems.matrices import MAX_STATES, Matrix, check_size
+from azopg_jax.problems.matrices import MAX_STATES, Matrix, check_count, check_size
 
 MAX_BYTES = 32 * MAX_STATES**2
 """Room for the largest matrix at full precision."""
@@ -24,6 +25,16 @@ TYPOGRAPHY = str.maketrans(
     | dict.fromkeys("\ufeff\u200b\x1a", "")
 )
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eEdD][+-]?[0-9]+)?")
+_COMPLEX = re.compile(r"\(?[-+.0-9eE]*[0-9.]\*?[-+]?[ijIJ]\)?")
+_START_OF_A = re.compile(r"""A(?<![\w.]A)["']?\s*[:=]""")
+_ENTRY = r"[-+.0-9][-+.0-9eE]*+"
+_LONG_ROW = re.compile(
+    rf"""[\s\["'|]*+(-[ ])?\[?\s*+({_ENTRY}[ \t,]++){{{MAX_STATES}}}{_ENTRY}
+    |\s*\[\s*\[\s*+({_ENTRY},\s*+){{{MAX_STATES}}}{_ENTRY}
+    |\s*-[ ]-[ ]({_ENTRY}\n[ ]+-[ ]){{{MAX_STATES}}}{_ENTRY}""",
+    re.VERBOSE,
+)
+"""A first row of too many entries: on one line, in JSON's brackets, or in YAML's blocks."""
 
 
 def read_text(path: Path) -> str:
@@ -45,6 +56,26 @@ def read_text(path: Path) -> str:
         raise InputError("It is not text. Check that its name ends as its format demands.")
     text = text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
     return text if text.isascii() and "\x1a" not in text else text.translate(TYPOGRAPHY)
+
+
+def check_first_row_of_A(path: Path) -> None:
+    if path.stat().st_size < 2 * MAX_STATES**2:  # It cannot hold a square matrix that is too large.
+        return
+    text = read_text(path)
+    first, second, *_ = *itertools.islice(_START_OF_A.finditer(text), 2), None, None
+    if first and not second and _LONG_ROW.match(text, first.end()):
+        check_count("A", MAX_STATES + 1)
+
+
+def encoding_hint(path: Path) -> str:
+    """For a file that cannot be parsed, and whose encoding had to be guessed."""
+    data = path.read_bytes()
+    if b"\0" in data or data.decode("utf-8", "ignore").encode() == data:
+        return ""
+    return (
+        " It is not in UTF-8, and in an encoding such as Shift-JIS a letter can pass for a "
+        "backslash or a bracket. Save it as UTF-8."
+    )
 
 
 def to_number(token: str) -> float | None:
@@ -98,6 +129,8 @@ def to_matrix(name: str, rows: dict[str, list[str]]) -> Matrix:
         if None in numbers:
             column = numbers.index(None)
             found = f"{tokens[column][:30]!r} is not a finite number" if tokens[column] else "empty"
+            if imaginary := next(filter(_COMPLEX.fullmatch, tokens[column : column + 2]), None):
+                found = f"{imaginary[:30]!r} is complex, and a plant's matrices are real"
             raise InputError(
                 f"{name}, {place}, column {column + 1}: {found}. Write a plain number there, "
                 "such as 0 or -1.5e-3."

@@ -1,5 +1,6 @@
 """What every reader gives: the variables of a file, each read only when it is asked for."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NoReturn
 
@@ -10,6 +11,18 @@ Variables = dict[str, Callable[[], Any]]
 
 MAX_DEPTH = 4
 MAX_VARIABLES = 10_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Doubted:
+    """A variable that the file itself uses in a way that the user should be asked about."""
+
+    read: Callable[[], Any]
+    as_plant: str | None
+    as_weight: str | None
+
+    def __call__(self) -> Any:
+        return self.read()
 
 
 def unreadable(message: str) -> Callable[[], NoReturn]:

@@ -12,6 +12,7 @@ from azopg_jax.problems.matrices import MAX_STATES, Matrix
 _MOST_ENTRIES = 16 * MAX_STATES**2
 """Over the whole script, which bounds both its time and its memory."""
 _PRODUCT_STEPS_PER_ENTRY = 1000
+_READS_PER_ENTRY = 10
 
 _ELEMENTWISE: dict[str, Callable[[Matrix, Matrix], Matrix]] = {
     "+": np.add,
@@ -43,6 +44,8 @@ def scalar(number: float) -> Matrix:
 
 def whole(value: Matrix) -> Int[np.ndarray, " count"]:
     """The entries, column by column, as sizes or indices."""
+    if min(value.shape) > 1:
+        raise Unknown("a size or an index is a matrix")
     if (value != value.round()).any() or np.abs(value).max(initial=0) > MAX_STATES**2:
         raise Unknown("a size or an index is not a whole number within the limits")
     return value.ravel("F").astype(int)
@@ -57,7 +60,9 @@ class Arithmetic:
     def spend(self, rows: int, columns: int, inner: int = 0) -> None:
         if max(rows, columns) > MAX_STATES:
             raise Unknown(f"a matrix is past the limit of {MAX_STATES:,} states")
-        work = rows * columns * (1 + inner / _PRODUCT_STEPS_PER_ENTRY)
+        self._charge(rows * columns * (1 + inner / _PRODUCT_STEPS_PER_ENTRY))
+
+    def _charge(self, work: float) -> None:
         if work > self._left + 1:
             raise Unknown("the script does too much arithmetic")
         self._left = max(self._left - work, 0)
@@ -71,6 +76,7 @@ class Arithmetic:
             return _ELEMENTWISE[sign](left, right)
         if sign == "*":
             self.spend(len(left), right.shape[1], len(right))
+            self._charge((left.size + right.size) / _READS_PER_ENTRY)
             return left @ right
         if sign == "^":
             power = whole(right).item()
@@ -105,7 +111,7 @@ class Arithmetic:
             case "diag", [matrix, *rest] if len(rest) < 2 and matrix.size:
                 offset = whole(rest[0]).item() if rest else 0
                 if 1 not in matrix.shape:
-                    return np.diag(matrix, offset)[:, None]
+                    return np.diag(matrix, offset)[:, None].copy()
                 self.spend(*[matrix.size + abs(offset)] * 2)
                 return np.diag(matrix.ravel(), offset)
             case "blkdiag", [_, *_]:
@@ -127,6 +133,7 @@ class Arithmetic:
         raise Unknown(f"{name} is neither a known value nor a function that is evaluated this way")
 
     def _inverse(self, matrix: Matrix) -> Matrix:
+        self.spend(len(matrix), len(matrix))
         return self._solve(matrix, np.eye(len(matrix)))
 
     def _solve(self, matrix: Matrix, right: Matrix) -> Matrix:

@@ -11,6 +11,7 @@ from azopg_jax.problems.files.text import to_number
 from azopg_jax.problems.matrices import Matrix
 
 _MOST_NESTING = 32
+_IMAGINARY = ("i", "j", "I", "J")
 _END = Token("sign", "", 0, False)
 Indices = Int[np.ndarray, " count"]
 
@@ -32,14 +33,19 @@ class Expression:
         return value
 
     def assigned(self, old: Matrix, part: Matrix) -> Matrix:
-        """`old`, with `part` in the place that this expression, such as (2, :), gives."""
+        """`old`, with `part` in the place that this expression, such as (2, :), gives.
+
+        It is changed in place, unless it is read-only or must grow.
+        """
         self._expect("(")
         indices = self._indices(old)
         self._expect("")
-        if len(indices) == 1:  # One index runs down the columns. It is not allowed to grow.
+        if (
+            linear := len(indices) == 1
+        ):  # One index runs down the columns. It is not allowed to grow.
             indices = list(np.unravel_index(indices[0], old.shape, order="F"))
-            part, place = part.ravel("F"), tuple(indices)
             fits = part.size in (1, len(indices[0]))
+            part, place = part.ravel("F") if fits else part, tuple(indices)
         else:
             shape, place = tuple(map(len, indices)), np.ix_(*indices)
             part = part.reshape(shape) if 1 in shape and part.size > 1 in part.shape else part
@@ -47,9 +53,13 @@ class Expression:
         if not fits or not all(map(len, indices)):
             raise Unknown("the two sides differ in size")
         rows, columns = np.maximum(old.shape, [index.max() + 1 for index in indices])
-        self._arithmetic.spend(rows, columns)
-        new = np.pad(old, [(0, rows - len(old)), (0, columns - old.shape[1])])
-        new[place] = part
+        new = old
+        if old.shape != (rows, columns) or not old.flags.writeable:
+            self._arithmetic.spend(rows, columns)
+            new = np.zeros((rows, columns))
+            new[: len(old), : old.shape[1]] = old
+        self._arithmetic.spend(len(indices[0]), 1 if linear else len(indices[1]))
+        new[place] = part.copy()  # It may be a view of the same entries.
         return new
 
     def _range(self) -> Matrix:
@@ -97,6 +107,9 @@ class Expression:
     def _primary(self) -> Matrix:
         token = self._tokens[self._at]
         self._at += token is not _END
+        following = self._tokens[self._at]
+        if token.kind == "number" and following.text in _IMAGINARY and not following.spaced:
+            raise Unknown(f"{token.text}{following.text} is complex")
         if token.kind == "number" and np.isfinite(number := to_number(token.text) or 0.0):
             return scalar(number)
         if token.text == "end" and self._ends:
@@ -115,6 +128,8 @@ class Expression:
             name += f".{self._tokens[self._at + 1].text}"
             self._at += 2
         value, called = self._look_up(name), not self._starts_entry() and self._take("(")
+        if value is None and name in (*_IMAGINARY, "complex"):
+            raise Unknown(f"{name} makes it complex")
         if value is None:
             arguments = self._listed(lambda _: self._range()) if called else []
             return self._arithmetic.call(name, arguments)
@@ -124,7 +139,8 @@ class Expression:
         if len(indices) == 2:
             self._arithmetic.spend(*map(len, indices))
             return value[np.ix_(*indices)]
-        entries, everything = value.ravel("F")[indices[0]], self._tokens[self._at - 2].text == ":"
+        entries = value[np.unravel_index(indices[0], value.shape, order="F")]
+        everything = self._tokens[self._at - 2].text == ":"
         if everything or value.shape[1] == 1 < len(value):
             return entries[:, None]
         if len(entries) > 1 and not len(value) == 1 < value.size:

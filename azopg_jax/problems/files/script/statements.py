@@ -3,6 +3,7 @@
 A statement that is not understood makes whatever it could change unknown, and the rest goes on.
 """
 
+import collections
 import functools
 import itertools
 from pathlib import Path
@@ -10,33 +11,32 @@ from typing import NamedTuple
 
 import numpy as np
 
-from azopg_jax.errors import InputError
+from azopg_jax.errors import InputError, words
 from azopg_jax.problems.files.script.arithmetic import Arithmetic, Unknown
+from azopg_jax.problems.files.script.designs import Designs
 from azopg_jax.problems.files.script.expressions import Expression
-from azopg_jax.problems.files.script.tokens import CLOSING, OPENING, Token, statements
+from azopg_jax.problems.files.script.tokens import Token, outermost, statements
 from azopg_jax.problems.files.text import read_text
-from azopg_jax.problems.files.variables import MAX_VARIABLES, Variables
+from azopg_jax.problems.files.variables import MAX_VARIABLES, Doubted, Variables
 from azopg_jax.problems.matrices import Matrix
 
-
-def _words(text: str) -> frozenset[str]:
-    return frozenset(text.split())
-
-
-_OPENS = _words("if for parfor while switch try do unwind_protect function")
-_CONTINUES = _words("else elseif case otherwise catch unwind_protect_cleanup")
-_CLOSES = _words(
+_OPENS = words("if for parfor while switch try do unwind_protect function")
+_CONTINUES = words("else elseif case otherwise catch unwind_protect_cleanup")
+_CLOSES = words(
     "end endif endfor endparfor endwhile endswitch end_try_catch until end_unwind_protect "
     "endfunction"
 )
-_CHANGES_ANYTHING = _words("load run source eval evalc evalin assignin uiopen uiimport keyboard")
-_NOT_A_SCRIPT = _words(
+_CHANGES_ANYTHING = words("load run source eval evalc evalin assignin uiopen uiimport keyboard")
+_NOT_A_SCRIPT = words(
     "clc clf cla close figure hold grid box axis legend colorbar drawnow shg format warning tic "
     "toc pause who whos break continue echo diary more beep zoom nexttile sgrid zgrid ans pi"
 )
-_STEPS = _words("++ --")  # In Octave, these change a variable.
+_STEPS = words("++ --")  # In Octave, these change a variable.
+_SIDE_EFFECTS = _CHANGES_ANYTHING | _STEPS
+_UPDATES = [f"{dot}{sign}=" for sign in "+-*/^|&" for dot in ("", ".")]
+_DEEPEST_FIELD = 32
 _PLANT = ("A", "B", "a", "b")
-_AMBIGUOUS = _words("Q R N E q r n e")
+_AMBIGUOUS = words("Q R N E q r n e")
 """Names of a problem's matrices that also serve for resistances, gear ratios and the like."""
 
 
@@ -50,16 +50,20 @@ class _Value(NamedTuple):
 
 def read_script(path: Path) -> Variables:
     workspace = _Workspace()
-    for number, tokens in enumerate(statements(read_text(path))):
-        if not workspace.follow(number, tokens):
-            break
+    with np.errstate(all="raise", under="ignore"):
+        for number, tokens in enumerate(statements(read_text(path))):
+            if not workspace.follow(number, tokens):
+                break
     return workspace.variables()
 
 
 class _Workspace:
     def __init__(self) -> None:
         self._values: dict[str, _Value] = {}
-        self._arithmetic = Arithmetic()
+        # These two spare each statement a search through all the variables.
+        self._known: set[str] = set()
+        self._fields: dict[str, set[str]] = collections.defaultdict(set)
+        self._arithmetic, self._designs = Arithmetic(), Designs()
         self._blocks: list[str] = []
         self._may_have_returned = self._may_have_loaded = False
         self._number = self._line = 0
@@ -71,7 +75,8 @@ class _Workspace:
             own = [source for source in value.made_from if source[0] == name]
             if own and any(max(own) in sources for sources in plant):
                 name = f"physical.{name}"  # The plant was made from it, so it is no weight.
-            variables[name] = functools.partial(_known, name, value)
+            doubts = self._designs.doubt_as_plant(name), self._designs.doubt_as_weight(name, value)
+            variables[name] = Doubted(functools.partial(_known, name, value), *doubts)
         return variables
 
     def follow(self, number: int, tokens: list[Token]) -> bool:
@@ -89,29 +94,28 @@ class _Workspace:
             return True
         if word == "return" and not self._blocks:
             return False
-        self._may_have_returned |= any(token.text == "return" for token in tokens)
-        if word in _OPENS | _CONTINUES:
+        texts = [token.text for token in tokens]
+        self._may_have_returned |= "return" in texts
+        if "(" in texts:
+            self._designs.note(tokens, self._values.get)
+        if word in _OPENS or word in _CONTINUES:
             self._pass_over(tokens[1:], header=True)
-        elif self._blocks or self._may_have_returned or not self._evaluate(tokens):
+        elif self._blocks or self._may_have_returned or not self._evaluate(tokens, texts):
             self._pass_over(tokens)
-        self._note_sampling(tokens)
         return True
 
-    def _evaluate(self, tokens: list[Token]) -> bool:
+    def _evaluate(self, tokens: list[Token], texts: list[str]) -> bool:
         """Carry out an assignment to one variable, or a `clear`. False for anything else."""
-        texts = [token.text for token in tokens]
         if texts[0] in ("clear", "clearvars") and all(token.kind == "name" for token in tokens):
             everything = texts[1:] in ([], ["all"], ["variables"])
-            for name in [n for n in self._values if everything or n.split(".")[0] in texts[1:]]:
-                del self._values[name]
+            self._clear(list(self._values) if everything else texts[1:])
             return True
         equals = _assignments(tokens)
-        if len(equals) != 1 or texts[equals[0]] != "=" or (_CHANGES_ANYTHING | _STEPS) & {*texts}:
+        if len(equals) != 1 or texts[equals[0]] != "=" or not _SIDE_EFFECTS.isdisjoint(texts):
             return False
         target, source = tokens[: equals[0]], tokens[equals[0] + 1 :]
-        if texts[:1] + texts[2:7:2] == ["[", ",", "]", "size"] and equals == [
-            5
-        ]:  # [n, m] = size(B)
+        # As in [n, m] = size(B).
+        if equals == [5] and texts[:1] + texts[2:7:2] == ["[", ",", "]", "size"]:
             matrix = self._value_of(source, "").matrix
             for name, size in zip(texts[1:4:2], [] if matrix is None else matrix.T, strict=False):
                 self._set(name, _Value(size[None], self._line))
@@ -123,6 +127,7 @@ class _Workspace:
 
     def _value_of(self, source: list[Token], name: str, place: list[Token] | None = None) -> _Value:
         made_from = {(name, self._number)} if name in _AMBIGUOUS else set()
+        read: list[Matrix] = []
 
         def look_up(wanted: str) -> Matrix | None:
             value = self._values.get(wanted) or self._values.get(wanted.split(".")[0])
@@ -131,23 +136,27 @@ class _Workspace:
             if value.matrix is None or wanted not in self._values:
                 raise Unknown(f"it uses {wanted}, which line {value.line} leaves unknown")
             made_from.update(sorted(value.made_from)[-100:])
+            read.append(value.matrix)
             return value.matrix
 
         try:
-            with np.errstate(all="raise", under="ignore"):
-                matrix = Expression(source, look_up, self._arithmetic).value()
-                if place:
-                    old = look_up(name)
-                    if old is None and (self._may_have_loaded or "." in name):
-                        raise Unknown(f"the rest of {name} is not known")
-                    old = np.zeros((0, 0)) if old is None else old
-                    matrix = Expression(place, look_up, self._arithmetic).assigned(old, matrix)
-            if not np.isfinite(matrix).all():
+            matrix = Expression(source, look_up, self._arithmetic).value()
+            # Entries are assigned in place, unless two variables share them.
+            shared = [other for other in read if np.may_share_memory(matrix, other)]
+            if not (shared or np.isfinite(matrix).all()):
                 raise FloatingPointError
+            for other in [*shared, matrix] if shared and not place else []:
+                other.flags.writeable = False
+            if place:
+                old = look_up(name)
+                if old is None and (self._may_have_loaded or "." in name):
+                    raise Unknown(f"the rest of {name} is not known")
+                old = np.zeros((0, 0)) if old is None else old
+                matrix = Expression(place, look_up, self._arithmetic).assigned(old, matrix)
         except Unknown as reason:
             return _Value(None, self._line, str(reason))
         except ArithmeticError:
-            return _Value(None, self._line, "the result is not real and finite")
+            return _Value(None, self._line, "the result is complex, or not finite")
         except (ValueError, IndexError):
             return _Value(None, self._line, "its sizes do not fit, or a matrix is singular")
         return _Value(matrix, self._line, "", frozenset(made_from))
@@ -155,42 +164,53 @@ class _Workspace:
     def _pass_over(self, tokens: list[Token], header: bool = False) -> None:
         texts = [token.text for token in tokens]
         names = [token.text for token in tokens if token.kind == "name"]
-        known = {name.split(".")[0] for name in self._values}
-        equals, changed = _assignments(tokens), set()
+        known = set(filter(self._holds, names))
+        equals, changed, everything = _assignments(tokens), set(), False
         lone = bool(names) and texts[1:] in ([], ["(", ")"]) and not header
         if _CHANGES_ANYTHING.intersection(names) - known or (
             lone and names[0] not in known | _NOT_A_SCRIPT | {"return"}
         ):
             # With a left-hand side, as in data = load(…), loading changes nothing else.
             if not (equals and _CHANGES_ANYTHING.intersection(names) == {"load"}):
-                changed, self._may_have_loaded = known, True
+                everything = self._may_have_loaded = True
         elif names and names[0] in ("clear", "clearvars"):
-            changed = known
+            everything = True
         elif texts[:1] in (["syms"], ["global"]) or _STEPS.intersection(texts):
             changed = set(names)
         changed = changed.union(*(_targets(tokens, place) for place in equals))
         if header and "(" in texts[:1]:  # for (k = 1:n)
             changed.update(a for a, b in itertools.pairwise(texts) if b == "=")
         why = "a loop or a condition" if self._blocks or self._may_have_returned else "that line"
-        unknown = _Value(None, self._line, f"{why} could change it")
-        for name in [*changed, *(n for n in self._values if n.split(".")[0] in changed)]:
-            self._values[name] = unknown
-
-    def _note_sampling(self, tokens: list[Token]) -> None:
-        """A design in discrete time for A and B themselves shows that they are sampled."""
-        texts = [token.text for token in tokens]
-        start = next((at for at, text in enumerate(texts) if text in ("dlqr", "ss")), len(texts))
-        if texts[start + 1 : start + 4] == ["(", "A", ","]:
-            call = tokens[start + 2 :]
-            commas = _outermost(call, ",")
-            timed = len(commas) == 4 and call[commas[-1] + 1].text != "0"
-            if texts[start] == "dlqr" or timed:
-                self._values["Ts"] = _Value(None, self._line, "it treats A as discrete-time")
+        self._forget(self._known if everything else set(), f"{why} could change it")
+        for name in changed:
+            self._set(name, _Value(None, self._line, f"{why} could change it"))
 
     def _set(self, name: str, value: _Value) -> None:
-        for field in [other for other in self._values if other.startswith(f"{name}.")]:
-            self._values[field] = _Value(None, self._line, "that line could change it")
+        self._forget(self._fields[name], "that line could change it")
         self._values[name] = value
+        (self._known.discard if value.matrix is None else self._known.add)(name)
+        for group in _groups(name):
+            self._fields[group].add(name)
+
+    def _forget(self, names: set[str], why: str) -> None:
+        for name in names & self._known:
+            self._values[name] = _Value(None, self._line, why)
+            self._known.remove(name)
+
+    def _clear(self, names: list[str]) -> None:
+        for name in set(names).union(*(self._fields[group] for group in names)):
+            self._values.pop(name, None)
+            self._known.discard(name)
+            for group in _groups(name):
+                self._fields[group].discard(name)
+
+    def _holds(self, name: str) -> bool:
+        return name in self._values or bool(self._fields.get(name))
+
+
+def _groups(name: str) -> list[str]:
+    """The structs that a field lies within."""
+    return [name[:at] for at, letter in enumerate(name) if letter == "."]
 
 
 def _known(name: str, value: _Value) -> Matrix:
@@ -203,28 +223,18 @@ def _known(name: str, value: _Value) -> Matrix:
     return value.matrix
 
 
-def _outermost(tokens: list[Token], *signs: str) -> list[int]:
-    """The places of these signs, outside any bracket, up to the first bracket that closes early."""
-    places, depth = [], 0
-    for place, token in enumerate(tokens):
-        depth += (token.text in OPENING) - (token.text in CLOSING)
-        if depth < 0:
-            break
-        if depth == 0 and token.text in signs:
-            places.append(place)
-    return places
-
-
 def _assignments(tokens: list[Token]) -> list[int]:
-    updates = [f"{dot}{sign}=" for sign in "+-*/^|&" for dot in ("", ".")]
-    return _outermost(tokens, "=", *updates)
+    return outermost(tokens, "=", *_UPDATES)
 
 
 def _split_target(tokens: list[Token]) -> tuple[str, list[Token]]:
     """A name such as `p.mass`, and any index that follows. No name, if it is anything else."""
+    if len(tokens) == 1:
+        return tokens[0].text if tokens[0].kind == "name" else "", []
     end = next((at for at, token in enumerate(tokens) if token.text == "("), len(tokens))
     names, dots = tokens[:end:2], tokens[1:end:2]
     plain = all(t.kind == "name" for t in names) and all(t.text == "." for t in dots)
+    plain &= len(dots) <= _DEEPEST_FIELD
     return "".join(t.text for t in tokens[:end]) if plain and end % 2 else "", tokens[end:]
 
 

@@ -7,10 +7,11 @@ from typing import NamedTuple
 from azopg_jax.errors import InputError
 
 _TOKEN = re.compile(
-    r"""(?P<space>[ \t]+|\.\.\..*\n?|[%#].*)
+    r"""[ \t]*+(?:(?P<space>\.\.\..*\n?|[%#].*)
+    |(?P<quote>['"])
     |(?P<number>([0-9]+(\.(?![*/\\^']|\.\.)[0-9]*)?|\.[0-9]+)([eEdD][+-]?[0-9]+)?)
     |(?P<name>[A-Za-z_]\w*)
-    |(?P<sign>(\+\+|--)(?=[A-Za-z]|\s*[;,\n\])])|\.[*/\\^']|[=~!<>]=|\.?[-+*/^|&]=|[\s\S])""",
+    |(?P<sign>(\+\+|--)(?=[A-Za-z]|\s*[;,\n\])])|\.[*/\\^']|[=~!<>]=|\.?[-+*/^|&]=|[\s\S]))""",
     re.VERBOSE | re.ASCII,
 )
 _STRING = re.compile(r"""(?P<string>'([^'\n]|'')*'?|"([^"\n]|"")*"?)""")
@@ -31,25 +32,25 @@ def statements(text: str) -> Iterator[list[Token]]:
     tokens: list[Token] = []
     brackets: list[Token] = []
     position, line, spaced = 0, 1, False
-    while position < len(text):
-        quote = text[position]
-        in_list = bool(brackets) and brackets[-1].text != "("
-        quoted = quote == '"' or (quote == "'" and not _transposes(tokens, spaced, in_list))
-        found = (_STRING if quoted else _TOKEN).match(text, position)
-        assert found is not None
-        token = Token(found.lastgroup or "", found[0], line, spaced)
-        position, line, spaced = (
-            found.end(),
-            line + token.text.endswith("\n"),
-            token.kind == "space",
-        )
-        if spaced or (token.text == "\n" and brackets and not in_list):
+    while found := _TOKEN.match(text, position):
+        kind = found.lastgroup or ""
+        word, spaced = found[kind], spaced or found.start(kind) > position
+        if kind == "quote":
+            in_list = bool(brackets) and brackets[-1].text != "("
+            if word == '"' or not _transposes(tokens, spaced, in_list):
+                found = _STRING.match(text, found.start(kind)) or found
+                kind, word = "string", found[0]
+            else:
+                kind = "sign"
+        token, position = Token(kind, word, line, spaced), found.end()
+        line, spaced = line + (word[-1] == "\n"), kind == "space"
+        if spaced or (word == "\n" and brackets and brackets[-1].text == "("):
             continue
-        if token.text in OPENING:
+        if word in OPENING:
             brackets.append(token)
-        elif token.text in CLOSING and not (brackets and _MATES[brackets.pop().text] == token.text):
-            raise InputError(f"Line {line} has a stray {token.text}. Match up its brackets.")
-        if brackets or token.text not in (";", ",", "\n"):
+        elif word in CLOSING and not (brackets and _MATES[brackets.pop().text] == word):
+            raise InputError(f"Line {line} has a stray {word}. Match up its brackets.")
+        if brackets or word not in (";", ",", "\n"):
             tokens.append(token)
         elif tokens:
             yield tokens
@@ -58,6 +59,21 @@ def statements(text: str) -> Iterator[list[Token]]:
         raise InputError(f"Line {brackets[-1].line} opens a {brackets[-1].text}. Close it.")
     if tokens:
         yield tokens
+
+
+def outermost(tokens: list[Token], *signs: str, closing: bool = False) -> list[int]:
+    """The places of these signs, outside any bracket, up to the first bracket that closes early.
+
+    With `closing`, that bracket's place comes last.
+    """
+    places, depth = list[int](), 0
+    for place, token in enumerate(tokens):
+        depth += (token.text in OPENING) - (token.text in CLOSING)
+        if depth < 0:
+            return places + [place] * closing
+        if depth == 0 and token.text in signs:
+            places.append(place)
+    return places
 
 
 def _transposes(tokens: list[Token], spaced: bool, in_list: bool) -> bool:
