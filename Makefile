@@ -29,7 +29,11 @@ paper: $(VENV)/core.installed
 	$(BIN)/python -m experiments.limits $(ARGS)
 	$(BIN)/python -m experiments.theory $(ARGS)
 
-bench kills loops pendulum: $(VENV)/dev.installed
+kills: $(VENV)/dev.installed
+	$(BIN)/python -m experiments.kills $(ARGS)
+	$(BIN)/python -m experiments.kills_simulator $(ARGS)
+
+bench loops pendulum: $(VENV)/dev.installed
 	$(BIN)/python -m experiments.$@ $(ARGS)
 
 $(BIN)/python:

@@ -1,7 +1,9 @@
 """From a problem and settings to the parts that run it. Each part says what it is and needs."""
 
+import contextlib
 import functools
 import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from azopg_jax import traits
@@ -9,9 +11,10 @@ from azopg_jax.analysis import truth
 from azopg_jax.analysis.wellposed import checked_optimum, obstacle, state_feedback
 from azopg_jax.engines.base import Assignment
 from azopg_jax.engines.bench import Outfit
+from azopg_jax.engines.calls import CallLog
 from azopg_jax.engines.dispatch import Plan, Tally
 from azopg_jax.engines.feed import Update
-from azopg_jax.errors import InputError
+from azopg_jax.errors import InputError, log
 from azopg_jax.methods.base import Brief, MethodChoice
 from azopg_jax.methods.sampling import Sampler
 from azopg_jax.methods.starts import Starts
@@ -27,6 +30,7 @@ from azopg_jax.runtime import Runtime
 from azopg_jax.settings import Choice, Settings, choose
 from azopg_jax.status import Work
 from azopg_jax.traits import PlantTrait
+from azopg_jax.user_jax import InUserSettings, UserSettings
 
 _FAST_CHUNK = 32
 _HORIZON_WITH_TIME = 100.0
@@ -72,11 +76,35 @@ class Rig:
         )
         self.model = problem.model if settings.method.over_all_time else None
         self.runtime = Runtime(settings.precision, settings.device, local_rank)
+        self.user_settings = UserSettings()
+        self._close: Callable[[], None] | None = None
         self.make_rollouts = functools.partial(problem.rollouts, settings.rollout, self.runtime)
 
     @functools.cached_property
     def rollouts(self) -> Kernel | Call:
-        return self.make_rollouts()
+        if isinstance(made := self.make_rollouts(), Kernel):
+            return made
+        self._close = getattr(made, "close", None)
+        return InUserSettings(made, self.user_settings)
+
+    @property
+    def closes(self) -> bool:
+        return self._close is not None
+
+    @property
+    def digest(self) -> str | None:
+        """Of what the plant's own function computes, if that can be told without calling it."""
+        return self.rollouts.digest if isinstance(self.rollouts, Kernel) else None
+
+    @contextlib.contextmanager
+    def active(self) -> Iterator[None]:
+        """The runtime, and afterwards the closing of whatever the plant's calls have opened."""
+        try:
+            with self.runtime.active():
+                yield
+        finally:
+            if self._close:
+                self._close()
 
     @functools.cached_property
     def optimum(self) -> truth.Optimum | None:
@@ -124,7 +152,8 @@ class Assembly:
         sampler = Sampler.of(self._brief, method.unit_states)
         outfit = Outfit(rig.make_rollouts, method.tasks, sampler, self.settings.seed, rig.runtime)
         examples = method.warm_up(self.first_state)
-        return Assignment(method, self.plan, outfit, outfit.bench(rig.rollouts), examples)
+        bench = outfit.bench(rig.rollouts)
+        return Assignment(method, self.plan, outfit, bench, examples, rig.closes)
 
     @functools.cached_property
     def target_gap(self) -> float | None:
@@ -139,14 +168,19 @@ class Assembly:
         model, gain = self.rig.model, self.problem.initial_gain
         # A plant that no gain stabilises is the better thing to be told.
         _ = self.rig.optimum, self.rig.state_feedback
+        if isinstance(self.rig.rollouts, Kernel) and self.rig.rollouts.drift:
+            log.warning(self.rig.rollouts.drift)
         if model and not self.method.safeguarded and truth.value(model, gain) is None:
             raise InputError(
                 "The initial gain does not stabilise the plant (A − BK has a pole with real part "
                 f"{truth.poles(model, gain).real.max():.3g}), and the paper's method needs one "
                 f"that does.{obstacle(model)} Give plant.initial_gain, or use method=auto."
             )
-        start = Update(0, self.first_state, 0.0, 0, Tally(), Work(), [])
+        start = Update(0, self.first_state, 0.0, 0, Tally(), Work(), [], calls=self.new_call_log())
         return Journal(start, gain, clock=self.settings.engine.clock, width=self.width)
+
+    def new_call_log(self) -> CallLog | None:
+        return None if PlantTrait.COMPILED in self.problem.traits else CallLog()
 
     def monitor(
         self,
@@ -165,7 +199,9 @@ class Assembly:
         used["stop"]["gap"] = self.target_gap
         used["method"] |= self.settings.method.as_used(self.method)
         bound = self.rig.state_feedback.cost if self.rig.state_feedback else None
-        return Monitor(self.method, referee, journal, optimal_cost, bound, used, callback)
+        callback = callback and InUserSettings(callback, self.rig.user_settings)
+        initial = self.problem.initial_gain
+        return Monitor(self.method, referee, journal, initial, optimal_cost, bound, used, callback)
 
     def _plan(self, waits: list[float]) -> Plan:
         engine, method, workers = self.settings.engine, self.method, len(waits)

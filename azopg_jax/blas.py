@@ -15,10 +15,14 @@ _SMALL = 1000
 
 
 class _Limit:
-    """The limit is the whole process's, so the first thread in sets it and the last undoes it."""
+    """The limit is the whole process's, and threadpoolctl lets only the thread that set it undo it.
+
+    So it lasts for as long as that thread holds it. A run on another may end without it.
+    """
 
     def __init__(self) -> None:
-        self._lock, self._holders, self._undo = threading.Lock(), 0, contextlib.ExitStack()
+        self._lock, self._holds, self._undo = threading.Lock(), 0, contextlib.ExitStack()
+        self._owner: threading.Thread | None = None
 
     @functools.cached_property
     def _libraries(self) -> threadpoolctl.ThreadpoolController:
@@ -27,15 +31,17 @@ class _Limit:
     @contextlib.contextmanager
     def held(self) -> Iterator[None]:
         with self._lock:
-            if not self._holders:
+            if not self._holds:
                 self._undo.enter_context(self._libraries.limit(limits=1))
-            self._holders += 1
+                self._owner = threading.current_thread()
+            own = self._owner is threading.current_thread()
+            self._holds += own
         try:
             yield
         finally:
             with self._lock:
-                self._holders -= 1
-                if not self._holders:
+                self._holds -= own
+                if own and not self._holds:
                     self._undo.close()
 
 

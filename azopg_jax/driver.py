@@ -20,10 +20,10 @@ from azopg_jax.runs.monitor import Callback
 from azopg_jax.runs.progress import Progress
 from azopg_jax.runs.result import Result
 from azopg_jax.signals import Signals
-from azopg_jax.status import Ending
+from azopg_jax.status import Ending, Work
 from azopg_jax.stop import out_of_time
 
-CHECKPOINT_SECONDS = 1.8  # With a tick and the writing, the last one is at most 2 s old.
+CHECKPOINT_SECONDS = 1.5  # With a tick and the writing, the last one is at most 2 s old.
 _TICK_SECONDS = 0.1  # Measuring in bursts disturbs the workers least.
 _EXIT_SECONDS = 10.0
 _BACKLOG = 1000  # With more updates than this awaiting measurement, some go unmeasured.
@@ -43,6 +43,8 @@ class Reporting:
     """Text files to write at the start, by name."""
 
     def __post_init__(self) -> None:
+        if self.folder is not None:  # A simulator may change the working directory.
+            object.__setattr__(self, "folder", self.folder.absolute())
         if not (self.callback is None or callable(self.callback)):
             raise InputError(f"callback is {self.callback!r}. Pass a function of one argument.")
 
@@ -93,7 +95,7 @@ class Driver:
         progress = None
         if self._reporting.progress:
             progress = Progress(assembly.settings.stop, assembly.target_gap)
-        saved_at, saved, behind = time.monotonic(), feed.latest, False
+        saved_at, saved, counted, behind = time.monotonic(), feed.latest, 0, False
         while not feed.over:
             feed.news.wait(0 if behind else _TICK_SECONDS)
             feed.news.clear()
@@ -107,10 +109,16 @@ class Driver:
             if waiting:
                 feed.acknowledge()
             # Only when there is news, so that a slow round is saved as soon as it is over.
-            if feed.latest is not saved and time.monotonic() - saved_at > CHECKPOINT_SECONDS:
+            calls = feed.latest.calls
+            news = feed.latest is not saved or (calls and calls.count != counted)
+            if news and time.monotonic() - saved_at > CHECKPOINT_SECONDS:
                 monitor.update_books(feed)
                 saved_at, saved = time.monotonic(), monitor.journal.last
-                self._write(self._save_checkpoint)
+                if calls:
+                    counted = calls.count
+                    calls.forget_before(saved.next_identity)
+                work = feed.begun() if calls else saved.work
+                self._write(functools.partial(self._save_checkpoint, work=work))
             if progress:
                 progress.show(monitor.journal, feed.rollouts)
         if progress:
@@ -138,9 +146,13 @@ class Driver:
         self._monitor.observe([waiting.popleft() for _ in range(min(available, most))], stride)
         return available > most
 
-    def _save_checkpoint(self, folder: Path) -> None:
+    def _save_checkpoint(self, folder: Path, work: Work | None = None) -> None:
+        """`work` may count calls that are still under way, in case this is the last checkpoint."""
         assembly, journal = self._assembly, self._monitor.journal
-        checkpoint.save(folder, assembly.problem, assembly.settings, journal, self._reporting.plant)
+        if work:
+            journal = dataclasses.replace(journal, last=journal.last._replace(work=work))
+        plant, digest = self._reporting.plant, assembly.rig.digest
+        checkpoint.save(folder, assembly.problem, assembly.settings, journal, plant, digest)
 
     def _save(self, result: Result, signals: Signals) -> Result:
         """Write every file that can be written, the most precious first."""

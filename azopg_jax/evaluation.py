@@ -73,13 +73,13 @@ def rollout_costs(
     gain = _gain(problem, gain)
     states, rig = as_rows(initial_states, problem.n), Rig(problem, settings)
     gains = np.broadcast_to(gain, (len(states), *gain.shape))
-    with rig.runtime.active():
+    with rig.active():
         if isinstance(rig.rollouts, Kernel):
             put = rig.runtime.put
             costs = bind(_costs, rig.rollouts)(put(gains), put(states), put(horizon))
             return np.array(costs, np.float64)
-    seeds = (seed + np.arange(len(states))) % SEEDS
-    return SimulatorRollouts(rig.rollouts).costs(gains, states, horizon, seeds)
+        seeds = (seed + np.arange(len(states))) % SEEDS
+        return SimulatorRollouts(rig.rollouts).costs(gains, states, horizon, seeds)
 
 
 def _gain(problem: Problem, gain: MatrixLike) -> Float[np.ndarray, "m p"]:

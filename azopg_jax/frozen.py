@@ -1,6 +1,8 @@
 """A user's JAX function, fixed as it behaves now."""
 
+import contextlib
 import hashlib
+import itertools
 import re
 import uuid
 from collections.abc import Callable
@@ -10,6 +12,13 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.interpreters.partial_eval import dce_jaxpr
+
+_TRACE, _TRACES = jax.make_user_context(), itertools.count()
+
+
+def afresh() -> contextlib.AbstractContextManager[None]:
+    """Here JAX takes nothing from earlier traces, as of a jitted helper or a branch of `cond`."""
+    return _TRACE(next(_TRACES))
 
 
 class Frozen:
@@ -35,17 +44,17 @@ class Frozen:
             if not jax.dtypes.issubdtype(constant.dtype, jax.dtypes.extended):
                 digest.update(np.asarray(constant).tobytes())
         # The text does not show what a callback into Python does.
-        self._digest = uuid.uuid4().bytes if "callback" in text else digest.digest()
+        self.digest = uuid.uuid4().bytes if "callback" in text else digest.digest()
 
     def __call__(self, *arguments: Any) -> Any:
         leaves = self._function(*jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(self.returns), leaves)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Frozen) and self._digest == other._digest
+        return isinstance(other, Frozen) and self.digest == other.digest
 
     def __repr__(self) -> str:
-        return f"Frozen({self._digest.hex()})"
+        return f"Frozen({self.digest.hex()})"
 
     def __hash__(self) -> int:
-        return hash(self._digest)
+        return hash(self.digest)

@@ -15,7 +15,7 @@ from azopg_jax.blas import serial_if_small
 from azopg_jax.driver import Driver, Reporting
 from azopg_jax.engines import replay as replaying
 from azopg_jax.engines.base import Engine
-from azopg_jax.errors import InputError
+from azopg_jax.errors import InputError, log
 from azopg_jax.methods.base import MethodChoice
 from azopg_jax.methods.optimizers import Optimizer
 from azopg_jax.problems.base import Problem
@@ -27,6 +27,7 @@ from azopg_jax.runs.monitor import Callback
 from azopg_jax.runs.result import Result
 from azopg_jax.settings import CUSTOM, Choice, Settings, build, choose
 from azopg_jax.signals import exit_if_terminated
+from azopg_jax.status import EDITED
 from azopg_jax.stop import Stop
 from azopg_jax.traits import PlantTrait
 
@@ -122,7 +123,7 @@ def replay(
         )
     settings = _stored_settings(problem, result.settings | {"device": None}, optimizer=optimizer)
     rig = Rig(problem, settings)
-    with rig.runtime.active():
+    with rig.active():
         assembly = Assembly(rig, settings, result.settings["engine"]["workers"])
         gains: list[np.ndarray] = []
         recorded = result.history.measured_cost
@@ -192,6 +193,7 @@ def restart(
         journal.replayable, journal.width = journal.replayable and same, assembly.width
         if journal.clock != assembly.settings.engine.clock:
             journal.clock = "mixed"
+        _drop_doubtful_costs(stored, assembly, journal)
         return journal
 
     reporting = dataclasses.replace(reporting, plant=stored.plant)
@@ -202,6 +204,23 @@ def restart(
         reporting,
         fresh=False,
     )
+
+
+def _drop_doubtful_costs(stored: Checkpoint, assembly: Assembly, journal: Journal) -> None:
+    """A checkpoint holds no code, and the code may have been edited since.
+
+    A simulator with calls on record is checked by the master, which makes one of them again.
+    """
+    last, method, digest = journal.last, assembly.method, assembly.rig.digest
+    if digest is None and assembly.new_call_log() is None:
+        return
+    edited = None not in (digest, stored.digest) and digest != stored.digest
+    on_record = stored.digest is not None or bool(last.calls and last.calls.newest)
+    journal.last = last._replace(calls=last.calls or assembly.new_call_log())
+    if edited:
+        log.warning(EDITED)
+    if edited or (method.compares_costs and not on_record):
+        journal.restart(journal.last.restart(method))
 
 
 def _run(
@@ -217,7 +236,7 @@ def _run(
         with team.together():
             problem, settings = configure()
             rig = Rig(problem, settings, team.local_rank)
-            stack.enter_context(rig.runtime.active())
+            stack.enter_context(rig.active())
             if PlantTrait.COMPILED in problem.traits:  # A simulator may want the threads.
                 stack.enter_context(serial_if_small(max(problem.n, problem.initial_gain.size)))
             assembly = Assembly(rig, settings, team.size)

@@ -25,20 +25,20 @@ class Reference:
             sys.path.append(folder)
         try:
             if is_file:
-                self._function = runpy.run_path(str(path), run_name=path.stem)[name]
+                self.function = runpy.run_path(str(path), run_name=path.stem)[name]
             else:
-                self._function = getattr(importlib.import_module(source), name)
-            if not callable(self._function):
+                self.function = getattr(importlib.import_module(source), name)
+            if not callable(self.function):
                 raise TypeError("it is not a function")
         except Exception as error:
             raise InputError(
                 f"Cannot load {option}={reference} ({describe(error)}). Write it as "
                 "file.py:name or module:name."
             ) from None
-        functools.update_wrapper(self, self._function, updated=())
+        functools.update_wrapper(self, self.function, updated=())
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        return self._function(*arguments, **keywords)
+        return self.function(*arguments, **keywords)
 
     def __reduce__(self) -> tuple[type, tuple[str, str, Path]]:
         return Reference, self._arguments

@@ -3,15 +3,15 @@
 import contextlib
 import dataclasses
 import functools
+import os
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias, TypeVar, cast, dataclass_transform
 
 import jax
 import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
 from numpy.typing import ArrayLike
 
-from azopg_jax.errors import InputError
+from azopg_jax.errors import InputError, log
 
 Device: TypeAlias = jax.Device  # type: ignore[name-defined]
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -27,9 +27,31 @@ _COMPILER_OPTIONS = {
 }
 
 
+FORKED = (
+    "JAX would hang in a process that was forked after it had started. Use engine=processes, or "
+    "give the pool mp_context=multiprocessing.get_context('spawn')."
+)
+_started_in: list[int] = []
+"""The process in which a run first used JAX. A fork inherits it."""
+
+
 def jit(function: Function) -> Function:
     """`jax.jit` with the package's compiler options. For outermost calls only."""
-    return cast(Function, jax.jit(function, compiler_options=_COMPILER_OPTIONS))
+    options = _supported(*_COMPILER_OPTIONS.items())
+    return cast(Function, jax.jit(function, compiler_options=options))
+
+
+@functools.cache
+def _supported(*options: tuple[str, Any]) -> dict[str, Any]:
+    """They are XLA's internals, and only add speed, so one that it has dropped is left out."""
+    try:
+        jax.jit(lambda: (), compiler_options=dict(options)).lower().compile()
+    except Exception as error:
+        if len(options) > 1:
+            return {name: value for option in options for name, value in _supported(option).items()}
+        log.debug("XLA refuses the option %s: %s", options[0][0], error)
+        return {}
+    return dict(options)
 
 
 def bind(function: Callable[..., Any], constants: Any) -> functools.partial:
@@ -58,6 +80,10 @@ def as_one_kernel(function: Function) -> Function:
 
     def tagged(*arguments: Any) -> Any:
         results = jax.jit(function)(*arguments)
+        try:
+            from jax.experimental.xla_metadata import set_xla_metadata
+        except ImportError:  # It is experimental, and only adds speed.
+            return results
         return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
     return cast(Function, tagged)
@@ -114,6 +140,10 @@ class Runtime:
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
         """JAX keeps these settings per thread, so every thread that computes must enter this."""
+        if not _started_in:
+            _started_in.append(os.getpid())
+        if _started_in[0] != os.getpid():
+            raise InputError(FORKED)
         with (
             jax.enable_x64(self.precision == "float64"),
             jax.default_device(self.home),

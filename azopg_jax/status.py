@@ -12,6 +12,9 @@ class Ending(NamedTuple):
     message: str
     signal: int = 0
 
+    def adding(self, sentence: str) -> "Ending":
+        return self._replace(message=f"{self.message.rstrip('.')}. {sentence}")
+
     @property
     def exit_code(self) -> int:
         if self.status == "interrupted":
@@ -54,6 +57,26 @@ RUNAWAY = Ending(
     "The cost falls without bound, so the initial gain is kept. If the simulator returns a "
     "reward, change its sign: the cost is minimised.",
 )
+
+
+EDITED = (
+    "The plant is no longer the one that the checkpoint's costs came from, so they are dropped, "
+    "and the run goes on from its gain."
+)
+DISTURBED = (
+    "The simulator's calls disturb each other: one that repeats its cost alone gives another "
+    "beside a second call. So the run begins again, one call at a time. To use more "
+    "workers, give each call its own objects, random generator and files. For objects and "
+    "generators, engine=processes does that."
+)
+
+
+def broken(tries: int, fault: str | None) -> Ending:
+    return Ending(
+        "failed",
+        f"The simulator has stopped working. A call that worked before has failed {tries} times in "
+        f"a row: {fault or 'its cost is infinite'}. Mend the simulator, and resume the run.",
+    )
 
 
 def no_estimates(fault: str | None) -> Ending:

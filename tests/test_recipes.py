@@ -74,5 +74,5 @@ def test_they_learn_resume_and_replay(monkeypatch, tmp_path):
     monkeypatch.setitem(registry.GROUPS["engine"], "two", Two)
     az.learn(Bowl(), method="compass", engine="two", stop=budget(1), output=tmp_path, plots=False)
     result = az.resume(tmp_path, Bowl(), stop=budget(4), plots=False)
-    assert (result.gain.tolist(), result.cost, result.rollouts) == (TARGET.tolist(), 1, 20)
+    assert (result.gain.tolist(), result.cost, result.rollouts) == (TARGET.tolist(), 1, 4 * 5 + 1)
     assert az.replay(Bowl(), result)[-1].tolist() == TARGET.tolist()

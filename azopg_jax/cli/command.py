@@ -110,7 +110,9 @@ class Command:
         if multirun and not self._rank:
             messages.say(f"\njob {run.job.num}: {' '.join(run.overrides.task)}")
         try:
-            code = run_job(settings, folder, self._rank > 0, None if multirun else self._started)
+            with contextlib.chdir(Path.cwd()):  # Wherever a simulator goes, the next job is here.
+                started = None if multirun else self._started
+                code = run_job(settings, folder, self._rank > 0, started)
         except InputError as error:
             code = self._refuse(str(error))
             with contextlib.suppress(OSError):

@@ -16,11 +16,11 @@ from azopg_jax.traits import PlantTrait
 
 
 def run_job(settings: DictConfig, folder: Path, quiet: bool, started: float | None) -> int:
-    values = config.plain(settings)
+    values, home = config.plain(settings), Path.cwd()
     keywords, plant = options.keywords(values), values["plant"]
     resuming = values["resume"] is not None
     if resuming:
-        folder = config.run_folder(values["resume"])
+        folder = home / config.run_folder(values["resume"])
         header = archive.read(folder)[0]
         # A linear plant is in the checkpoint, so its file need not be there any more.
         plant = None if header["problem"] == "LQR" else header["plant"]
@@ -45,7 +45,7 @@ def run_job(settings: DictConfig, folder: Path, quiet: bool, started: float | No
     else:
         result = learning.start(problem, reporting, **keywords)
     if not quiet:
-        where = folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
+        where = folder.relative_to(home) if folder.is_relative_to(home) else folder
         state = "incomplete in " if result.output_error else ""
         say(f"{summary(result)}\nfiles {state}{where}")
     return result.exit_code

@@ -12,7 +12,7 @@ from typing import Any
 
 import platformdirs
 
-_DAMAGED_ENTRY = re.compile(r"Error reading persistent compilation cache entry for '([^']+)'")
+_DAMAGED_ENTRY = re.compile(r"Error \w+ing persistent compilation cache entry for '([^']+)'")
 
 
 def collect_rarely() -> None:
@@ -41,6 +41,8 @@ def tune_process(started: float | None = None) -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     _replace_damaged_entries()
     folder = jax.config.values["jax_compilation_cache_dir"]
+    if "://" not in folder and not os.path.isabs(folder):  # A simulator may change directory.
+        jax.config.update("jax_compilation_cache_dir", folder := os.path.abspath(folder))
     if started and "://" not in folder and jax.config.values["jax_enable_compilation_cache"]:
         from azopg_jax.engines import shelf
 
@@ -51,7 +53,7 @@ def tune_process(started: float | None = None) -> None:
 
 @functools.cache
 def _replace_damaged_entries() -> None:
-    """JAX warns of an entry that it cannot read, compiles again, and keeps the damaged one."""
+    """JAX warns of an entry that it cannot read or wholly write, and leaves it where it is."""
     import jax
 
     show = warnings.showwarning

@@ -29,6 +29,8 @@ class Assignment(NamedTuple):
     bench: Bench
     """Made from that outfit, in this process."""
     examples: list[Ask]
+    closes: bool = False
+    """Whether a worker's process holds something of the plant's, to be closed after the run."""
 
 
 class Team(abc.ABC):

@@ -2,8 +2,9 @@
 
 import abc
 import dataclasses
+import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +12,13 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from azopg_jax.engines import shelf
-from azopg_jax.engines.jobs import Delivery, Job, Order, job_for
+from azopg_jax.engines.calls import Arguments
+from azopg_jax.engines.jobs import REPEAT, Delivery, Job, Order, job_for
 from azopg_jax.methods.base import Ask, Draws, Estimates, Rows, Task, Tree
 from azopg_jax.methods.sampling import Keys, Sampler, estimate_keys
+from azopg_jax.methods.trials import Costs
 from azopg_jax.rollouts.base import Kernel
-from azopg_jax.rollouts.calling import Call
+from azopg_jax.rollouts.calling import Call, Loss
 from azopg_jax.rollouts.simulator import SimulatorRollouts
 from azopg_jax.runtime import Runtime, bind
 from azopg_jax.status import Failures
@@ -153,6 +156,7 @@ class CallBench(Bench):
 
     def __init__(self, outfit: Outfit, call: Call) -> None:
         self.call, self._outfit = call, outfit
+        self._tasks = {**outfit.tasks, REPEAT: Costs()}
         self._block = max(1, _NUMBERS_AT_ONCE // int(np.prod(outfit.sampler.shape)))
         self._draw = bind(Sampler.draw, outfit.sampler)
         self._drawn: dict[int, Draws] = {}
@@ -165,19 +169,36 @@ class CallBench(Bench):
     def run(
         self, job: Job, over: Callable[[], bool] = lambda: False, call: Call | None = None
     ) -> Delivery:
-        def admit() -> bool:
-            if over():
-                return False
-            job.begun = rollouts.calls + 1
-            return True
+        each, asked = job.rollouts // job.order.size, -1
 
-        job.begun, rollouts = 0, SimulatorRollouts(call or self.call, admit)
+        def recall(*arguments: Any) -> float | None:
+            nonlocal asked
+            asked += 1
+            if job.known:
+                key = job.order.first + asked // each, Arguments(*arguments).digest()
+                if (cost := job.known.get(key)) is not None:
+                    return cost
+            if over():
+                return math.nan
+            job.begun = rollouts.calls + 1
+            return None
+
+        def reported(*given: Any) -> float | Loss:
+            arguments = Arguments(*given)
+            if job.on_call:
+                job.on_call(arguments)
+            result = (call or self.call)(*given)
+            if job.on_result:
+                job.on_result(job.order.first + asked // each, arguments, result)
+            return result
+
+        job.begun, rollouts = 0, SimulatorRollouts(reported, recall)
         shared, on_host = self._on_host
         if job.shared is not shared:
             on_host = np.asarray(job.shared) if isinstance(job.shared, jax.Array) else job.shared
             self._on_host = job.shared, on_host
         given = self._draws(job.order) if job.inputs is None else job.inputs
-        rows = self._outfit.tasks[job.task](rollouts, on_host, given)
+        rows = self._tasks[job.task](rollouts, on_host, given)
         usable = None if np.isfinite(rows).all() else _finite_rows(rows)
         return Delivery(rows, rollouts.calls, usable, rollouts.failures, rollouts.fault)
 

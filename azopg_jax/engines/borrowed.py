@@ -4,12 +4,13 @@ import concurrent.futures
 
 from azopg_jax.engines import outpost
 from azopg_jax.engines.base import Assignment
-from azopg_jax.engines.crew import GRACE_SECONDS, Worker
+from azopg_jax.engines.crew import Worker
 from azopg_jax.engines.feed import Feed
 from azopg_jax.engines.jobs import Job
 from azopg_jax.engines.remote import Parcel, RemoteCrew, RemoteWorker
 from azopg_jax.errors import InputError, describe
 from azopg_jax.rollouts.calling import Loss
+from azopg_jax.runtime import FORKED
 from azopg_jax.status import Failures
 
 
@@ -18,13 +19,21 @@ class BorrowedTeam(RemoteCrew):
         self.size, self._executor, self._owned = size, executor, owned
         self._slots: list[_Slot] = []
 
+    def check(self, assignment: Assignment) -> None:
+        context = getattr(self._executor, "_mp_context", None)
+        forks = context is not None and context.get_start_method() == "fork"
+        # A pool that has forked already may have done so before JAX started.
+        if forks and assignment.bench.compiled and not getattr(self._executor, "_processes", None):
+            raise InputError(FORKED)
+        super().check(assignment)
+
     def hire(self, number: int, assignment: Assignment, feed: Feed) -> Worker:
         self._slots.append(slot := _Slot(self._executor, self.parcel, assignment, feed))
         return slot
 
     def grace(self, longest_job: float) -> float:
         # Not every executor can tell a waiting task from a running one, so let the queue drain.
-        return GRACE_SECONDS + 2 * longest_job
+        return super().grace(longest_job) + 2 * longest_job
 
     def dismiss(self) -> None:
         for slot in self._slots:
@@ -64,7 +73,10 @@ class _Slot(RemoteWorker):
         except Exception as error:
             if self._over():
                 raise
-            return Loss(f"the executor lost a task ({describe(error):.150})", Failures(crashes=1))
+            return Loss(f"the executor lost a task ({describe(error):.250})", Failures(crashes=1))
+
+    def send_last(self, request: outpost.Request, seconds: float) -> None:
+        self._executor.submit(outpost.perform, *request).result(seconds)
 
     def cancel(self) -> None:
         future, job = self._under_way or (None, None)

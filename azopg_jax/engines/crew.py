@@ -31,6 +31,9 @@ class Crew(Team):
     def grace(self, longest_job: float) -> float:
         return GRACE_SECONDS
 
+    def release(self, worker: Worker) -> None:
+        """On a worker's own thread, after its last job."""
+
     def dismiss(self) -> None:
         """End whatever is still running, where that can be done."""
 
@@ -50,6 +53,7 @@ class Crew(Team):
                         if plan.waits[number]:
                             feed.closed.wait(plan.waits[number] * delivery.rollouts)
                         master.push(job, delivery)
+                    self.release(worker)
             except BaseException as error:
                 master.retire(number, error)
 

@@ -168,6 +168,13 @@ class Dispatcher:
         if self.plan.barrier:
             self._owed = self._shares()
 
+    def discard(self) -> None:
+        """Drop the estimates that are waiting."""
+        self.dropped, self.held = self.dropped + self.held, 0
+        self.waiting.clear()
+        self._expected.clear()
+        self._owed = self._shares()
+
     def retire(self, worker: int, unfinished: Order | None) -> None:
         """Carry on without a worker."""
         self.live.remove(worker)

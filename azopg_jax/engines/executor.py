@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from azopg_jax.engines.base import Engine, Team, usable_cores
-from azopg_jax.errors import InputError
+from azopg_jax.errors import InputError, log
 from azopg_jax.references import Reference
 
 
@@ -37,5 +37,20 @@ class Executor(Engine):
             given = Executor(Reference("engine.executor", given)()).executor
         if hasattr(given, "get_executor"):  # A Dask client, whose own futures are of another kind.
             given = given.get_executor()
-        size = self.workers or getattr(given, "_max_workers", None) or usable_cores()
+        size = self.workers or _capacity(given)
         return BorrowedTeam(given, size, owned=isinstance(self.executor, str))
+
+
+def _capacity(executor: Any) -> int:
+    """The tasks that it can run at once. The standard interface does not say."""
+    if hasattr(client := getattr(executor, "_client", executor), "nthreads"):  # Dask's.
+        size = sum(client.nthreads().values())
+    else:
+        size = getattr(executor, "_max_workers", None) or getattr(executor, "num_workers", None)
+    if not size:
+        log.warning(
+            "The executor has no workers yet, or does not say how many, so %d tasks are kept under "
+            "way. Set engine.workers to the number that it will have.",
+            usable_cores(),
+        )
+    return size or usable_cores()

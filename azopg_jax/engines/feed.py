@@ -3,11 +3,13 @@
 import collections
 import threading
 import time
+from collections.abc import Callable
 from typing import NamedTuple
 
+from azopg_jax.engines.calls import CallLog
 from azopg_jax.engines.dispatch import Source, Tally
 from azopg_jax.engines.rounds import Taped
-from azopg_jax.methods.base import Conclusion, Past, Tree
+from azopg_jax.methods.base import Conclusion, Method, Past, Tree
 from azopg_jax.status import Ending, Work
 
 
@@ -23,6 +25,14 @@ class Update(NamedTuple):
     sources: list[Source]
     tape: tuple[Taped, ...] = ()
     """The rounds that have been finished since, towards the next update."""
+    calls: CallLog | None = None
+    """A simulator's. It goes on growing after the update."""
+    restarted: bool = False
+    """Whether the method begins again here from its gain, as its costs no longer hold."""
+
+    def restart(self, method: Method[Tree]) -> "Update":
+        state, calls = method.init(method.report(self.state).gain), self.calls and CallLog()
+        return self._replace(state=state, sources=[], tape=(), calls=calls, restarted=True)
 
 
 class Feed:
@@ -35,6 +45,8 @@ class Feed:
         """The last update, with the books as they stand now."""
         self.rollouts = start.work.rollouts
         """Those that have come back, also since the last update."""
+        self.begun: Callable[[], Work] = lambda: self.latest.work
+        """The work up to this moment, with the rollouts that are under way."""
         self.ending: Ending | None = None
         """Once it is set, there are no more updates. The method may still examine its gain."""
         self.conclusion: Conclusion | None = None

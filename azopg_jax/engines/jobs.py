@@ -1,13 +1,19 @@
 """What passes between the master and a worker."""
 
 import dataclasses
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
 
+from azopg_jax.engines.calls import Arguments, Key
 from azopg_jax.methods.base import Ask, Estimates, Rows, Tree
+from azopg_jax.rollouts.calling import Loss
 from azopg_jax.status import Failures
+
+REPEAT = "repeat"
+"""The task of making one call of a simulator again. It is the master's own, and no method's."""
 
 
 class Order(NamedTuple):
@@ -31,6 +37,11 @@ class Job:
     rollouts: int
     begun: int | None = None
     """The rollouts that have begun, where the master can see that."""
+    known: Mapping[Key, float] | None = None
+    """The costs of calls that were made before the run was resumed."""
+    on_call: Callable[[Arguments], None] | None = None
+    on_result: Callable[[int, Arguments, float | Loss], None] | None = None
+    """A simulator's calls are reported one by one, each with its row's identity."""
 
 
 class Delivery(NamedTuple):

@@ -36,17 +36,23 @@ class Ledger:
     def settle(self, job: Job, rollouts: int) -> Ask:
         """Close a job that made that many rollouts."""
         _, ask, since = self.under_way.pop(job.order.worker)
-        self._durations.append(seconds := self._clock() - since)
-        self._seconds_each = seconds / (rollouts or 1)
+        if rollouts:  # A job that was answered from a checkpoint says nothing of the pace.
+            self._durations.append(seconds := self._clock() - since)
+            self._seconds_each = seconds / rollouts
         self.written_off.discard(job)
         self.committed -= job.rollouts - rollouts
         self.rollouts += rollouts
         return ask
 
-    def close(self) -> None:
-        """Count the rollouts that have begun and not come back."""
-        for job, _, _ in list(self.under_way.values()):
-            self.rollouts += job.rollouts if job.begun is None else job.begun
+    def begun(self) -> Work:
+        """The work, with the rollouts that have begun and not come back."""
+        work, jobs = self.work, [job for job, _, _ in list(self.under_way.values())]
+        return work.plus(sum(job.rollouts if job.begun is None else job.begun for job in jobs))
+
+    @property
+    def busy(self) -> bool:
+        """Whether a job that is still counted on is under way."""
+        return len(self.under_way) > len(self.written_off)
 
     def quick_rollouts(self) -> int:
         """How many make a job that is worth handing out, at the pace of the last one."""

@@ -4,17 +4,21 @@ It has no thread and no queue of its own. Whoever pushes the last result of an a
 method's next move, so nothing piles up, and a worker never waits for anything but that.
 """
 
+import math
 import threading
 
+import numpy as np
+
 from azopg_jax.engines import budgets
+from azopg_jax.engines.audit import TRIES, Audit, Finding
 from azopg_jax.engines.dispatch import Dispatcher, Plan, Source, gather, sources
 from azopg_jax.engines.feed import Feed, Update
-from azopg_jax.engines.jobs import Delivery, Job, job_for
+from azopg_jax.engines.jobs import REPEAT, Delivery, Job, Order, job_for
 from azopg_jax.engines.ledger import Ledger
 from azopg_jax.engines.rounds import Round, Tape, Taped
 from azopg_jax.errors import describe, log
-from azopg_jax.methods.base import Ask, Estimates, Method, Steps, Tree, Trials
-from azopg_jax.status import Ending, no_estimates
+from azopg_jax.methods.base import Ask, Conclusion, Estimates, Method, Past, Steps, Tree, Trials
+from azopg_jax.status import DISTURBED, EDITED, Ending, broken, no_estimates
 from azopg_jax.stop import out_of_rollouts, out_of_time
 
 _MOST_REJECTED_IN_A_ROW = 100
@@ -27,7 +31,7 @@ class Master:
         self._dispatcher = Dispatcher(plan, start.version, start.next_identity, start.tally)
         self._lock = threading.RLock()
         self._changed = threading.Condition(self._lock)
-        self._steps: Steps[object] = self._learn(start.state)
+        self._steps: Steps[object] = self._learn(start.state, feed.past)
         self._ask: Ask | None = None
         self._round: Round | None = None
         self._concluding = False
@@ -38,9 +42,16 @@ class Master:
         self._sleepers = self._rejected_in_a_row = 0
         self._fault: str | None = None
 
+        self._calls, self._audit = start.calls, start.calls and Audit(start.calls)
+        self._repeat: Trials | None = None
+        self._in_turn = False
+        """Whether calls must not overlap."""
+        if start.calls:
+            feed.begun = self._ledger.begun
+
     def begin(self) -> None:
         with self._lock:
-            self._tell(None)
+            self._go_on()
 
     def pull(self, worker: int, block: bool = True) -> Job | None:
         """The next job. None once the run is over, or unless `block`, while there is none."""
@@ -51,7 +62,8 @@ class Master:
                     continue
                 if job := self._next_job(worker):
                     return job
-                for late in (overdue := self._ledger.overdue(self._ask)):
+                overdue = [] if self._in_turn else self._ledger.overdue(self._repeat or self._ask)
+                for late in overdue:
                     self._write_off(late)  # So that a hung worker holds up nothing.
                 if overdue or self._out_of_rollouts():
                     continue
@@ -80,8 +92,9 @@ class Master:
                 return
             if delivery.finite is not None or self._rejected_in_a_row:
                 self._watch_failures(ask, delivery)
-            if (answer := self._answer()) is not _PENDING:
-                self._tell(answer)
+            if self._audit:
+                self._go_through_audit(self._audit, ask, delivery)
+            self._go_on()
 
     def retire(self, worker: int, error: BaseException) -> None:
         """Carry on without a worker that raised."""
@@ -108,13 +121,12 @@ class Master:
 
     def finish(self) -> None:
         with self._lock:
-            self._ledger.close()
-            books = self._dispatcher.tally(), self._ledger.work
+            books = self._dispatcher.tally(), self._ledger.begun()
             self._feed.latest = self._feed.latest._replace(tally=books[0], work=books[1])
 
-    def _learn(self, state: Tree) -> Steps[Ending]:
+    def _learn(self, state: Tree, past: Past) -> Steps[Ending]:
         method, feed, stop = self._method, self._feed, self._plan.stop
-        state = yield from method.prepare(state, feed.past)
+        state = yield from method.prepare(state, past)
         # What the preparation used belongs to the first update.
         update = self._publish(state, feed.seconds(), [])
         while True:
@@ -133,9 +145,20 @@ class Master:
         dispatcher = self._dispatcher
         self._tape.finished.clear()
         books = dispatcher.next_identity, dispatcher.tally(), self._ledger.work, used
-        update = Update(dispatcher.version, state, seconds, *books, (*self._tape.stored.values(),))
+        tape = (*self._tape.stored.values(),)
+        update = Update(dispatcher.version, state, seconds, *books, tape, self._calls)
+        if self._calls:
+            self._calls.mark()
+            self._calls.converged = False
         self._feed.publish(update)
         return update
+
+    def _go_on(self) -> None:
+        """Answer the method if that can be done, and no check of the simulator is open."""
+        if self._audit and self._audit.wanted:
+            return
+        if (answer := None if self._ask is None else self._answer()) is not _PENDING:
+            self._tell(answer)
 
     def _tell(self, answer: object) -> None:
         """Let the method go on, until it asks for something that is not here yet."""
@@ -149,7 +172,7 @@ class Master:
                     self._ask, self._round = self._steps.send(answer), None
                     answer = self._open(self._ask)
                 except StopIteration as end:
-                    (feed.conclude if self._concluding else feed.halt)(end.value)
+                    (self._conclude if self._concluding else feed.halt)(end.value)
         except Exception as error:
             log.debug("The update failed.", exc_info=True)
             feed.close(Ending("failed", f"The update failed with {describe(error)}"))
@@ -161,8 +184,18 @@ class Master:
             ending = ending._replace(message=f"{ending.message.rstrip('.')}: {self._fault}.")
         stop, feed, ledger = self._plan.stop, self._feed, self._ledger
         allowance = budgets.allowance(stop, ending, ledger.committed, feed.seconds())
-        self._steps = self._method.conclude(feed.latest.state, ending, ledger.work, allowance)
+        last = feed.latest
+        if self._audit and self._calls:
+            last = last if self._audit.verified else last.restart(self._method)
+            self._calls.learning, self._repeat = False, None
+            self._audit.drop()
+        self._steps = self._method.conclude(last.state, ending, ledger.work, allowance)
         self._concluding, self._limit = True, budgets.learning_rollouts(stop, examines=False)
+
+    def _conclude(self, conclusion: Conclusion) -> None:
+        if self._calls and self._audit and self._audit.verified:
+            self._calls.converged = conclusion.ending.status == "converged"
+        self._feed.conclude(conclusion)
 
     def _open(self, ask: Ask) -> object:
         if isinstance(ask, Estimates):
@@ -189,6 +222,8 @@ class Master:
         if not self._concluding:
             self._sources += taped.sources
             self._tape.finished.append(taped)
+            if self._calls:
+                self._calls.mark()
             self._feed.latest = self._feed.latest._replace(
                 next_identity=self._dispatcher.next_identity,
                 tally=self._dispatcher.tally(),
@@ -198,7 +233,9 @@ class Master:
         return taped.rows.copy()
 
     def _next_job(self, worker: int) -> Job | None:
-        if (ask := self._ask) is None:
+        if self._audit and self._audit.wanted:
+            return self._job_to_audit(self._audit, worker)
+        if (ask := self._ask) is None or (self._in_turn and self._ledger.busy):
             return None
         most, current = (self._limit - self._ledger.committed) / ask.rollouts_each, self._round
         if current is None:
@@ -208,8 +245,60 @@ class Master:
         if order is None:
             return None
         job = job_for(ask, order, self._plan.chunk, order.first - current.first if current else 0)
+        if calls := self._calls:
+            job.known, job.on_call, job.on_result = calls.known, calls.begin, calls.note
         self._ledger.open(job, ask)
         return job
+
+    def _job_to_audit(self, audit: Audit, worker: int) -> Job | None:
+        assert audit.wanted is not None
+        if self._ledger.busy:
+            return None
+        # It may draw on what is kept for the final look, which would be worthless without it.
+        if self._ledger.committed >= budgets.learning_rollouts(self._plan.stop, examines=False):
+            self._run_out()
+            return None
+        gain, state, horizon, seed = audit.wanted
+        inputs = gain[None], state[None], np.array([seed])
+        self._repeat = self._repeat or Trials(REPEAT, (horizon, math.inf), inputs)
+        job = job_for(self._repeat, Order(worker, self._dispatcher.version, -1, 1), 1)
+        self._ledger.open(job, self._repeat)
+        return job
+
+    def _go_through_audit(self, audit: Audit, ask: Ask, delivery: Delivery) -> None:
+        if audit.misread():
+            self._feed.halt(Ending("failed", f"No call works: {self._fault}."))
+        if ask is not self._repeat:
+            audit.look(round_over=self._round is not None and self._round.over)
+            return
+        self._repeat, finding = None, audit.tell(float(delivery.rows[0, 0]))
+        if finding is Finding.BROKEN:
+            ending, last = broken(TRIES, delivery.fault), self._feed.latest
+            if self._concluding:
+                self._feed.conclude(Conclusion(ending, self._method.report(last.state).gain))
+            self._feed.halt(ending)
+            self._tell(None)
+        elif finding is Finding.DISTURBED:
+            log.warning(DISTURBED)
+            self._in_turn = True
+            self._restart()
+        elif finding is Finding.EDITED:
+            log.warning(EDITED)
+            self._restart()
+        elif finding is Finding.UNSURE and self._method.compares_costs:
+            self._restart()
+        self._changed.notify_all()
+
+    def _restart(self) -> None:
+        """Begin again from the gain that the run was started or resumed with."""
+        self._dispatcher.discard()
+        self._dispatcher.dropped += sum(source[-1] for source in self._sources)
+        now = self._feed.latest._replace(state=self._feed.start.state, work=self._ledger.work)
+        update = now.restart(self._method)
+        self._calls, self._audit = update.calls, update.calls and Audit(update.calls)
+        self._tape, self._sources, self._ask, self._round = Tape(()), [], None, None
+        self._feed.publish(update)
+        self._steps = self._learn(update.state, Past())
 
     def _quick(self, ask: Ask) -> int:
         """The rows that a job may hold beyond the plan's chunk, because they take so little."""
@@ -225,7 +314,9 @@ class Master:
     def _out_of_rollouts(self) -> bool:
         """With nothing to hand out or to wait for, the budget must have run out."""
         ledger, rows = self._ledger, self._plan.chunk if self._round else 1
-        if self._ask is None or len(ledger.under_way) > len(ledger.written_off):
+        if self._feed.over or (self._feed.ending and not self._concluding):
+            return True
+        if self._ask is None or ledger.busy:
             return False
         if spent := self._limit - ledger.committed < rows * self._ask.rollouts_each:
             self._run_out()
@@ -239,6 +330,8 @@ class Master:
         if delivery.fault and self._fault is None and (isinstance(ask, Estimates) or ask.recorded):
             log.warning("A rollout failed, and any more are counted: %s.", delivery.fault)
         self._fault = delivery.fault or self._fault
+        if ask.task == REPEAT:
+            return
         if delivery.finite is None or delivery.finite.any() or isinstance(ask, Trials):
             self._rejected_in_a_row = 0
             return

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from azopg_jax.engines.jobs import Delivery
     from azopg_jax.rollouts.calling import Loss
 
+CLOSE = ()
 _MOST_KEPT = 4
 _PR_SET_PDEATHSIG = 1
 
@@ -36,7 +37,7 @@ class Request(NamedTuple):
     """It names the run's function."""
     pickled: bytes | None
     arguments: tuple[object, ...] | None
-    """None only has the function loaded."""
+    """None only has the function loaded, and `CLOSE` has it closed and forgotten."""
     nonce: int
     """It makes each task unlike any other, as Dask answers a repeated one from memory."""
 
@@ -54,6 +55,8 @@ def perform(
     token: str, pickled: bytes | None, arguments: tuple[object, ...] | None, nonce: int
 ) -> Reply:
     """Answer a `Request`."""
+    if arguments == CLOSE:
+        return _close(_received.pop(token, None))
     function = own.get(token) or _received.get(token)
     if function is None:
         if pickled is None:
@@ -63,8 +66,13 @@ def perform(
         except Exception as error:
             return Unusable(describe(error))
         while len(_received) > _MOST_KEPT:
-            _received.popitem(last=False)
+            _close(_received.popitem(last=False)[1])
     return None if arguments is None else function(*arguments)
+
+
+def _close(function: object) -> None:
+    if close := getattr(function, "close", None):
+        close()
 
 
 def pack(message: object) -> bytes:
@@ -81,6 +89,8 @@ def serve() -> None:
 def settle_in(parent: int, pipe: Connection) -> None:
     """Leave Ctrl-C to the master, and die with it, even in the midst of a call that hangs."""
     _pipes.append(pipe)
+    if hasattr(os, "setsid"):
+        os.setsid()  # For the reaper.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if sys.platform == "linux":
         with contextlib.suppress(OSError, AttributeError):

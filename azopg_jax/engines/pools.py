@@ -14,6 +14,7 @@ import re
 import select
 import threading
 import time
+import uuid
 
 import jax
 import loky
@@ -23,6 +24,7 @@ from azopg_jax.engines.base import Assignment
 from azopg_jax.engines.crew import Worker
 from azopg_jax.engines.feed import Feed
 from azopg_jax.engines.jobs import Job
+from azopg_jax.engines.reaper import Reaper
 from azopg_jax.engines.remote import Parcel, RemoteCrew, RemoteWorker
 from azopg_jax.rollouts.calling import Loss
 from azopg_jax.status import Failures
@@ -35,31 +37,42 @@ class ProcessTeam(RemoteCrew):
     def __init__(self, size: int, timeout: float | None) -> None:
         self.size, self._timeout = size, timeout
         self._workers: list[_Process] = []
+        self._reaper: Reaper | None = None
 
     def check(self, assignment: Assignment) -> None:
         super().check(assignment)
         _ = self.parcel.pickled
+        self._reaper = Reaper()
 
     def hire(self, number: int, assignment: Assignment, feed: Feed) -> Worker:
-        self._workers.append(worker := _Process(self.parcel, assignment, feed, self._timeout))
+        assert self._reaper is not None
+        worker = _Process(self.parcel, assignment, feed, self._timeout, self._reaper)
+        self._workers.append(worker)
         worker.load()
         return worker
 
     def dismiss(self) -> None:
         for worker in self._workers:
-            worker.kill()
+            worker.kill(sweep=False)
 
     def close(self) -> None:
         self.dismiss()
+        if self._reaper:
+            self._reaper.close()
         super().close()
 
 
 class _Process(RemoteWorker):
     def __init__(
-        self, parcel: Parcel, assignment: Assignment, feed: Feed, timeout: float | None
+        self,
+        parcel: Parcel,
+        assignment: Assignment,
+        feed: Feed,
+        timeout: float | None,
+        reaper: Reaper,
     ) -> None:
         super().__init__(parcel, assignment, feed)
-        self._timeout, self._lock = timeout, threading.Lock()
+        self._timeout, self._reaper, self._lock = timeout, reaper, threading.Lock()
         self._link: _Link | None = None
 
     def revive(self) -> None:
@@ -76,7 +89,7 @@ class _Process(RemoteWorker):
         with self._lock:
             if self._over():
                 raise concurrent.futures.CancelledError
-            link = self._link = self._link or _Link()
+            link = self._link = self._link or _Link(self._reaper)
         try:
             return link.exchange(request, seconds)
         except TimeoutError:
@@ -89,21 +102,35 @@ class _Process(RemoteWorker):
         self.kill()
         return loss
 
-    def kill(self) -> None:
+    def send_last(self, request: outpost.Request, seconds: float) -> None:
+        if link := self._link:
+            link.exchange(request, seconds)
+
+    def kill(self, sweep: bool = True) -> None:
         with self._lock:
             link, self._link = self._link, None
             if link is not None:
                 link.pool.shutdown(kill_workers=True)
+                if sweep:
+                    self._reaper.sweep(link.name)
 
 
 class _Link:
-    """A pool of one, whose only task serves a pipe. Its own queues would add 1 ms to each call."""
+    """A pool of one, whose lasting task serves a pipe. Its queues would add 1 ms to each call."""
 
-    def __init__(self) -> None:
+    def __init__(self, reaper: Reaper) -> None:
         self._pipe, far = multiprocessing.Pipe()
+        self.name = uuid.uuid4().hex
+
+        def watch(started: concurrent.futures.Future[int]) -> None:
+            with contextlib.suppress(Exception):  # It died first, and so has started nothing.
+                reaper.watch(self.name, started.result())
+
         with far:
             options = {"initializer": outpost.settle_in, "initargs": (os.getpid(), far)}
-            self.pool = loky.ProcessPoolExecutor(1, env=_environment(), **options)
+            environment = _environment() | {reaper.mark: self.name}
+            self.pool = loky.ProcessPoolExecutor(1, env=environment, **options)
+            self.pool.submit(os.getpid).add_done_callback(watch)
             self.serving = self.pool.submit(outpost.serve)
         self._readable = self._pipe.poll
         if hasattr(select, "poll"):  # The pipe's own makes a new selector each time.

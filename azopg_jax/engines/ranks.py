@@ -5,27 +5,49 @@ import contextlib
 import dataclasses
 import time
 from collections.abc import Callable, Iterator
-from typing import cast
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
 
 from azopg_jax.engines.base import Assignment, Outcome, Team
+from azopg_jax.engines.bench import Bench
+from azopg_jax.engines.calls import Arguments
 from azopg_jax.engines.crew import GRACE_SECONDS
 from azopg_jax.engines.feed import Feed
 from azopg_jax.engines.jobs import Delivery, Job
 from azopg_jax.engines.master import Master
 from azopg_jax.engines.world import World
 from azopg_jax.errors import InputError, describe
+from azopg_jax.rollouts.calling import Loss
 from azopg_jax.signals import Signals
 from azopg_jax.status import Ending
 
-# A worker sends _READY, then a Delivery for each Job, or an Ending. _HALT cuts its job short. It
+# A worker sends _READY, then a _Reply for each Job, or an Ending. _HALT cuts its job short. It
 # answers the last word, which is anything else, with _GONE. So each has at most one delivery under
 # way, and cannot flood the master.
 _READY, _HALT, _GONE = "ready", "halt", "gone"
 _HUNG_SECONDS = 15.0
 """At exit, a rank is taken to hang after this long, or after ten of the longest jobs."""
+
+
+class _Reply(NamedTuple):
+    delivery: Delivery
+    calls: list[tuple[int, Arguments, float | Loss]]
+
+
+def _to_send(job: Job, shared: object) -> Job:
+    """A rank reports its calls with its delivery, and is sent only the known costs of its job."""
+    rows = range(job.order.first, job.order.first + job.order.size)
+    known = {key: cost for key, cost in (job.known or {}).items() if key[0] in rows}
+    return dataclasses.replace(job, shared=shared, known=known, on_call=None, on_result=None)
+
+
+def _perform(bench: Bench, job: Job, over: Callable[[], bool]) -> _Reply:
+    calls: list[tuple[int, Arguments, float | Loss]] = []
+    job.on_result = lambda *call: calls.append(call)
+    delivery = bench.run(job, over)
+    return _Reply(delivery._replace(rows=np.asarray(delivery.rows)), calls)
 
 
 class RankTeam(Team):
@@ -69,8 +91,11 @@ class RankTeam(Team):
             job = busy.pop(rank, None)
             if isinstance(message, Ending):
                 feed.close(message)
-            elif job is not None and isinstance(message, Delivery):
-                master.push(job, message)
+            elif job is not None and isinstance(message, _Reply):
+                for call in message.calls:
+                    if job.on_result:
+                        job.on_result(*call)
+                master.push(job, message.delivery)
             idle.append(rank)
 
         def receive(seconds: float, until: Callable[[], bool] = lambda: False) -> bool:
@@ -91,7 +116,9 @@ class RankTeam(Team):
                 if job := master.pull(rank - 1, block=False):
                     if job.shared is not shared:
                         shared, on_host = job.shared, jax.device_get(job.shared)
-                    world.send(rank, dataclasses.replace(job, shared=on_host))
+                    world.send(rank, _to_send(job, on_host))
+                    if job.on_call and job.inputs:  # By this the master sees which calls overlap.
+                        job.on_call(Arguments(job.inputs[0][0], job.inputs[1][0], 0.0, 0))
                     busy[rank] = job
                     idle.remove(rank)
                 elif not assignment.plan.barrier:
@@ -117,7 +144,7 @@ class RankTeam(Team):
 
         # A scheduler signals every rank. The workers stay, so that the master can save the run.
         with Signals() as signals:
-            reply: str | Ending | Delivery = _READY
+            reply: str | Ending | _Reply = _READY
             try:
                 bench.warm_up(assignment.examples, assignment.plan.chunk)
             except Exception as error:
@@ -133,9 +160,8 @@ class RankTeam(Team):
                     world.flush()
                     return message
                 try:
-                    delivery = bench.run(message, over=world.has_mail)
-                    reply = delivery._replace(rows=np.asarray(delivery.rows))
-                    world.pause(wait * delivery.rollouts)
+                    reply = _perform(bench, message, world.has_mail)
+                    world.pause(wait * reply.delivery.rollouts)
                 except BaseException as error:
                     reply = failure(error)
 

@@ -17,7 +17,7 @@ import numpy as np
 from azopg_jax.engines import outpost
 from azopg_jax.engines.base import Assignment
 from azopg_jax.engines.bench import CallBench, Outfit
-from azopg_jax.engines.crew import Crew
+from azopg_jax.engines.crew import Crew, Worker
 from azopg_jax.engines.feed import Feed
 from azopg_jax.engines.jobs import Delivery, Job
 from azopg_jax.errors import InputError, describe
@@ -26,6 +26,7 @@ from azopg_jax.rollouts.calling import Loss
 from azopg_jax.status import Failures
 
 _TRIES = 3
+_CLOSING_SECONDS = 2.0
 _ADVICE = (
     "Define it at the top level of a module that the workers can import, and build what cannot be "
     "pickled on its first call, with functools.cache. Or use engine=threads."
@@ -61,6 +62,7 @@ class Parcel:
 
     def __init__(self, assignment: Assignment) -> None:
         self.token, self._nonces, bench = uuid.uuid4().hex, itertools.count(), assignment.bench
+        self.closes = assignment.closes
         outpost.own[self.token] = (
             bench.call
             if isinstance(bench, CallBench)
@@ -94,6 +96,13 @@ class RemoteCrew(Crew):
         if not assignment.bench.compiled:  # A kernel is compiled where it runs.
             super().warm_up(assignment)
 
+    def grace(self, longest_job: float) -> float:
+        return super().grace(longest_job) + self.parcel.closes * (longest_job + _CLOSING_SECONDS)
+
+    def release(self, worker: Worker) -> None:
+        if self.parcel.closes and isinstance(worker, RemoteWorker):
+            worker.send_last(self.parcel.request(outpost.CLOSE, whole=False), _CLOSING_SECONDS)
+
     def close(self) -> None:
         if hasattr(self, "parcel"):
             outpost.own.pop(self.parcel.token, None)
@@ -106,6 +115,10 @@ class RemoteWorker(abc.ABC):
     @abc.abstractmethod
     def send(self, request: outpost.Request, job: Job | None) -> outpost.Reply:
         """What `outpost.perform` returns, or a `Loss` if its worker died or ran out of time."""
+
+    @abc.abstractmethod
+    def send_last(self, request: outpost.Request, seconds: float) -> None:
+        """Once the run is over. It waits at most that long, and may raise anything."""
 
     def _forbids_a_call(self) -> bool:
         """A worker is replaced first, or a call that never began could be counted."""

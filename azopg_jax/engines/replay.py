@@ -16,7 +16,7 @@ def states(
     assignment: Assignment, state: Tree, record: Int[np.ndarray, "pieces 7"], updates: int
 ) -> Iterator[Tree]:
     """The state before the first update, and after each. A row of `record` is (update, *Source)."""
-    method, plan, _, bench, _ = assignment
+    method, plan, bench = assignment.method, assignment.plan, assignment.bench
     chunk = max(plan.chunk, int(record[:, 4].max(initial=1)))
     last_use = dict(record[:, [2, 0]].tolist())
     groups = np.split(record, np.searchsorted(record[:, 0], np.arange(1, updates) + 1))

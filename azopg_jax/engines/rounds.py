@@ -78,8 +78,12 @@ class Round:
             self._dispatcher.rejected += int((~delivery.finite).sum())
         return True
 
+    @property
+    def over(self) -> bool:
+        return not self._missing
+
     def finished(self) -> Taped | None:
-        if self._missing:
+        if not self.over:
             return None
         rows = np.concatenate([self._parts[offset] for offset in sorted(self._parts)])
         return Taped(self._key, rows, self.sources)

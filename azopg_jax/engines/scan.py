@@ -102,7 +102,7 @@ class VirtualRun:
     """The host's side of one run: its schedule, and the gains that workers still hold."""
 
     def __init__(self, engine: Simulated, assignment: Assignment, feed: Feed) -> None:
-        self._method, self._plan, outfit, self._bench, _ = assignment
+        self._method, self._plan, outfit, self._bench, *_ = assignment
         stream, start = self._method.stream, feed.start
         assert stream is not None
         assert isinstance(self._bench, KernelBench)

@@ -14,6 +14,7 @@ import os
 import pickle
 import platform
 import sys
+import time
 import uuid
 from collections.abc import Callable
 from pathlib import Path
@@ -25,6 +26,7 @@ from azopg_jax.runtime import jit
 
 _PACKAGES = ("azopg_jax", "diffrax", "equinox", "jax", "jaxlib", "numpy")
 _MOST_KEPT = 64
+_WRITING_SECONDS = 600
 
 _opened: list[tuple[Path, float]] = []
 
@@ -43,11 +45,13 @@ def compiled(
     """
     arguments = *program.args, *examples
     path = _path(structure, arguments)
+    try:
+        from jax.experimental import serialize_executable
+    except ImportError:
+        path = None
     if path is None:
         program.func.lower(*arguments).compile()  # type: ignore[attr-defined]
         return program
-    from jax.experimental import serialize_executable
-
     try:
         digest, kept = pickle.loads(path.read_bytes())
         if hashlib.sha256(kept).digest() != digest:
@@ -91,8 +95,14 @@ def _compile_afresh(
 
 def _store(path: Path, kept: bytes) -> None:
     partial = path.with_suffix(f".{os.getpid()}")
-    partial.write_bytes(pickle.dumps((hashlib.sha256(kept).digest(), kept)))
-    partial.replace(path)
+    try:
+        partial.write_bytes(pickle.dumps((hashlib.sha256(kept).digest(), kept)))
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+    for left in path.parent.glob(f"{'[0-9a-f]' * len(path.stem)}.[0-9]*"):  # By a killed process.
+        if time.time() - left.stat().st_mtime > _WRITING_SECONDS:
+            left.unlink()
     for old in sorted(path.parent.glob("*.kernel"), key=os.path.getmtime)[:-_MOST_KEPT]:
         old.unlink()
 

@@ -172,6 +172,8 @@ class Method(abc.ABC, Generic[State]):
     """Whether an estimate is of no use once it is stale, so none should be made ahead."""
     safeguarded: ClassVar[bool] = False
     """Whether it checks each step, so that an unstable gain on the way is no divergence."""
+    compares_costs: ClassVar[bool] = True
+    """Whether it compares new costs with those in its state, which must then be this plant's."""
     examines: bool = False
     """Whether `conclude` needs rollouts."""
     unit_states: ClassVar[bool] = False

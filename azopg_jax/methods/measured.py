@@ -51,6 +51,7 @@ class MeasuredPaper(PaperMethod):
     def prepare(self, state: PaperState, past: Past) -> Steps[PaperState]:
         # The last of them is in the state, and is noted by the review that follows.
         self._costs, self._best = past.costs[:-1].tolist(), past.best
+        self._marks.clear()
         self._scale = next((abs(cost) for cost in self._costs if cost), 0.0)
         return (yield from super().prepare(state, past))
 

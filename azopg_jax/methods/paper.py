@@ -93,6 +93,8 @@ _fused_update = as_one_kernel(_update)
 
 
 class PaperMethod(Method[PaperState]):
+    compares_costs = False
+
     def __init__(self, estimator: Estimator, updater: Updater, batch_size: int) -> None:
         self.stream, self.tasks = Stream(estimator, updater), {"estimate": estimator}
         self.batch_size, self._rollouts = batch_size, estimator.rollouts

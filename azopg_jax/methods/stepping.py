@@ -8,7 +8,7 @@ import optax
 from jaxtyping import Array, Float
 
 from azopg_jax.errors import InputError, describe
-from azopg_jax.frozen import Frozen
+from azopg_jax.frozen import Frozen, afresh
 from azopg_jax.methods.base import Gain, Tree
 from azopg_jax.methods.optimizers import BuiltIn, Optimizer
 from azopg_jax.rollouts.base import Scalar
@@ -29,7 +29,8 @@ class Stepper:
         live, size, K = cls(optimizer), jnp.asarray(step_size, float), jnp.asarray(gain)
         try:
             state = live.init(size, K)
-            frozen = Frozen(live.step, size, K, state, K, size)
+            with afresh():
+                frozen = Frozen(live.step, size, K, state, K, size)
         except Exception as error:
             raise InputError(
                 f"This optimizer cannot take a step ({describe(error).splitlines()[0]}). It is "

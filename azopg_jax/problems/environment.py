@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import math
 import threading
+import weakref
 from collections.abc import Callable
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from jaxtyping import Float
 
-from azopg_jax.errors import InputError, describe, import_extra
+from azopg_jax.errors import InputError, describe, import_extra, log
 from azopg_jax.problems.base import Problem, as_gain
 from azopg_jax.problems.matrices import GainLike, MatrixLike
 from azopg_jax.problems.structure import as_pattern
@@ -72,12 +74,18 @@ class Environment(Problem):
         self.pattern = as_pattern(pattern, self.initial_gain.shape)
 
     def rollouts(self, choice: object, runtime: object) -> Caller:
-        return Caller(_Episodes(self._make), takes_seed=True)
+        episodes = _Episodes(self._make)
+        return Caller(episodes, takes_seed=True, close=episodes.close)
 
 
 class _Episodes:
+    """Each thread has an environment of its own, which it keeps between its episodes."""
+
     def __init__(self, make: Callable[[], Env]) -> None:
-        self._make, self._own = make, threading.local()
+        self._make, self._idle = make, dict[int, "Env"]()
+        self._closed = self._warned = False
+        # A cluster's worker may never be told that the run is over.
+        weakref.finalize(self, _close_all, self._idle)
 
     def __reduce__(self) -> tuple[type, tuple[Callable[[], Env]]]:
         return _Episodes, (self._make,)
@@ -85,22 +93,62 @@ class _Episodes:
     def __call__(
         self, gain: Float[np.ndarray, "m n"], state: object, horizon: float, seed: int
     ) -> float:
+        environment = self._idle.pop(threading.get_ident(), None) or self._make()
+        try:
+            cost = self._episode(environment, gain, seed)
+        except BaseException:  # It may have been left in any state.
+            _close_all({0: environment})
+            raise
+        self._idle[threading.get_ident()] = environment
+        if self._closed:
+            self.close()
+        return cost
+
+    def close(self) -> None:
+        """One that is in use is closed when its episode ends."""
+        self._closed = True
+        _close_all(self._idle)
+
+    def _episode(self, environment: Env, gain: Float[np.ndarray, "m n"], seed: int) -> float:
         from gymnasium import spaces
 
-        # It is put back only after a clean episode, as an error may leave it in any state.
-        environment = vars(self._own).pop("environment", None) or self._make()
         actions, seen = cast(spaces.Box, environment.action_space), environment.observation_space
         flatten = (
             np.ravel if isinstance(seen, spaces.Box) else functools.partial(spaces.flatten, seen)
         )
-        limit = getattr(environment.spec, "max_episode_steps", None) or _STEPS_WITHOUT_A_LIMIT
+        limit = _time_limit(environment)
         observation, cost = environment.reset(seed=seed)[0], 0.0
-        for _ in range(limit):
+        for _ in range(limit or _STEPS_WITHOUT_A_LIMIT):
             action = (-gain @ flatten(observation)).reshape(actions.shape)
             action = action.clip(actions.low, actions.high).astype(actions.dtype)
             observation, reward, terminated, truncated, _ = environment.step(action)
-            cost -= np.asarray(reward).item()
+            if not isinstance(reward, float):
+                reward = math.nan if np.ma.is_masked(reward) else np.asarray(reward).item()
+            cost -= reward
             if terminated or truncated:
-                break
-        self._own.environment = environment
+                return cost
+        if not (limit or self._warned):
+            self._warned = True
+            log.warning(
+                "An episode was cut off after %s steps, as the environment has no time limit. For "
+                "another length, wrap it in gymnasium.wrappers.TimeLimit.",
+                f"{_STEPS_WITHOUT_A_LIMIT:,}",
+            )
         return cost
+
+
+def _time_limit(environment: Env) -> int | None:
+    """An environment that was not made from an id has no specification to show its wrapper's."""
+    try:
+        return int(environment.get_wrapper_attr("_max_episode_steps"))
+    except (AttributeError, TypeError):
+        return getattr(environment.spec, "max_episode_steps", None)
+
+
+def _close_all(environments: dict[int, Env]) -> None:
+    for thread in list(environments):
+        try:
+            if environment := environments.pop(thread, None):
+                environment.close()
+        except Exception as error:
+            log.warning("An environment could not be closed (%s).", describe(error))

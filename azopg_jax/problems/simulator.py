@@ -6,10 +6,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from azopg_jax.errors import InputError
 from azopg_jax.problems.base import Problem, as_function, as_states
 from azopg_jax.problems.matrices import GainLike, MatrixLike, as_array
 from azopg_jax.problems.structure import as_pattern
-from azopg_jax.rollouts.calling import Caller
+from azopg_jax.references import Reference
+from azopg_jax.rollouts.calling import SIGNATURE, Caller
 
 
 class Simulator(Problem):
@@ -37,10 +39,11 @@ class Simulator(Problem):
         initial_states: MatrixLike = "normal",
         pattern: MatrixLike | None = None,
     ) -> None:
-        self.function = as_function(function, "f(gain, initial_state, horizon)")
+        self.function = as_function(function, SIGNATURE)
         self.seeded = _takes_seed(function)
         initial_gain = getattr(initial_gain, "gain", initial_gain)
         self.initial_gain = np.atleast_2d(as_array("initial_gain", initial_gain))
+        _check_signature(function, self.seeded, self.initial_gain.shape)
         self.pattern = as_pattern(pattern, self.initial_gain.shape)
         self.m, self.n = self.initial_gain.shape
         if not isinstance(initial_states, str):
@@ -51,7 +54,23 @@ class Simulator(Problem):
         self.initial_states = as_states(initial_states, self.n)
 
     def rollouts(self, choice: object, runtime: object) -> Caller:
-        return Caller(self.function, self.seeded)
+        return Caller(self.function, self.seeded, users_own=True)
+
+
+def _check_signature(function: Callable[..., float], seeded: bool, shape: tuple[int, ...]) -> None:
+    function = function.function if isinstance(function, Reference) else function
+    try:  # A decorator may take other arguments than the function that it wraps.
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind(None, None, None, **{"seed": 0} if seeded else {})
+    except TypeError as error:
+        raise InputError(
+            f"The simulator takes {signature}, but it is called as {SIGNATURE}, with a gain of "
+            f"shape {shape} ({error}). For a function of flat parameters alone, pass "
+            "lambda gain, initial_state, horizon: f(gain.ravel())."
+        ) from None
 
 
 def _takes_seed(function: Callable[..., float]) -> bool:

@@ -58,6 +58,13 @@ class Kernel(Rollouts):
     """The most pairs simulated together, chosen to fit the cache and bound memory."""
     fused: bool = static(kw_only=True, default=False)
     """Whether it can be compiled `as_one_kernel`."""
+    drift: str | None = static(kw_only=True, default=None)
+    """A warning, if the plant does not rest at the origin."""
+
+    @property
+    def digest(self) -> str | None:
+        """Of what a user's function in it computes."""
+        return None
 
     def in_one_piece(self, function: Function) -> Function:
         return as_one_kernel(function) if self.fused else function

@@ -1,5 +1,6 @@
 """A user's f(t, x, u), traced once into a form that the kernels can fuse."""
 
+import contextlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from azopg_jax.errors import InputError, describe
-from azopg_jax.frozen import Frozen
+from azopg_jax.frozen import Frozen, afresh
 
 Rules = Mapping[str, Callable[[Array], Array]]
 """What stands in for some of JAX's primitives, in float64."""
@@ -22,7 +23,8 @@ MOST_STATES_FUSED = 32
 def freeze(function: Callable[..., object], n: int, m: int, rules: Rules | None = None) -> Frozen:
     arguments = [jax.ShapeDtypeStruct(shape, float) for shape in ((), (n,), (m,))]
     try:
-        traced = jax.make_jaxpr(lambda t, x, u: jnp.asarray(function(t, x, u)))(*arguments)
+        with contextlib.nullcontext() if isinstance(function, Frozen) else afresh():
+            traced = jax.make_jaxpr(lambda t, x, u: jnp.asarray(function(t, x, u)))(*arguments)
         field = Frozen(lambda *inputs: _spelled_out(traced, rules or {}, *inputs)[0], *arguments)
     except Exception as error:
         raise InputError(

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from azopg_jax import snapshots
 from azopg_jax.frozen import Frozen
 from azopg_jax.rollouts import waves
 from azopg_jax.rollouts.adaptive import Integrator
@@ -27,6 +28,9 @@ _OTHERS = """abs add and atan2 broadcast_in_dim clamp concatenate constant conve
     sine slice sqrt square subtract tan tanh transpose"""
 _PLAIN = _JUMPS | frozenset(_OTHERS.split())
 """The operations that can be part of one kernel."""
+_MOST_KEPT = 16
+
+_kept: dict[bytes, tuple[snapshots.Snapshot, "NonlinearKernel"]] = {}
 
 
 @pytree
@@ -51,9 +55,30 @@ class NonlinearKernel(Kernel):
         choice: Diffrax,
         runtime: Runtime,
     ) -> "NonlinearKernel":
+        """Tracing takes far longer than a rollout, so it is skipped if nothing has changed."""
+        given = function, weights, C, states, choice, runtime
+        if (seen := snapshots.take((given, repr(jax.config.values)))) is None:
+            return cls._traced(*given)
+        if not (kept := _kept.pop(seen.digest, None)):
+            kept = seen, cls._traced(*given)
+        _kept[seen.digest] = kept
+        for digest in list(_kept)[:-_MOST_KEPT]:
+            _kept.pop(digest, None)
+        return kept[1]
+
+    @classmethod
+    def _traced(
+        cls,
+        function: Callable[..., object],
+        weights: tuple[np.ndarray, np.ndarray, np.ndarray],
+        C: Float[np.ndarray, "p n"] | None,
+        states: Float[np.ndarray, "count n"],
+        choice: Diffrax,
+        runtime: Runtime,
+    ) -> "NonlinearKernel":
         (Q, R, N), put = weights, runtime.put
         field = freeze(function, len(Q), len(R))
-        scales, rate, stiff = survey(field, Q, R, states)
+        scales, rate, stiff, drift = survey(field, Q, R, states)
         integrator = Integrator(
             rtol=put(choice.rtol),
             atol=put(choice.atol),
@@ -73,9 +98,8 @@ class NonlinearKernel(Kernel):
             field = freeze(field, len(Q), len(R), {"sin": waves.sin, "cos": waves.cos})
         tile = 16 if fused else 32 if runtime.on_cpu else 8192
         diagonal = not (N.any() or np.triu(Q, 1).any() or np.triu(R, 1).any())
-        return cls(
-            **arrays, integrator=integrator, field=field, diagonal=diagonal, tile=tile, fused=fused
-        )
+        traits: dict[str, Any] = {"diagonal": diagonal, "tile": tile, "fused": fused}
+        return cls(**arrays, **traits, integrator=integrator, field=field, drift=drift)
 
     def costs(
         self,
@@ -103,6 +127,10 @@ class NonlinearKernel(Kernel):
     @property
     def uses_time(self) -> bool:
         return self.integrator.uses_time
+
+    @property
+    def digest(self) -> str:
+        return self.field.digest.hex()
 
     def explain_failure(self) -> str:
         return f"the dynamics returned NaN, or {OUT_OF_STEPS}"

@@ -13,10 +13,13 @@ _INFINITE = Failures(infinite=1)
 
 
 class SimulatorRollouts:
-    """It keeps count of its calls. `admit` is asked before each, and may forbid it."""
+    """It keeps count of its calls.
 
-    def __init__(self, call: Call, admit: Callable[[], bool] = lambda: True) -> None:
-        self._call, self._admit = call, admit
+    `recall` is asked before each. If that gives a cost, the call is neither made nor counted.
+    """
+
+    def __init__(self, call: Call, recall: Callable[..., float | None] = lambda *_: None) -> None:
+        self._call, self._recall = call, recall
         self.calls = 0
         self.failures: Failures | None = None
         self.fault: str | None = None
@@ -51,8 +54,8 @@ class SimulatorRollouts:
         return table[:, 0], table[:, 1]
 
     def _cost(self, gain: np.ndarray, state: np.ndarray, horizon: float, seed: int) -> float:
-        if not self._admit():
-            return math.nan
+        if (known := self._recall(gain, state, float(horizon), seed)) is not None:
+            return known
         self.calls += 1
         cost = self._call(gain, state, float(horizon), seed)
         if isinstance(cost, Loss):

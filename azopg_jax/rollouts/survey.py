@@ -1,5 +1,6 @@
 """What a solver should know of a user's f(t, x, u) beforehand."""
 
+import contextlib
 from typing import NamedTuple
 
 import jax
@@ -14,6 +15,10 @@ from azopg_jax.units import input_whitener, state_scales
 _SPANS = 8.0 ** np.arange(4)
 _STIFF = 1e3
 """The ratio of rates from which an implicit solver is the quicker."""
+_TIMES = np.array([0, 0.7, 7, 70])
+"""When the origin is looked at. A sine of a round frequency is zero at round times."""
+_ROUND_OFF = 1e-6
+"""Of the terms of f, whose constants may have been given in single precision."""
 
 
 class Survey(NamedTuple):
@@ -21,15 +26,22 @@ class Survey(NamedTuple):
     rate: float
     """The fastest of the closed loop, under a good gain. Zero if none shows."""
     stiff: bool
+    drift: str | None
+    """A warning, if the origin is no equilibrium."""
 
 
 @pytree
 class _Probe:
     field: Frozen = static()
 
-    def slopes(self, states: Float[Array, "count n"], u: Float[Array, " m"]) -> tuple[Array, Array]:
+    def slopes(self, states: Float[Array, "count n"], u: Float[Array, " m"]) -> tuple[Array, ...]:
+        """With f at the first state, through time. One program compiles quicker than two."""
         jacobians = jax.jacfwd(self.field, (1, 2))
-        return jax.vmap(jacobians, (None, 0, None))(jnp.zeros(()), states, u)
+        A, B = jax.vmap(jacobians, (None, 0, None))(jnp.zeros(()), states, u)
+        return A, B, self.at_rest(states[0], u)
+
+    def at_rest(self, x: Float[Array, " n"], u: Float[Array, " m"]) -> Float[Array, "times n"]:
+        return jax.vmap(self.field, (0, None, None))(jnp.asarray(_TIMES), x, u)
 
     def values(self, x: Float[Array, "count n"], u: Float[Array, "count m"]) -> Array:
         return jax.vmap(self.field, (None, 0, 0))(jnp.zeros(()), x, u)
@@ -42,22 +54,39 @@ def survey(
     n, m = len(Q), len(R)
     points = np.vstack([np.zeros(n), np.resize(states[:3], (3, n))])
     try:
-        found = bind(_Probe.slopes, _Probe(field))(points, np.zeros(m))
+        *found, rest = bind(_Probe.slopes, _Probe(field))(points, np.zeros(m))
         A, B = (np.nan_to_num(np.asarray(part, float), posinf=0, neginf=0) for part in found)
     except Exception:  # Not every function can be differentiated.
         A, B = np.zeros((1, n, n)), np.zeros((1, n, m))
+        rest = np.zeros((len(_TIMES), n))
+        with contextlib.suppress(Exception):
+            rest = bind(_Probe.at_rest, _Probe(field))(points[0], np.zeros(m))
     if (cut_off := ~_reached(A[0], B[0])).any():
         # A dead zone or a relay has no slope, and without its link the scales would be absurd.
         links = np.hstack([A[0], B[0]])
         links = np.where(cut_off[:, None] & (links == 0), _secants(field, Q, R, points), links)
         A[0], B[0] = np.hsplit(links, [n])
+    terms = np.abs(A[-1]) @ np.abs(points).max(axis=0) + np.abs(B[0]).sum(axis=1)
     d = state_scales(A[0], B[0], Q, R)
     A, inputs = A * d / d[:, None], B[0] @ input_whitener(R) / d[:, None]
     hamiltonian = np.block([[A[0], -inputs @ inputs.T], [-Q * d * d[:, None], -A[0].T]])
     rates = np.abs(np.linalg.eigvals(hamiltonian))
     slowest = rates[rates > 1e-12 * rates.max()].min(initial=np.inf)
     fastest_decay = -np.linalg.eigvals(A).real.min()
-    return Survey(d, float(rates.max()), bool(fastest_decay > _STIFF * slowest))
+    stiff = bool(fastest_decay > _STIFF * slowest)
+    return Survey(d, float(rates.max()), stiff, _drift(np.asarray(rest, float), terms))
+
+
+def _drift(rest: Float[np.ndarray, "times n"], terms: Float[np.ndarray, " n"]) -> str | None:
+    moving = ~(np.abs(rest) <= _ROUND_OFF * terms).all(axis=1)
+    if not moving.any():
+        return None
+    rates = ", ".join(f"{rate:.3g}" for rate in rest[moving.argmax()])
+    return (
+        f"f(t, 0, 0) is [{rates}] at t = {_TIMES[moving.argmax()]:g}, so the origin is no "
+        "equilibrium, and yet the cost and u = −Kx both aim at it. Unless that is a disturbance, "
+        "write f in the deviations from your operating point: f(t, x0 + x, u0 + u)."
+    )
 
 
 def _reached(A: Float[np.ndarray, "n n"], B: Float[np.ndarray, "n m"]) -> Bool[np.ndarray, " n"]:

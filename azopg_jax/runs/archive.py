@@ -9,7 +9,7 @@ import numpy as np
 from azopg_jax.errors import InputError, describe
 from azopg_jax.runs.folder import CHECKPOINT, check_format, replacing
 
-FORMAT = 2
+FORMAT = 3
 
 
 def write(folder: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
@@ -32,6 +32,8 @@ def read(folder: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         check_format(path, header.get("format"), FORMAT)
         if header["format"] == 1:
             _from_format_1(header, arrays)
+        if header["format"] < 3:  # Nothing was kept by which a plant's code could be told.
+            header |= {"since": 0, "plant_digest": None, "converged": False}
     except InputError:
         raise
     except Exception as error:

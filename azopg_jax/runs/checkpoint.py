@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from azopg_jax.engines.calls import Arguments, CallLog, Finished
 from azopg_jax.engines.dispatch import Tally
 from azopg_jax.engines.feed import Update
 from azopg_jax.engines.rounds import Taped
@@ -27,12 +28,16 @@ def save(
     settings: Settings,
     journal: Journal,
     plant: dict[str, Any] | None,
+    digest: str | None,
 ) -> None:
-    """`plant` is the command line's description of the problem, if it came from there."""
+    """`plant` is the command line's description of the problem, and `digest` is its kernel's."""
     last = journal.last
     header = {
         "problem": type(problem).__name__,
         "plant": plant,
+        "plant_digest": digest,
+        "since": journal.since,
+        "converged": bool(last.calls and last.calls.converged),
         "settings": settings.to_dict(),
         "update": last.version,
         "seconds": last.seconds,
@@ -54,7 +59,31 @@ def save(
     for index, taped in enumerate(last.tape):
         arrays[f"tape.{index}.rows"] = taped.rows
         arrays[f"tape.{index}.record"] = np.array(taped.sources, np.int64)
+    if last.calls:
+        arrays |= _call_arrays(last.calls, last.next_identity)
     archive.write(folder, header, arrays | _problem_arrays(problem) | _state_arrays(last.state))
+
+
+def _call_arrays(calls: CallLog, next_identity: int) -> dict[str, np.ndarray]:
+    known, samples = calls.since(next_identity), calls.samples()
+    arrays = {
+        "calls.keys": np.array(list(known), np.int64).reshape(-1, 2),
+        "calls.costs": np.array(list(known.values()), float),
+        "samples.cost": np.array([call.cost for call in samples], float),
+    }
+    for name in Arguments._fields:
+        arrays[f"samples.{name}"] = np.array([getattr(call.arguments, name) for call in samples])
+    return arrays
+
+
+def _call_log(arrays: dict[str, np.ndarray], converged: bool) -> CallLog | None:
+    if "calls.keys" not in arrays:
+        return None
+    keys, costs = (arrays[f"calls.{name}"].tolist() for name in ("keys", "costs"))
+    columns = (arrays[f"samples.{name}"] for name in (*Arguments._fields, "cost"))
+    rows = (list(map(_plain, row)) for row in zip(*columns, strict=True))
+    samples = [Finished(Arguments(*row[:-1]), row[-1]) for row in rows]
+    return CallLog(dict(zip(map(tuple, keys), costs, strict=True)), samples, converged)
 
 
 def _problem_arrays(problem: Problem) -> dict[str, np.ndarray]:
@@ -81,13 +110,16 @@ class Checkpoint:
             work = Work(header["rollouts"], Failures(**header["failures"]))
             tape = tuple(map(self._taped, range(len(header["tape"])), header["tape"]))
             self._first_auto = header["format"] == 1 and self.settings["method"]["name"] == "auto"
+            self.digest: str | None = header["plant_digest"]
+            calls = _call_log(self._arrays, header["converged"])
             self._journal = Journal(
-                Update(header["update"], None, *place, work, [], tape),
+                Update(header["update"], None, *place, work, [], tape, calls),
                 self._arrays["best_gain"],
                 float(self._arrays["best_cost"]),
                 header["clock"],
                 header["replayable"],
                 header["width"],
+                header["since"],
                 array.array("d", self._arrays["history"].astype(np.float64).tobytes()),
                 array.array("q", self._arrays["record"].astype(np.int64).tobytes()),
             )

@@ -21,6 +21,8 @@ class Journal:
     replayable: bool = True
     width: int = 1
     """As the method was told it, which shapes its asks."""
+    since: int = 0
+    """The update from which the measured costs are those of the plant as it is now."""
     rows: array.array = dataclasses.field(default_factory=lambda: array.array("d"))
     pieces: array.array = dataclasses.field(default_factory=lambda: array.array("q"))
 
@@ -29,6 +31,8 @@ class Journal:
 
     def add(self, update: Update, cost: float, gap: float, measured: float) -> None:
         """Note an update. A resumed run's first is the one noted last, and replaces its row."""
+        if update.restarted:
+            update = self.restart(update)
         self.last, version = update, update.version
         if version * len(COLUMNS) < len(self.rows):
             mean, worst = self.rows[-2:]
@@ -43,12 +47,19 @@ class Journal:
         place = version, update.seconds, update.work.rollouts
         self.rows.fromlist([*place, cost, gap, measured, mean, worst])
 
+    def restart(self, update: Update) -> Update:
+        """Forget what was measured before an update that begins again from its gain."""
+        self.since, self.best_cost = update.version, math.inf
+        self.replayable &= update.version == 0
+        self.last = update._replace(restarted=False)
+        return self.last
+
     def cell(self, name: str, row: int) -> float:
         return self.rows[row * len(COLUMNS) + COLUMNS.index(name)]
 
     def past(self) -> Past:
         best = (self.best_gain, self.best_cost) if math.isfinite(self.best_cost) else None
-        return Past(self.table()[1:, COLUMNS.index("measured_cost")], best)
+        return Past(self.table()[self.since + 1 :, COLUMNS.index("measured_cost")], best)
 
     def table(self) -> Float[np.ndarray, "rows columns"]:
         return np.array(self.rows).reshape(-1, len(COLUMNS))

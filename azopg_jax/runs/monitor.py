@@ -5,8 +5,11 @@ import functools
 import importlib.metadata
 import math
 import platform
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
 
 from azopg_jax.engines.feed import Feed, Update
 from azopg_jax.errors import describe, log
@@ -37,6 +40,7 @@ class Monitor:
     method: Method[Tree]
     referee: Referee | None
     journal: Journal
+    initial_gain: Gain
     optimal_cost: float | None
     lower_bound: float | None
     settings: dict[str, Any]
@@ -82,7 +86,7 @@ class Monitor:
     def update_books(self, feed: Feed) -> None:
         """Take in the work that has been done since the last update."""
         latest = feed.latest
-        if not self.ending and latest.version == self.journal.last.version:
+        if not (self.ending or feed.updates) and latest.version == self.journal.last.version:
             self.journal.last = latest
 
     def result(self, feed: Feed) -> Result:
@@ -99,6 +103,7 @@ class Monitor:
         ending, reading = conclusion.ending, Reading(conclusion.gain, conclusion.cost)
         if self.referee:
             ending, reading = self.referee.conclude(ending, conclusion.gain, journal)
+        ending = self._reworded(ending, reading, feed)
         history = History.from_table(journal.table())
         return Result(
             status=ending.status,
@@ -124,6 +129,20 @@ class Monitor:
             history=history,
             record=Record(journal.record()),
         )
+
+    def _reworded(self, ending: Ending, reading: Reading, feed: Feed) -> Ending:
+        """With what only the monitor knows: whether anything was measured, and what was kept."""
+        # A method calls a gain unstable until it has seen otherwise.
+        stable = self.method.safeguarded and self.referee and math.isfinite(reading.cost)
+        cut_short = feed.ending and feed.ending.status == "stopped"
+        if ending.status == "diverged" and cut_short and stable:
+            ending = feed.ending or ending
+        if not feed.rollouts and feed.latest.work.rollouts and ending.status != "interrupted":
+            ending = ending.adding("No rollout had come back yet.")
+        said = re.search(r"initial gain(, which)? is kept", ending.message)
+        if np.array_equal(reading.gain, self.initial_gain) and not said:
+            ending = ending.adding("The initial gain is returned.")
+        return ending
 
 
 def _no_rollouts(ask: object) -> NoReturn:

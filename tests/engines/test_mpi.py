@@ -31,7 +31,8 @@ def test_a_script_learns_with_both_methods_resumes_and_waits_for_a_slow_rank(tmp
     assert found["resumed"] == {"updates": 30, "staleness": 0}
     assert found["same result on every rank"]
     assert found["local ranks"] == [0, 1, 2]
-    assert found["raised"] == ["failed", "Rank 2 failed with MemoryError: out of luck"]
+    assert found["raised"][0] == "failed"
+    assert found["raised"][1].startswith("Rank 2 failed with MemoryError: out of luck")
     assert found["busy share of an idle rank"] < 0.5
     assert found["hung"] == {"updates": 40, "workers": [0]}
     assert (tmp_path / "rank2").read_text() == "stopped"

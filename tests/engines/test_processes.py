@@ -1,17 +1,21 @@
 import functools
+import inspect
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import threading
 import time
+import tomllib
 
+import cloudpickle
 import numpy as np
 import psutil
 import pytest
 
 import azopg_jax as az
-from tests.support import TARGET, learn_bowl, run, wait_for
+from tests.support import ROOT, TARGET, learn_bowl, run, wait_for
 
 TWO = az.Processes(workers=2)
 
@@ -137,3 +141,45 @@ def test_threads_that_gain_nothing_are_pointed_to_processes(holds_the_gil, caplo
         lambda *_: 1.0 + 0 * sleep(), updates=30 + 30 * holds_the_gil, engine=az.Threads(workers=2)
     )
     assert caplog.text.count("engine=processes") == holds_the_gil
+
+
+def start_children(folder):
+    """One in the worker's session with no environment, and one in a session of its own."""
+    for options in ({"env": {}}, {"start_new_session": True}):
+        child = subprocess.Popen([shutil.which("sleep"), "100"], **options)
+        (folder / f"{child.pid}.pid").touch()
+
+
+def test_a_simulators_children_end_with_a_crash_a_timeout_and_the_run(tmp_path):
+    def misbehave(turn):
+        if turn <= 3:
+            start_children(tmp_path)
+            os._exit(1) if turn == 1 else time.sleep(3600 * (turn == 2))
+
+    def look(now):
+        seen.append(len(survivors(tmp_path)))
+
+    cloudpickle.register_pickle_by_value(sys.modules[__name__])
+    seen, engine = [], az.Processes(workers=1, timeout=2)
+    result = learn_bowl(logged(tmp_path, misbehave), updates=3, engine=engine, callback=look)
+    assert (result.failures.crashes, result.failures.timeouts, seen) == (1, 1, [3, 3, 3])
+    assert survivors(tmp_path) == []
+
+
+def test_they_end_with_a_killed_master_too(tmp_path):
+    script = (
+        "import pathlib, shutil, subprocess, time, azopg_jax as az\n"
+        f"{inspect.getsource(start_children)}"
+        "plant = az.Simulator(lambda *_: start_children(pathlib.Path()) or time.sleep(99), [[0]])\n"
+        "az.learn(plant, engine=az.Processes(workers=1))\n"
+    )
+    options = {"cwd": tmp_path, "stderr": subprocess.DEVNULL, "start_new_session": True}
+    with subprocess.Popen([sys.executable, "-c", script], **options) as parent:
+        wait_for(lambda: len(survivors(tmp_path)) == 2)
+        os.killpg(parent.pid, signal.SIGKILL)
+    wait_for(lambda: not survivors(tmp_path), seconds=20)
+
+
+def test_the_core_install_can_find_a_workers_children():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    assert any(name.startswith("psutil") for name in project["dependencies"])

@@ -1,5 +1,8 @@
+import errno
 import functools
+import pathlib
 import shutil
+import sys
 import time
 
 import jax
@@ -72,3 +75,19 @@ def test_a_users_dynamics_are_kept_by_what_they_compute(package):
 
     for pole, kept in ((-0.75, 1), (-0.75, 1), (0.75, 2)):
         assert learn(pole) == (pytest.approx(pole + 1.25, rel=1e-2), kept)
+
+
+def test_a_full_disk_leaves_no_partial_file(package, monkeypatch):
+    def fill(path, data):
+        path.write_text("half")
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(pathlib.Path, "write_bytes", fill)
+    assert run(package, 2)(np.ones(2, np.float32))[0] == 2
+    assert [path.name for path in package.parents[1].iterdir()] == ["kernels"]
+
+
+def test_without_jaxs_serialiser_a_kernel_is_just_compiled(package, monkeypatch):
+    monkeypatch.delattr(jax.experimental, "serialize_executable", raising=False)
+    monkeypatch.setitem(sys.modules, "jax.experimental.serialize_executable", None)
+    assert run(package, 2)(np.ones(2, np.float32))[0] == 2

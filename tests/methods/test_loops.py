@@ -12,7 +12,7 @@ from tests.methods.test_costs_only import ALONE, second_order, stated_horizon, w
 
 
 def learn(function, gain, horizon=None):
-    plant, stop = az.Simulator(function, gain), az.Stop(max_rollouts=5000)
+    plant, stop = az.Simulator(function, gain), az.Stop(max_rollouts=20_000)
     return az.learn(plant, method=az.Auto(horizon=horizon), engine=ALONE, stop=stop)
 
 

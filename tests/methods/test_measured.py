@@ -63,7 +63,9 @@ def test_a_rounded_cost_gets_a_hint_at_the_radius(caplog):
 
 def test_a_gain_worse_than_the_initial_one_is_never_returned():
     near = az.Simulator(bowl, [[1.1, -2]])
-    result = az.learn(near, method=az.Paper(step_size=1.2), engine=ALONE, stop=budget(2))
+    result = az.learn(
+        near, method=az.Paper(step_size=2, batch_size=32), engine=ALONE, stop=budget(2)
+    )
     assert (result.gain.tolist(), result.cost) == ([[1.1, -2]], pytest.approx(1.01))
     results = [
         learn_small(1, method=az.Paper(step_size=4, batch_size=8), seed=s) for s in range(12)

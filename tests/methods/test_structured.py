@@ -148,7 +148,10 @@ def test_both_methods_and_kernels_learn_resume_and_replay(method, rollout, tmp_p
         az.resume(tmp_path, plant(initial_gain=STABLE, covariance=W + np.eye(3), pattern=None))
     resumed = az.resume(tmp_path, stop=budget(300), plots=False)
     np.testing.assert_array_equal(resumed.gain, whole.gain)
-    np.testing.assert_allclose(az.replay(problem, resumed)[-1], whole.gain, atol=1e-9)
+    # A last gain that noise has left worse than the first is not the one returned.
+    gains = az.replay(problem, resumed)
+    assert np.abs(gains - whole.gain).max(axis=(1, 2)).min() < 1e-9
+    assert az.cost(problem, gains[-1]) == pytest.approx(whole.history.cost[-1], rel=1e-9)
 
 
 @pytest.mark.parametrize("method", ["auto", "paper"])

@@ -84,3 +84,45 @@ def test_optimizers_that_take_a_value_or_hold_a_key_run_and_resume(own, engine, 
 def test_an_optimizer_that_cannot_work_is_refused_before_the_run():
     with pytest.raises(az.InputError, match="cannot take a step"):
         learn_small(method="paper", optimizer=optax.lbfgs())
+
+
+def test_jitted_functions_and_branches_get_the_new_values_too(tmp_path):
+    def decay(x):
+        return -rate * x
+
+    def from_a_file(x):
+        return -np.loadtxt(tmp_path / "rate") * x
+
+    fields = [
+        jax.jit(lambda t, x, u: decay(x) + u),
+        lambda t, x, u: jax.lax.cond(x[0] > 0, decay, decay, x) + u,
+        jax.jit(lambda t, x, u: from_a_file(x) + u),
+    ]
+    for rate in (1.0, 2.0):
+        (tmp_path / "rate").write_text(str(rate))
+        costs = [az.rollout_costs(az.Dynamics(f, 1, 1), 0, [1.0]).item() for f in fields]
+        assert costs == pytest.approx([0.5 / rate] * 3)
+
+
+def test_dynamics_that_have_not_changed_are_not_traced_again(monkeypatch):
+    problem = az.Dynamics(lambda t, x, u: -x + u, 1, 1)
+    az.rollout_costs(problem, 0, [1.0])
+    with monkeypatch.context() as patch:
+        patch.setattr(jax, "make_jaxpr", pytest.fail)
+        assert az.rollout_costs(problem, 1, [2.0]) == pytest.approx(2)
+    problem.Q = 3 * problem.Q
+    assert az.rollout_costs(problem, 0, [1.0]) == pytest.approx(1.5)
+
+
+@pytest.mark.parametrize(
+    ("field", "warning"),
+    [
+        (lambda t, x, u: 0.3 - x + u, "f(t, 0, 0) is [0.3] at t = 0,"),
+        (lambda t, x, u: 2 * t - x + u, "f(t, 0, 0) is [1.4] at t = 0.7,"),
+        (lambda t, x, u: 0.1 + 0.2 - x + u - 0.3, ""),
+    ],
+    ids=["offset", "ramp", "round-off"],
+)
+def test_an_origin_that_is_no_equilibrium_is_pointed_out(field, warning, caplog):
+    az.learn(az.Dynamics(field, 1, 1), stop=az.Stop(max_rollouts=0))
+    assert (warning in caplog.text, bool(caplog.text)) == (True, bool(warning))
