@@ -131,6 +131,7 @@ class Assembly:
             traits=problem.traits,
             initial_gain=problem.initial_gain,
             pattern=problem.pattern,
+            bounds=problem.bounds,
             outputs=problem.outputs,
             starts=rig.starts,
             weights=problem.weights,
@@ -200,8 +201,9 @@ class Assembly:
         used["method"] |= self.settings.method.as_used(self.method)
         bound = self.rig.state_feedback.cost if self.rig.state_feedback else None
         callback = callback and InUserSettings(callback, self.rig.user_settings)
-        initial = self.problem.initial_gain
-        return Monitor(self.method, referee, journal, initial, optimal_cost, bound, used, callback)
+        return Monitor(
+            self.method, referee, journal, self.problem, optimal_cost, bound, used, callback
+        )
 
     def _plan(self, waits: list[float]) -> Plan:
         engine, method, workers = self.settings.engine, self.method, len(waits)

@@ -10,6 +10,7 @@ from azopg_jax.errors import InputError
 from azopg_jax.methods.choices import Paper
 from azopg_jax.methods.starts import SEEDS
 from azopg_jax.problems.base import Problem, as_rows
+from azopg_jax.problems.bounds import check_within
 from azopg_jax.problems.lqr import LQR
 from azopg_jax.problems.matrices import MatrixLike, as_matrix
 from azopg_jax.rollouts.base import Kernel
@@ -71,6 +72,7 @@ def rollout_costs(
     paper = Paper(horizon=horizon)
     settings = settings_for(problem, paper, rollout, precision=precision, device=device, seed=seed)
     gain = _gain(problem, gain)
+    check_within(problem.bounds, gain, "The gain")
     states, rig = as_rows(initial_states, problem.n), Rig(problem, settings)
     gains = np.broadcast_to(gain, (len(states), *gain.shape))
     with rig.active():

@@ -118,13 +118,15 @@ def replay(
     problem, pieces = as_problem(problem), result.record._pieces
     if not result.replayable or (result.estimates.used and not len(pieces)):
         raise InputError(
-            "This result cannot be replayed: its settings changed when it was resumed, or it has "
-            "no record, as from a sweep or a folder without its checkpoint."
+            "This result cannot be replayed: its settings changed when it was resumed, it began "
+            "again from its gain, or it has no record, as from a sweep or a folder without its "
+            "checkpoint."
         )
     settings = _stored_settings(problem, result.settings | {"device": None}, optimizer=optimizer)
     rig = Rig(problem, settings)
     with rig.active():
         assembly = Assembly(rig, settings, result.settings["engine"]["workers"])
+        _check_made_by_this_search(result, assembly)
         gains: list[np.ndarray] = []
         recorded = result.history.measured_cost
         for state in replaying.states(
@@ -137,6 +139,17 @@ def replay(
         nearest = min(gains[::-1], key=lambda gain: np.abs(gain - result.gain).sum())
         _check_replayed(np.abs(nearest).sum(), np.abs(result.gain).sum(), result.updates)
     return np.stack(gains)
+
+
+def _check_made_by_this_search(result: Result, assembly: Assembly) -> None:
+    version = result.versions["azopg-jax"]
+    from_costs = assembly.method.safeguarded and assembly.method.examines
+    if from_costs and version.startswith(("0.1.", "0.2.")):
+        raise InputError(
+            f"This run learned from costs alone under version {version}, whose search has been "
+            "replaced, so only the version that made it can replay it. Its result and history are "
+            "unaffected, and it resumes from its gain."
+        )
 
 
 def _check_replayed(found: float, recorded: float, update: int) -> None:

@@ -9,7 +9,7 @@ from azopg_jax import traits
 from azopg_jax.engines.base import Engine
 from azopg_jax.engines.threads import Threads
 from azopg_jax.errors import InputError, check_choice, check_number, suggest
-from azopg_jax.methods.base import MethodChoice
+from azopg_jax.methods.base import MethodChoice, Usual
 from azopg_jax.methods.optimizers import SGD, Optimizer
 from azopg_jax.registry import GROUPS
 from azopg_jax.rollouts.choices import Diffrax, Exact
@@ -65,9 +65,9 @@ class Settings:
         for group in GROUPS:
             value = getattr(self, group)
             name = _name(group, value)
-            fields = {} if name == CUSTOM else _fields(value)
+            fields = {} if name == CUSTOM else plain_fields(value)
             data[group] = None if value is None else {"name": name, **fields}
-        return data | {"stop": _fields(self.stop)}
+        return data | {"stop": plain_fields(self.stop)}
 
 
 def choose(group: str, value: Any) -> Any:
@@ -108,7 +108,7 @@ def _name(group: str, value: object) -> str:
     return next((name for name, cls in GROUPS[group].items() if type(value) is cls), CUSTOM)
 
 
-def _fields(value: Any) -> dict[str, Any]:
+def plain_fields(value: Any) -> dict[str, Any]:
     return {field.name: _plain(getattr(value, field.name)) for field in dataclasses.fields(value)}
 
 
@@ -116,6 +116,6 @@ def _plain(value: object) -> bool | int | float | str | None:
     """NumPy's scalars pass the checks, but not `json`. A live object is left out."""
     if isinstance(value, bool | str):
         return value
-    if not isinstance(value, numbers.Real):
+    if isinstance(value, Usual) or not isinstance(value, numbers.Real):
         return None
     return int(value) if isinstance(value, numbers.Integral) else float(value)

@@ -10,7 +10,7 @@ import yaml
 from azopg_jax.cli import plants
 from azopg_jax.errors import InputError, check_choice
 from azopg_jax.registry import GROUPS, PLANTS
-from azopg_jax.settings import Settings, build, choose
+from azopg_jax.settings import Settings, build, choose, plain_fields
 from azopg_jax.stop import Stop
 
 TOP_LEVEL = ("seed", "precision", "device")
@@ -41,7 +41,7 @@ def top_defaults() -> Config:
 def group_defaults() -> dict[str, dict[str, Config]]:
     """By group and choice."""
     groups = {
-        group: {name: dataclasses.asdict(cls()) for name, cls in choices.items()}
+        group: {name: plain_fields(cls()) for name, cls in choices.items()}
         for group, choices in GROUPS.items()
     }
     return groups | {"plant": {name: plants.defaults(name) for name in PLANTS}}

@@ -31,6 +31,11 @@ def build_plant(config: dict[str, Any]) -> Problem:
     for key in values.keys() & _MATRICES:
         if name != "file" and values[key] not in DISTRIBUTIONS:  # It knows its own variables.
             values[key] = resolve(key, values[key])
+    if isinstance(values.get("bounds"), list):  # A bound may be a file, as any matrix may.
+        values["bounds"] = [
+            resolve("bounds", bound) if isinstance(bound, str) else bound
+            for bound in values["bounds"]
+        ]
     if "path" in values:
         values["path"] = str(values["path"])
     if "function" in values:

@@ -156,7 +156,7 @@ class CallBench(Bench):
 
     def __init__(self, outfit: Outfit, call: Call) -> None:
         self.call, self._outfit = call, outfit
-        self._tasks = {**outfit.tasks, REPEAT: Costs()}
+        self._tasks: dict[str, Task] = {**outfit.tasks, REPEAT: Costs()}
         self._block = max(1, _NUMBERS_AT_ONCE // int(np.prod(outfit.sampler.shape)))
         self._draw = bind(Sampler.draw, outfit.sampler)
         self._drawn: dict[int, Draws] = {}

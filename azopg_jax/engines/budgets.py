@@ -2,6 +2,7 @@
 
 import math
 
+from azopg_jax.methods.base import Method, Tree
 from azopg_jax.status import Ending
 from azopg_jax.stop import Stop, out_of_updates
 
@@ -9,10 +10,15 @@ _SHARE = 0.1
 _MOST_RESERVED = 768
 
 
-def learning_rollouts(stop: Stop, examines: bool) -> float:
-    if stop.max_rollouts is None:
-        return math.inf
-    return stop.max_rollouts - examines * min(int(_SHARE * stop.max_rollouts), _MOST_RESERVED)
+def all_rollouts(stop: Stop) -> float:
+    return math.inf if stop.max_rollouts is None else stop.max_rollouts
+
+
+def learning_rollouts(stop: Stop, method: Method[Tree], state: Tree) -> float:
+    if stop.max_rollouts is None or not method.examines:
+        return all_rollouts(stop)
+    usual = min(int(_SHARE * stop.max_rollouts), _MOST_RESERVED)
+    return stop.max_rollouts - min(method.reserve(state, usual), stop.max_rollouts // 2)
 
 
 def overtime(stop: Stop) -> float:
@@ -24,7 +30,7 @@ def allowance(stop: Stop, ending: Ending, rollouts: int, seconds: float = 0.0) -
     """The rollouts that an examination may take, after so many in so much real time."""
     if ending.status == "failed":
         return 0
-    left = math.inf if stop.max_rollouts is None else stop.max_rollouts - rollouts
+    left = all_rollouts(stop) - rollouts
     if stop.max_seconds is None or not seconds:
         return left
     time_left = max(stop.max_seconds - seconds, 0) + overtime(stop) / 2

@@ -37,7 +37,7 @@ class Master:
         self._concluding = False
 
         self._ledger, self._tape = Ledger(start.work, feed.seconds), Tape(start.tape)
-        self._limit = budgets.learning_rollouts(plan.stop, method.examines)
+        self._limit = budgets.learning_rollouts(plan.stop, method, start.state)
         self._sources: list[Source] = []
         self._sleepers = self._rejected_in_a_row = 0
         self._fault: str | None = None
@@ -144,6 +144,7 @@ class Master:
     def _publish(self, state: Tree, seconds: float, used: list[Source]) -> Update:
         dispatcher = self._dispatcher
         self._tape.finished.clear()
+        self._limit = budgets.learning_rollouts(self._plan.stop, self._method, state)
         books = dispatcher.next_identity, dispatcher.tally(), self._ledger.work, used
         tape = (*self._tape.stored.values(),)
         update = Update(dispatcher.version, state, seconds, *books, tape, self._calls)
@@ -190,7 +191,7 @@ class Master:
             self._calls.learning, self._repeat = False, None
             self._audit.drop()
         self._steps = self._method.conclude(last.state, ending, ledger.work, allowance)
-        self._concluding, self._limit = True, budgets.learning_rollouts(stop, examines=False)
+        self._concluding, self._limit = True, budgets.all_rollouts(stop)
 
     def _conclude(self, conclusion: Conclusion) -> None:
         if self._calls and self._audit and self._audit.verified:
@@ -255,7 +256,7 @@ class Master:
         if self._ledger.busy:
             return None
         # It may draw on what is kept for the final look, which would be worthless without it.
-        if self._ledger.committed >= budgets.learning_rollouts(self._plan.stop, examines=False):
+        if self._ledger.committed >= budgets.all_rollouts(self._plan.stop):
             self._run_out()
             return None
         gain, state, horizon, seed = audit.wanted

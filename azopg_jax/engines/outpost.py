@@ -56,7 +56,8 @@ def perform(
 ) -> Reply:
     """Answer a `Request`."""
     if arguments == CLOSE:
-        return _close(_received.pop(token, None))
+        _close(_received.pop(token, None))
+        return None
     function = own.get(token) or _received.get(token)
     if function is None:
         if pickled is None:

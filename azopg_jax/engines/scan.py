@@ -109,7 +109,7 @@ class VirtualRun:
         self.program, self.feed = Program(stream, self._bench.kernel, outfit.sampler), feed
         self._schedule = Schedule(engine, self._plan, stream.estimator.rollouts, start)
         self._length = max(1, min(_MOST_UPDATES, _MOST_ESTIMATES // self._plan.batch_size))
-        self._limit = budgets.learning_rollouts(self._plan.stop, self._method.examines)
+        self._limit = budgets.learning_rollouts(self._plan.stop, self._method, start.state)
         self._rejected, self._unscheduled = 0, Work()
         self._state = jax.device_get(self._serve(self._method.prepare(start.state, feed.past)))
         self._held = {start.version: self._state.gain}
@@ -186,7 +186,7 @@ class VirtualRun:
 
     def _conclude(self, ending: Ending) -> None:
         last, stop = self.feed.latest, self._plan.stop
-        self._limit = budgets.learning_rollouts(stop, examines=False)
+        self._limit = budgets.all_rollouts(stop)
         allowance = budgets.allowance(stop, ending, last.work.rollouts)
         try:
             steps = self._method.conclude(last.state, ending, last.work, allowance)

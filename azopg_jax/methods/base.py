@@ -25,6 +25,8 @@ else:
     Numbers = Any  # The real type would import JAX.
 
 Gain = Float[np.ndarray, "m p"]
+Bounds = Float[np.ndarray, "2 m p"]
+"""The least and the greatest that each entry of a gain may be."""
 Rows = Float[Numbers, "count width"]
 """A row for each estimate or trial. Its first entry is a cost."""
 Tree = Any
@@ -35,6 +37,13 @@ Task = Callable[..., Rows]
 It is a `@pytree`, and is compiled where the plant's rollouts are. If it has no dense product,
 `fusable = True` lets it be one piece of machine code with the kernel.
 """
+
+
+class Usual(float):
+    """A default that means something else than the same number would from the user.
+
+    Hydra and a checkpoint have null for it.
+    """
 
 
 class Draws(NamedTuple):
@@ -137,6 +146,7 @@ class Brief:
     traits: frozenset[PlantTrait]
     initial_gain: Gain
     pattern: Bool[np.ndarray, "m p"] | None = None
+    bounds: Bounds | None = None
     outputs: Float[np.ndarray, "p n"] | None = None
     starts: Starts
     weights: Weights | None
@@ -202,6 +212,10 @@ class Method(abc.ABC, Generic[State]):
         """After `prepare` and each step: the method's own reason to end, if it has one."""
         return None
         yield
+
+    def reserve(self, state: State, usual: int) -> int:
+        """The rollouts to keep for `conclude`, if it `examines`. They are at most half of all."""
+        return usual
 
     def conclude(
         self, state: State, ending: Ending, work: Work, allowance: float

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from azopg_jax.errors import InputError, check_choice, check_number, log
-from azopg_jax.methods.base import Brief, Method, MethodChoice, Tree
+from azopg_jax.methods.base import Brief, Method, MethodChoice, Tree, Usual
 from azopg_jax.traits import MethodTrait, Need, PlantTrait
 
 
@@ -43,8 +43,9 @@ class Paper(MethodChoice):
                 "step_size out, or pass a function of it, such as optimizer=optax.adam."
             )
         stepper = stepping.Stepper.checked(brief.optimizer, self.step_size, brief.initial_gain)
-        estimator = paper.Estimator(float(self.radius), float(self.horizon), one_point)
-        updater = paper.Updater(float(self.step_size), brief.pattern, stepper, one_point)
+        bounds = brief.bounds
+        estimator = paper.Estimator(float(self.radius), float(self.horizon), bounds, one_point)
+        updater = paper.Updater(float(self.step_size), brief.pattern, bounds, stepper, one_point)
         if PlantTrait.MODEL in brief.traits:
             return paper.PaperMethod(estimator, updater, batch_size)
         return measured.MeasuredPaper(estimator, updater, batch_size, brief)
@@ -58,6 +59,12 @@ class Paper(MethodChoice):
             raise InputError(
                 f"method.radius={self.radius:g} is lost in round-off when this plant's two costs "
                 "are subtracted. Raise it, to 1e-5 say."
+            )
+        reach = 2 * self.radius * np.sqrt(len(brief.free))  # Of a pair, in any one entry.
+        if brief.bounds is not None and np.ptp(brief.bounds, axis=0).flat[brief.free].min() < reach:
+            raise InputError(
+                f"With method.radius={self.radius:g}, the two gains of a pair can differ by "
+                f"{reach:.3g} in an entry, which is more than its bounds allow. Lower the radius."
             )
         if one_point and batch_size < 2:
             raise InputError("The one-point estimator needs a method.batch_size of 2 or more.")
@@ -76,8 +83,9 @@ class Auto(MethodChoice):
     rollout = "exact"
     fixed = ("samples",)
 
-    tolerance: float = 1e-3
-    """`converged` means (f − f*)/f* is at most this."""
+    tolerance: float = Usual(1e-3)
+    """`converged` means (f − f*)/f* is at most this. If it is not given, or is None, a noisy cost
+    may converge within ten times as much."""
     samples: int = 128
     """For a plant with its own dynamics: the initial states that the cost is averaged over."""
     horizon: float | None = None
@@ -87,6 +95,8 @@ class Auto(MethodChoice):
     a structured gain of up to 50 free entries on a linear plant."""
 
     def __post_init__(self) -> None:
+        if self.tolerance is None:
+            object.__setattr__(self, "tolerance", Auto.tolerance)
         check_number("method.tolerance", self.tolerance, least=1e-10, most=0.1)
         check_number("method.samples", self.samples, least=1, whole=True)
         check_number("method.horizon", self.horizon, above=0, optional=True)
@@ -100,12 +110,16 @@ class Auto(MethodChoice):
         remedy = "An episode ends by its own time limit, so leave it out."
         return [] if self.horizon is None else [Need("method.horizon", PlantTrait.TIMED, remedy)]
 
+    def as_used(self, method: Method[Tree]) -> dict[str, object]:
+        return {"tolerance": float(self.tolerance)}
+
     def build(self, brief: Brief) -> Method[Tree]:
         from azopg_jax.methods import costs_only, newton, restarts, structured
 
         local: restarts.LocalMethod[Tree]
         if PlantTrait.GRAMIANS not in brief.traits or self.horizon is not None:
-            local = costs_only.CostsOnlyMethod(brief, self.tolerance, self.samples, self.horizon)
+            aim = float(self.tolerance), not isinstance(self.tolerance, Usual)
+            local = costs_only.CostsOnlyMethod(brief, *aim, self.samples, self.horizon)
         elif PlantTrait.MODEL not in brief.traits:
             local = structured.StructuredMethod(brief, self.tolerance)
         else:

@@ -118,6 +118,7 @@ class MeasuredPaper(PaperMethod):
         before = 0.0
         for reach in 4.0 ** np.arange(16):
             further = gain + reach * (gain - earlier)
+            further = further if self._brief.bounds is None else further.clip(*self._brief.bounds)
             (there,) = yield from trials.measure(further[None], *starts, self._horizon)
             rise, error = trials.mean_and_error(there - here)
             if -rise > slight + 2 * error:

@@ -30,6 +30,8 @@ from azopg_jax.methods.stepping import Stepper
 from azopg_jax.rollouts.base import Numbers, Rollouts, Scalar
 from azopg_jax.runtime import as_one_kernel, bind, computes_on_cpu, pytree, static
 
+_ROUND_OFF = 4 * np.finfo(float).eps
+
 
 class PaperState(NamedTuple):
     gain: Float[Array, "m p"]
@@ -44,6 +46,7 @@ class Estimator:
     fusable: ClassVar[bool] = True
     radius: Scalar
     horizon: Scalar
+    bounds: Float[Numbers, "2 m p"] | None
     one_point: bool = static()
 
     @property
@@ -52,6 +55,8 @@ class Estimator:
 
     def __call__(self, rollouts: Rollouts, gain: Float[Numbers, "*each m p"], draws: Draws) -> Rows:
         U, states, seeds = draws
+        if self.bounds is not None:
+            gain = self._inside(gain, U)
         if self.one_point:
             cost = rollouts.costs(gain + self.radius * U, states, self.horizon, seeds)
             slope = cost / self.radius
@@ -60,6 +65,16 @@ class Estimator:
         columns = cost[:, None], slope[:, None], U.reshape(len(U), -1)
         return U.__array_namespace__().concatenate(columns, axis=1)
 
+    def _inside(
+        self, gain: Float[Numbers, "*each m p"], U: Float[Numbers, "count m p"]
+    ) -> Float[Numbers, "count m p"]:
+        """The nearest gain that stays within the bounds, whichever way it is perturbed."""
+        assert self.bounds is not None
+        xp = U.__array_namespace__()
+        reach = self.radius * xp.abs(U)
+        reach = reach + _ROUND_OFF * (reach + xp.abs(gain)) * (reach > 0)
+        return xp.minimum(xp.maximum(gain, self.bounds[0] + reach), self.bounds[1] - reach)
+
 
 @pytree
 class Updater:
@@ -67,6 +82,7 @@ class Updater:
 
     step_size: Scalar
     pattern: Bool[Array | np.ndarray, "m p"] | None
+    bounds: Float[Numbers, "2 m p"] | None
     stepper: Stepper = static()
     one_point: bool = static()
 
@@ -81,6 +97,8 @@ class Updater:
         gain, kept = self.stepper.step(self.step_size, state.gain, state.optimizer, gradient, cost)
         if self.pattern is not None:  # Weight decay, say, moves an entry that has no gradient.
             gain = jnp.where(self.pattern, gain, state.gain)
+        if self.bounds is not None:
+            gain = jnp.clip(gain, *self.bounds)
         return PaperState(gain, kept, cost)
 
 

@@ -93,6 +93,9 @@ class Restarts(Method[Attempts]):
     ) -> Steps[Conclusion]:
         return (yield from self._method.conclude(self._leader(state), ending, work, allowance))
 
+    def reserve(self, state: Attempts, usual: int) -> int:
+        return self._method.reserve(self._leader(state), usual)
+
     def report(self, state: Attempts) -> Report:
         return self._method.report(self._leader(state))
 

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from azopg_jax.methods.base import Rows, Steps, Trials
 from azopg_jax.rollouts.base import Numbers, Rollouts, Scalar
@@ -49,8 +49,9 @@ def measure(
     patient: bool = True,
     repeatable: bool = False,
     recorded: bool = False,
+    wanted: Bool[np.ndarray, "gains states"] | bool = True,
 ) -> Steps[Float[np.ndarray, "gains states"]]:
-    """The cost of every gain from every start.
+    """The cost of every gain from every start, where that is `wanted`.
 
     A crash says nothing about the gain, so that rollout is tried again, and if `patient` so is an
     infinite one. What fails each time does say something, and is left as it is.
@@ -58,7 +59,7 @@ def measure(
     costs = np.full((len(gains), len(states)), math.nan)
     flaky = False
     for tried in range(1 if repeatable else _MOST_TRIES):
-        which, where = np.nonzero(~np.isfinite(costs) if patient else np.isnan(costs))
+        which, where = np.nonzero(wanted & (~np.isfinite(costs) if patient else np.isnan(costs)))
         if not len(which) or (tried >= _TRIES and not flaky):
             break
         rows = yield ask(gains[which], states[where], seeds[where], horizon, ceiling, recorded)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from azopg_jax.errors import InputError, check_choice
-from azopg_jax.methods.base import Weights
+from azopg_jax.methods.base import Bounds, Weights
 from azopg_jax.problems.matrices import Matrix, as_array, as_matrix, as_weight, check_weights, show
 from azopg_jax.problems.structure import as_covariance, as_outputs, as_pattern
 from azopg_jax.traits import PlantTrait
@@ -31,7 +31,7 @@ class Problem(abc.ABC):
     traits: frozenset[PlantTrait] = frozenset({PlantTrait.TIMED})
     method: ClassVar[str] = "auto"
     """The one that it gets by default."""
-    stored: ClassVar[tuple[str, ...]] = ("initial_gain", "initial_states", "pattern")
+    stored: ClassVar[tuple[str, ...]] = ("initial_gain", "initial_states", "pattern", "bounds")
     """The attributes that a checkpoint keeps, to tell it from another problem."""
 
     seeded: bool = False
@@ -43,6 +43,7 @@ class Problem(abc.ABC):
     initial_states: Matrix | str
     pattern: Bool[np.ndarray, "m p"] | None = None
     """True where the gain may change."""
+    bounds: Bounds | None = None
     outputs: Float[np.ndarray, "p n"] | None = None
     covariance: Float[np.ndarray, "n n"] | None = None
 

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
 
 from azopg_jax.errors import check_number
+from azopg_jax.problems.bounds import BoundsLike
 from azopg_jax.problems.dynamics import Dynamics
 from azopg_jax.problems.lqr import LQR
 from azopg_jax.problems.matrices import MAX_STATES, GainLike, MatrixLike, as_weight
@@ -69,6 +70,7 @@ def pendulum(
     R: MatrixLike = 1.0,
     initial_gain: GainLike = (2.0, 2.0),
     pattern: MatrixLike | None = None,
+    bounds: BoundsLike | None = None,
 ) -> Dynamics:
     """An inverted pendulum whose motor saturates: θ̈ = sin θ + c tanh(u / c), with c = `max_torque`.
 
@@ -78,6 +80,5 @@ def pendulum(
     states = np.random.default_rng(0).uniform(-1, 1, (4096, 2)) * [math.pi / 2, 0.5]
     Q = as_weight("Q", Q, 2)
     function = functools.partial(_pendulum, max_torque)
-    return Dynamics(
-        function, Q, R, initial_gain=initial_gain, initial_states=states, pattern=pattern
-    )
+    options: dict[str, Any] = {"initial_gain": initial_gain, "pattern": pattern, "bounds": bounds}
+    return Dynamics(function, Q, R, initial_states=states, **options)

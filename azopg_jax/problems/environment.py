@@ -15,6 +15,7 @@ from jaxtyping import Float
 
 from azopg_jax.errors import InputError, describe, import_extra, log
 from azopg_jax.problems.base import Problem, as_gain
+from azopg_jax.problems.bounds import BoundsLike, as_bounds
 from azopg_jax.problems.matrices import GainLike, MatrixLike
 from azopg_jax.problems.structure import as_pattern
 from azopg_jax.references import Reference
@@ -31,7 +32,7 @@ class Environment(Problem):
 
     `id` is a Gymnasium id, or a function that makes the environment. Each worker makes its own.
     Observations are flattened. An episode runs from `reset(seed=…)` until it is terminated or
-    truncated, so horizons and initial states play no part.
+    truncated, so horizons and initial states play no part. `bounds` are as for a `Simulator`.
     """
 
     traits = frozenset()
@@ -43,6 +44,7 @@ class Environment(Problem):
         *,
         initial_gain: GainLike | None = None,
         pattern: MatrixLike | None = None,
+        bounds: BoundsLike | None = None,
     ) -> None:
         gymnasium = import_extra("gymnasium", "gymnasium", "An Environment")
         if not (isinstance(id, str) or callable(id)):
@@ -72,6 +74,7 @@ class Environment(Problem):
         self.m, self.initial_states = int(np.prod(actions.shape)), "normal"
         self.initial_gain = as_gain(initial_gain, self.n, self.m)
         self.pattern = as_pattern(pattern, self.initial_gain.shape)
+        self.bounds = as_bounds(bounds, self.initial_gain, self.pattern)
 
     def rollouts(self, choice: object, runtime: object) -> Caller:
         episodes = _Episodes(self._make)

@@ -8,6 +8,7 @@ import numpy as np
 
 from azopg_jax.errors import InputError
 from azopg_jax.problems.base import Problem, as_function, as_states
+from azopg_jax.problems.bounds import BoundsLike, as_bounds
 from azopg_jax.problems.matrices import GainLike, MatrixLike, as_array
 from azopg_jax.problems.structure import as_pattern
 from azopg_jax.references import Reference
@@ -23,7 +24,8 @@ class Simulator(Problem):
 
     `initial_gain` sets the shape of the gain. `initial_states` is an array with a state of any
     width in each row, or `normal` or `uniform`, with an entry for each column of the gain.
-    Entries of the gain where `pattern` is 0 keep their initial value.
+    Entries of the gain where `pattern` is 0 keep their initial value. With
+    `bounds=(low, high)` no call is made outside them. Each is None, a number or an array.
 
     >>> Simulator(lambda gain, state, horizon: float((gain**2).sum()), initial_gain=[[1, 2]])
     Simulator(n=2, m=1)
@@ -38,6 +40,7 @@ class Simulator(Problem):
         *,
         initial_states: MatrixLike = "normal",
         pattern: MatrixLike | None = None,
+        bounds: BoundsLike | None = None,
     ) -> None:
         self.function = as_function(function, SIGNATURE)
         self.seeded = _takes_seed(function)
@@ -45,6 +48,7 @@ class Simulator(Problem):
         self.initial_gain = np.atleast_2d(as_array("initial_gain", initial_gain))
         _check_signature(function, self.seeded, self.initial_gain.shape)
         self.pattern = as_pattern(pattern, self.initial_gain.shape)
+        self.bounds = as_bounds(bounds, self.initial_gain, self.pattern)
         self.m, self.n = self.initial_gain.shape
         if not isinstance(initial_states, str):
             shape = as_array("initial_states", initial_states, limited=False).shape

@@ -37,7 +37,7 @@ class SimulatorRollouts:
 
     def pairs(
         self,
-        gains: Float[np.ndarray, "m p"],
+        gains: Float[np.ndarray, "*each m p"],
         directions: Float[np.ndarray, "batch m p"],
         states: Float[np.ndarray, "batch n"],
         radius: float,

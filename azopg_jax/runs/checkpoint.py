@@ -92,10 +92,10 @@ def _problem_arrays(problem: Problem) -> dict[str, np.ndarray]:
 
 
 def _state_arrays(state: Tree) -> dict[str, np.ndarray]:
+    leaves = jax.tree.leaves_with_path(state)
     return {
-        f"state.{field}.{index}": np.asarray(leaf)
-        for field, value in state._asdict().items()
-        for index, leaf in enumerate(jax.tree.leaves(value))
+        f"state.{jax.tree_util.keystr(path, simple=True, separator='.')}": np.asarray(leaf)
+        for path, leaf in leaves
     }
 
 
@@ -110,6 +110,7 @@ class Checkpoint:
             work = Work(header["rollouts"], Failures(**header["failures"]))
             tape = tuple(map(self._taped, range(len(header["tape"])), header["tape"]))
             self._first_auto = header["format"] == 1 and self.settings["method"]["name"] == "auto"
+            self._gain_alone = header.get("gain_alone", False)
             self.digest: str | None = header["plant_digest"]
             calls = _call_log(self._arrays, header["converged"])
             self._journal = Journal(
@@ -154,14 +155,14 @@ class Checkpoint:
         return given
 
     def journal(self, method: Method[Tree], problem: Problem) -> Journal:
-        journal, state = self._journal, method.init(self._arrays["state.gain.0"])
+        journal, state = self._journal, method.init(self._arrays["state.gain"])
         # In format 1, `auto` took Newton steps from unit states on every plant. Where it no longer
         # does, it goes on from the gain alone.
-        if self._first_auto and (not problem.model or problem.state_sizes is not None):
-            journal = dataclasses.replace(journal, replayable=False)
-        else:
-            state = self._state(state)
-        return dataclasses.replace(journal, last=journal.last._replace(state=state))
+        replaced = self._first_auto and (not problem.model or problem.state_sizes is not None)
+        if replaced or self._gain_alone:
+            last = journal.last._replace(state=state, tape=())
+            return dataclasses.replace(journal, last=last, replayable=False)
+        return dataclasses.replace(journal, last=journal.last._replace(state=self._state(state)))
 
     def _state(self, template: Tree) -> Tree:
         expected = _state_arrays(template)

@@ -14,6 +14,8 @@ import numpy as np
 from azopg_jax.engines.feed import Feed, Update
 from azopg_jax.errors import describe, log
 from azopg_jax.methods.base import Gain, Method, Tree, serve
+from azopg_jax.problems.base import Problem
+from azopg_jax.problems.bounds import bounds_reached
 from azopg_jax.runs.journal import Journal
 from azopg_jax.runs.referee import Reading, Referee
 from azopg_jax.runs.result import History, Record, Result
@@ -40,7 +42,7 @@ class Monitor:
     method: Method[Tree]
     referee: Referee | None
     journal: Journal
-    initial_gain: Gain
+    problem: Problem
     optimal_cost: float | None
     lower_bound: float | None
     settings: dict[str, Any]
@@ -139,8 +141,10 @@ class Monitor:
             ending = feed.ending or ending
         if not feed.rollouts and feed.latest.work.rollouts and ending.status != "interrupted":
             ending = ending.adding("No rollout had come back yet.")
+        if held := bounds_reached(self.problem, reading.gain):
+            ending = ending.adding(held)
         said = re.search(r"initial gain(, which)? is kept", ending.message)
-        if np.array_equal(reading.gain, self.initial_gain) and not said:
+        if np.array_equal(reading.gain, self.problem.initial_gain) and not said:
             ending = ending.adding("The initial gain is returned.")
         return ending
 

@@ -53,7 +53,7 @@ def test_a_run_that_ends_within_an_update_repeats_no_finished_round(tmp_path):
     az.learn(wrapped(UNSTABLE, calls), stop=az.Stop(max_rollouts=19), output=tmp_path, **options)
     resumed = az.resume(tmp_path, wrapped(UNSTABLE, calls), stop=az.Stop(), plots=False)
     assert resumed.gain.tolist() == unbroken.gain.tolist()
-    assert unbroken.rollouts <= resumed.rollouts == len(calls) <= unbroken.rollouts + 12
+    assert unbroken.rollouts <= resumed.rollouts == len(calls) <= unbroken.rollouts + 12 + 1
 
 
 @pytest.mark.parametrize("seed", range(3))

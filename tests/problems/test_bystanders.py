@@ -250,7 +250,7 @@ def test_a_formula_with_a_stored_zero_counts_only_if_it_was_calculated(calculate
         ("0,1,position of the cart\n-2,-3,speed\n", "line 1 ends in the text.*notes"),
         ("0;1;\n-2,5;-3;measured\n", "line 2 ends in the text 'measured'.*notes"),
         ("0,1\n-2,1+2i\n", "'1\\+2i' is complex"),
-        ("(0+0j),(1+0j)\n(-2+0j),(1+2j)\n", "complex"),
+        ("(0+0j),(1+0j)\n(-2+0j),(1+2j)\n", "is complex"),
         ("0 1\n-2 1 + 2i\n", "'2i' is complex"),
     ],
 )

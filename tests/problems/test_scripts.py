@@ -247,5 +247,5 @@ def test_assigning_an_entry_leaves_a_copy_as_it_was(load):
 
 @pytest.mark.parametrize("text", ["A(1) = 2i", "A(1) = 1 + 2 * j", "A = sqrt(A)"])
 def test_a_complex_entry_is_called_so(text, load):
-    with pytest.raises(az.InputError, match="complex"):
+    with pytest.raises(az.InputError, match=r"(is|it) complex"):
         load(PLANT + text)

@@ -76,3 +76,9 @@ STORED = {
     "format2_dynamics": (SPRING, lambda gain: suboptimality(SMALL, gain) < 5e-3),
     "format2_environment": (CART, lambda gain: az.rollout_costs(CART, gain, [0, 0])[0] < -25.8),
 }
+REPLACED = {
+    "format1_dynamics_auto",
+    *(f"format2_{run}" for run in ("descent", "evolution", "starts", "horizon", "dynamics")),
+    "format2_environment",
+}
+"""Their search is gone, so they go on from their gain, and cannot be replayed."""

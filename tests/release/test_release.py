@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import azopg_jax as az
-from tests.release.stored import STORED
+from tests.release.stored import REPLACED, STORED
 from tests.release.surface import surface
 from tests.support import ROOT
 from tests.test_examples import run_example
@@ -76,8 +76,8 @@ def test_stored_runs_open_replay_and_resume(stored, tmp_path):
     for key in ("status", "message", "cost", "updates", "rollouts", "seconds", "settings"):
         assert getattr(old, key) == written[key]
     assert (old.gain.tolist(), len(old.history)) == (written["gain"], old.updates + 1)
-    if stored.name == "format1_dynamics_auto":  # Its method has since been replaced.
-        with pytest.raises(az.InputError, match="version that made it"):
+    if stored.name in REPLACED:
+        with pytest.raises(az.InputError, match=r"has been replaced.*version that made it"):
             az.replay(problem, old)
     else:
         np.testing.assert_allclose(az.replay(problem, old)[-1], old.gain, rtol=1e-5)
@@ -87,5 +87,6 @@ def test_stored_runs_open_replay_and_resume(stored, tmp_path):
     assert new.status == "converged" or new.updates == stop.max_updates
     assert new.updates > old.updates > 0
     assert good(new.gain)
+    assert new.replayable == (stored.name not in REPLACED)
     np.testing.assert_equal(new.history.seconds[: old.updates], old.history.seconds[:-1])
     assert (np.diff(new.history.rollouts) >= 0).all()

@@ -1,113 +1,244 @@
-"""Quasi-Newton steps: BFGS on the axes, and a search along the line that they point out."""
+"""The quasi-Newton stepper: slopes along its axes, BFGS to turn them, and a line search."""
 
+import dataclasses
 import math
+from typing import Any
 
+import jax
 import numpy as np
+from jaxtyping import Float
 
 from azopg_jax.methods.base import Steps
-from azopg_jax.methods.costs_only.search import Objective, Search, Vector
-from azopg_jax.methods.costs_only.slopes import Slopes
+from azopg_jax.methods.costs_only import line_search, slopes
+from azopg_jax.methods.costs_only.diagnosis import CLEAR, QUIET, ROUND_OFF
+from azopg_jax.methods.costs_only.events import Event, Finding
+from azopg_jax.methods.costs_only.objective import Measured
+from azopg_jax.methods.costs_only.oracle import Oracle
+from azopg_jax.methods.costs_only.slopes import Axes, Slopes
+from azopg_jax.methods.costs_only.space import Space, Vector
 
-_FIRST_REACH = 4.0
-_MOST_ROUNDS = 12
-_SLIGHT_RISE = 1e-4
+SLOW = 1e-2
+"""A fall in the level below this is slow progress."""
+STUCK = 0.03
+"""Below this, a gain that is not yet stable is not getting there."""
+NEGLIGIBLE = 1e-2
+"""A share of the tolerance."""
+_ALIKE, _UNLIKE, _ALIEN = 0.01, 0.5, 3.0
+"""If the objective changes the level by more, then the slopes, the axes' turn, and their scales
+are of no more use."""
+_IDLE = 0.1
+"""With less of a fall on the last objective, the axes may be what held it up."""
+_OWN_SCALE = 0.3
+"""The share of an entry that an axis gets, where nothing better is known."""
+_TRUSTED_STEPS = 50.0
+"""A step within this factor of the model's shows that the axes are scaled well."""
+_CONVEX, _FLATTER, _MOST_GROWTH = 1e-3, 1.1, 10.0
+"""The least cosine between a move and its change of slope, and when and how far all axes grow."""
+_PROMISE_KEPT = 0.05
+_TOO_ROUGH = 0.02
+"""With more noise than this, no radius shows a slope."""
+_REMEASURE = 4
+"""The steps between two looks at whether roughness has passed."""
+_FEWEST_FOR_NEWTON, _MOST_FOR_A_HESSIAN = 4, 150
+_LEAP, _LEAPS_SHARE = 30.0, 0.25
+"""An entry that grows by this factor in one step must have earned this share of the fall."""
+_NO_SLOPE = 1e-9
+_AT_REST, _STILL = 0.05, 1e-4
+"""Shares of the tolerance: for the falls of several steps together, and for that of one."""
 
 
-def learn_curvature(search: Search, slopes: Slopes) -> Vector:
-    """Turn the axes by BFGS, in product form. Returns the slopes along the new ones."""
-    along = slopes.along
-    if not len(search.slopes):
-        return along
-    move, change = search.move / slopes.scaling, along - search.slopes * slopes.scaling
-    length, bend = float(np.linalg.norm(move)), float(move @ change)
-    if not (
-        bend > 1e-3 * length * np.linalg.norm(change)
-        and length > 3 * slopes.error * math.sqrt(len(move))
-    ):
-        return along
-    if bend < length**2 / 1.1:
-        # BFGS is slow to lengthen axes that are too short, so all grow (Oren and Luenberger).
-        growth = min(length / math.sqrt(bend), 10)
-        search.axes, along = search.axes * growth, along * growth
-        move, length, change = move / growth, length / growth, change * growth
-    turn = move / (length * math.sqrt(bend)) - change / bend
-    search.axes = search.axes + np.outer(search.axes @ move, turn)
-    return along + turn * (move @ along)
+def _empty() -> Any:
+    return dataclasses.field(default_factory=lambda: np.zeros(0))
 
 
-def descend(objective: Objective, search: Search, along: Vector) -> Steps[float]:
-    """Move to the best point found downhill. Returns the fall, which is zero if there is none."""
-    steepness, start = float(along @ along), search.level
-    if not 0 < steepness < math.inf:
-        return 0.0
-    direction, lanes = -search.axes @ along, min(max(objective.width // len(search.costs), 1), 7)
-    found = {0.0: (start, search.costs)}
-    # Near the noise no line search can see anything, so the model's own step is taken on trust.
-    blind = steepness < 4 * search.level_noise
-    guess: float | None = 0.7 if blind else min(1.0, _FIRST_REACH / math.sqrt(steepness))
-    for attempt in range(1 if blind else _MOST_ROUNDS):
-        if guess is None:
-            break
-        spacing = (
-            (2.0 if lanes < 5 else 1.6)
-            if attempt == 0 or min(found, key=lambda t: found[t][0]) in (0, max(found))
-            else 1.15
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class Descent:
+    axes: Axes
+    left: Measured
+    """Where it left off. What it remembers holds for that gain, on that objective."""
+    along: Vector = _empty()
+    """The slopes before its last move, and that move, in lengths of the axes."""
+    move: Vector = _empty()
+    trusted: bool = False
+    """Whether the axes are scaled well enough for one-sided differences."""
+    falls: Float[np.ndarray, " steps"] = _empty()
+    """On these starts, since the gap was last measured."""
+    earned: float = 0.0
+    """The falls at this horizon."""
+    steps: int = 0
+    narrowing: float = 1.0
+    """A factor on the radius, for a cost that is too lopsided for the usual one."""
+
+    @classmethod
+    def fresh(cls, space: Space, point: Vector) -> "Descent":
+        return cls(np.diag(space.lengths(point, 1.0)), Measured(point))
+
+    @property
+    def scales(self) -> Vector:
+        return np.linalg.norm(self.axes, axis=1)
+
+    def radius(self, oracle: Oracle, here: Measured) -> float:
+        return self.narrowing * slopes.radius(oracle.noise(here))
+
+    def follow(self, oracle: Oracle, here: Measured) -> None:
+        """Forget what no longer holds, if another part has changed the gain or the objective."""
+        left, self.left = self.left, here
+        if left is here or not len(left.costs):
+            return
+        now, then, excess = here.objective, left.objective, here.excess_over(left)
+        jump = np.abs(here.point - left.point)
+        resized = now.size != then.size
+        same = (now.count, now.offset) == (then.count, then.offset) and abs(excess) <= _ALIKE
+        if jump.any() or not same or (resized and not oracle.known.linear):
+            self.along = np.zeros(0)
+        if now.count != then.count:
+            self.falls = np.zeros(0)
+        own = oracle.space.sizes(here.point, _OWN_SCALE)
+        if jump.any():
+            self.trusted = False
+            if np.linalg.norm(np.linalg.lstsq(self.axes, here.point - left.point)[0]) > _ALIKE:
+                self.axes = np.diag(np.max([self.scales, jump, own], axis=0))
+        elif resized and excess < -_ALIEN:  # The small states were ruled by a dead zone, say.
+            self.axes, self.trusted = np.diag(own + oracle.space.lengths(here.point, 1e-3)), False
+        elif now.horizon != then.horizon and abs(excess) > _UNLIKE:
+            self.trusted = False
+            if excess > 0 and self.earned < _IDLE:
+                self.axes = np.diag(self.scales)
+        self.earned *= now.horizon == then.horizon
+
+    def step(self, oracle: Oracle, here: Measured, tail: float, stalled: bool) -> Steps[Finding]:
+        """`tail` is what a longer horizon would add to the level, beyond doubt."""
+        known, found = oracle.known, None
+        self.follow(oracle, here)
+        self.steps += 1
+        if known.noise > ROUND_OFF and not (known.random or stalled or self.steps % _REMEASURE):
+            noise = yield from known.roughness(oracle, here, self.axes)
+            known.note_noise(min(known.noise, max(2 * noise, known.noise / 10)))
+        # Once BFGS has had as many steps as the whole Hessian costs, that is the better buy.
+        crawling = len(self.falls) % max(len(self.axes), _FEWEST_FOR_NEWTON) == 0 < len(self.falls)
+        if crawling and known.noise < CLEAR and tail <= SLOW:
+            found = yield from self.measure(oracle, here)
+            along, _ = yield from self.whiten(oracle, found)
+            return Finding(None, (yield from self.descend(oracle, found.here, along))[0])
+        if self.trusted and known.noise <= QUIET:
+            found = yield from slopes.one_sided(oracle, here, self.axes)
+        careful = found is None
+        found = found or (yield from self.measure(oracle, here))
+        if found.stepped:
+            return Finding(Event.ROUGH, found.here, "the cost moves in steps")
+        along = self._learn_curvature(found)
+        here, fall = yield from self.descend(oracle, found.here, along)
+        steepness = float(along @ along)
+        promising = steepness > NEGLIGIBLE * oracle.tolerance
+        if promising and not (fall or careful):
+            return Finding(None, here)
+        # Slopes that promise a fall that is not there may be noise. So may a stall before the gain
+        # is even stable, which would drive the horizon up for nothing.
+        false_promise = promising and fall < min(_PROMISE_KEPT * steepness, SLOW)
+        early_stall = fall < STUCK and tail > 1 and known.noise < QUIET
+        if (false_promise or early_stall) and not known.random:
+            noise = yield from known.roughness(oracle, here, self.axes)
+            if noise > CLEAR and not careful:  # Axes that are too long can fake it.
+                self.trusted = False
+                return Finding(None, here)
+            if noise > max(3 * known.noise, ROUND_OFF):
+                known.note_noise(noise)
+                self.trusted, self.along = False, np.zeros(0)
+                return Finding(Event.NOISY if noise > _TOO_ROUGH else None, here, "it is rough")
+        if known.noise > QUIET and steepness < len(along) * found.error**2:
+            self.falls[-1] = fall = 0.0  # The slopes are all noise.
+        return Finding(Event.PROGRESS, here, fall=fall)
+
+    def at_rest(self, oracle: Oracle, here: Measured) -> bool:
+        """BFGS crawls along a curved valley, so one small fall proves nothing unless it is tiny."""
+        falls, tolerance, count = self.falls, oracle.tolerance, len(here.costs)
+        if oracle.samples.fixed and count < oracle.most_starts:
+            return bool(falls[-1] < tolerance / 2)  # More starts are sure to follow.
+        # It waits for about as long as measuring the gap would take.
+        span = int(min(_hessian_starts(oracle) / count, 1) * len(self.axes)) // 2 + 2
+        steady = len(falls) >= span and falls[-span:].sum() < _AT_REST * tolerance
+        return bool(steady or falls[-1] < max(_STILL * tolerance, 2 * oracle.noise(here)))
+
+    def measure(self, oracle: Oracle, here: Measured) -> Steps[Slopes]:
+        found = yield from slopes.two_sided(oracle, here, self.axes, self.radius(oracle, here))
+        self.axes = self.axes * found.scaling
+        return found
+
+    def whiten(self, oracle: Oracle, found: Slopes) -> Steps[tuple[Vector, bool]]:
+        """The slopes along the Hessian's own axes, and whether the old ones were much like them."""
+        part, along, few = found.here, found.along, _hessian_starts(oracle)
+        if len(along) > _MOST_FOR_A_HESSIAN:
+            return along, True
+        if oracle.known.noise <= CLEAR and len(part.costs) > few:
+            part = Measured.of(part.point, part.objective._replace(count=few), part.costs[:few])
+            along = found.each[:, :few].mean(axis=1) * found.here.unit / part.unit
+        change = yield from slopes.whitening(
+            oracle, part, self.axes, along, self.radius(oracle, part)
         )
-        lengths = guess * spacing ** np.array([0, 1, -1, 2, -2, 3, -3])[: 1 if blind else lanes]
-        costs = yield from objective.costs(search, search.point + lengths[:, None] * direction)
-        found |= zip(
-            lengths.tolist(), zip(search.values(costs).tolist(), costs, strict=True), strict=True
+        if change is None:
+            return found.along, False
+        self.axes, along = self.axes @ change, found.along @ change
+        # An axis that grew much may hide a flatter valley still, unless there is no slope at all.
+        limit = 1.9 if oracle.known.noise > QUIET else 30 if along @ along < _NO_SLOPE else 4
+        return along, bool(np.linalg.norm(change, axis=0).max() < limit)
+
+    def descend(
+        self, oracle: Oracle, here: Measured, along: Vector
+    ) -> Steps[tuple[Measured, float]]:
+        """To the best point found downhill, with the fall."""
+        steepness, length, fall = float(along @ along), 0.0, 0.0
+        if 0 < steepness < math.inf:
+            direction = -self.axes @ along
+            before = here
+            here, length, fall = yield from line_search.search(oracle, here, direction, steepness)
+            if (modest := (yield from self._without_leaps(oracle, before, here))) is not here:
+                here, length, fall = modest, 0.0, before.level - modest.level
+            self.trusted = 1 / _TRUSTED_STEPS < length < _TRUSTED_STEPS
+        self.along, self.move = along if length else np.zeros(0), -length * along
+        self.left, self.falls, self.earned = here, np.append(self.falls, fall), self.earned + fall
+        return here, fall
+
+    def take_falls(self) -> float:
+        falls, self.falls = self.falls, np.zeros(0)
+        return float(falls.sum())
+
+    def narrow(self) -> None:
+        self.narrowing = max(self.narrowing / 1.5, 0.5)
+
+    def _without_leaps(self, oracle: Oracle, before: Measured, here: Measured) -> Steps[Measured]:
+        """In a rough cost, an entry that does little gets a long axis, and a slope by chance."""
+        if oracle.known.random or oracle.known.noise <= QUIET:
+            return here
+        usual = np.maximum(
+            oracle.space.sizes(before.point, 1), oracle.space.lengths(before.point, 1)
         )
-        worth = max(2 * search.level_noise, 1e-15)
-        guess = _next_length(
-            {t: value for t, (value, _) in found.items()},
-            steepness,
-            worth,
-            lanes / (len(along) + 1),
-        )
+        for entry in np.flatnonzero(np.abs(here.point - before.point) > _LEAP * usual):
+            point = np.where(np.arange(len(usual)) == entry, before.point, here.point)
+            there = yield from oracle.at(point, here.objective)
+            if there.level - here.level < _LEAPS_SHARE * (before.level - here.level):
+                here, self.axes = there, np.diag(np.where(point == here.point, self.scales, usual))
+        return here
 
-    best = min(found, key=lambda length: found[length][0])
-    # A cost that is the same each time is not allowed to drift up, however rough it is.
-    leeway = min(4 * search.level_noise, math.inf if search.random else _SLIGHT_RISE)
-    if blind and found[max(found)][0] < start + leeway:
-        best = max(found)
-    search.trusted = 0.02 < best < 50
-    if not best:
-        search.forget_slopes()
-        return 0.0
-    search.point = search.point + best * direction
-    search.moved = True
-    search.costs, search.slopes, search.move = found[best][1], along, -best * along
-    return steepness / 2 if blind else start - search.level
+    def _learn_curvature(self, found: Slopes) -> Vector:
+        """Turn the axes by BFGS, in product form. Returns the slopes along the new ones."""
+        along = found.along
+        if not len(self.along):
+            return along
+        move, change = self.move / found.scaling, along - self.along * found.scaling
+        length, bend = float(np.linalg.norm(move)), float(move @ change)
+        seen = length > 3 * found.error * math.sqrt(len(move))
+        if not (seen and bend > _CONVEX * length * np.linalg.norm(change)):
+            return along
+        if _FLATTER * bend < length**2:
+            # BFGS is slow to lengthen axes that are too short, so all grow (Oren and Luenberger).
+            growth = min(length / math.sqrt(bend), _MOST_GROWTH)
+            self.axes, along = self.axes * growth, along * growth
+            move, length, change = move / growth, length / growth, change * growth
+        turn = move / (length * math.sqrt(bend)) - change / bend
+        self.axes = self.axes + np.outer(self.axes @ move, turn)
+        return along + turn * (move @ along)
 
 
-def _next_length(
-    values: dict[float, float], steepness: float, least: float, price: float
-) -> float | None:
-    """Where to look next, if that promises more than `price` times the fall so far."""
-    lengths = sorted(values)
-    place = min(range(len(lengths)), key=lambda index: values[lengths[index]])
-    best, start = lengths[place], values[0.0]
-    if place == 0:
-        near = lengths[1]
-        if near * steepness < least:
-            return None
-        return near * min(
-            max(steepness * near / 2 / (values[near] - start + steepness * near), 0.1), 0.5
-        )
-
-    fall, before = start - values[best], lengths[place - 1]
-    if len(lengths) == 2:  # The slope at the start stands in for a third point.
-        bend, slope = (steepness * best - fall) / best**2, steepness - 2 * fall / best
-    else:
-        a, b, c = lengths[min(place, len(lengths) - 2) - 1 :][:3]
-        if math.isinf(values[c]) or values[c] - values[b] > 3 + 3 * fall:
-            return (b + c) / 2 if c > 1.6 * b and fall > 0.7 * steepness * b else None
-        first, second = (values[b] - values[a]) / (b - a), (values[c] - values[b]) / (c - b)
-        bend = (second - first) / (c - a)
-        slope = first + bend * (2 * best - a - b)
-    leap = min(max(-slope / (2 * bend) if bend > 0 else math.inf, (before - best) / 2), 3 * best)
-    if place < len(lengths) - 1:
-        leap = min(leap, (lengths[place + 1] - best) / 2)
-    promise = -slope * leap - max(bend, 0) * leap**2
-    return best + leap if promise > max(price * fall, least) else None
+def _hessian_starts(oracle: Oracle) -> int:
+    return max(2 * oracle.brief.starts.n, 16)

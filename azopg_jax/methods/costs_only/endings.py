@@ -1,13 +1,19 @@
 """How a search can end. A checkpoint keeps the key."""
 
 import math
+from typing import NamedTuple
 
-from azopg_jax.methods.costs_only.search import Search
 from azopg_jax.status import RUNAWAY, Ending, Status
 
 _HORIZON = "Set method.horizon to the time that matters to you."
 _ENDINGS: dict[str, tuple[Status, str]] = {
     "smooth": ("converged", "Its own test puts the cost within {bound:.1e} of a local minimum."),
+    "wide": (
+        "stopped",
+        "Its own test puts the cost within {bound:.1e} of a local minimum. Noise, or the variety "
+        "of the initial states, leaves no way to show method.tolerance. Take a `seed` in the "
+        "simulator, or raise method.samples.",
+    ),
     "flat": (
         "converged",
         "The gains around this one cost the same or more, at every radius tried.",
@@ -48,11 +54,18 @@ _ENDINGS: dict[str, tuple[Status, str]] = {
 }
 
 
-def ending(search: Search) -> Ending | None:
-    if not search.outcome:
-        return None
-    status, message = _ENDINGS[search.outcome]
-    message = message.format(**vars(search))
-    if status == "converged" and search.frozen and not math.isnan(search.tail):
-        message += f" The cost depends on the horizon, and is that up to t = {search.horizon:.3g}."
-    return Ending(status, message)
+class Verdict(NamedTuple):
+    outcome: str = ""
+    """Once the search has ended, the key of its message."""
+    bound: float = math.inf
+    cost: float = math.nan
+    """As the checks found it, with its error."""
+    error: float = math.nan
+
+    def ending(self, horizon: float, tolerance: float | None) -> Ending | None:
+        """`tolerance` is the user's own, if they gave one."""
+        if not self.outcome:
+            return None
+        wide = self.outcome == "smooth" and tolerance is not None and self.bound > tolerance
+        status, message = _ENDINGS["wide" if wide else self.outcome]
+        return Ending(status, message.format(bound=self.bound, horizon=horizon))

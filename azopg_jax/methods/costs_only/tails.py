@@ -1,157 +1,88 @@
-"""What a gain that seems the best costs beyond the horizon."""
-
-import math
-from typing import NamedTuple
+"""The check of what a gain that seems the best costs beyond the horizon."""
 
 import numpy as np
 
 from azopg_jax.methods.base import Steps
-from azopg_jax.methods.costs_only.search import Objective, Search, Vector
-from azopg_jax.methods.costs_only.stages import Costs, tail_doubt
-from azopg_jax.methods.trials import StartsDrawn
+from azopg_jax.methods.costs_only.horizon import Horizon, tail_doubt
+from azopg_jax.methods.costs_only.objective import Measured
+from azopg_jax.methods.costs_only.oracle import Oracle
+from azopg_jax.methods.costs_only.walk import FAR
 
-FAR = 8.0
-_MOST_DOUBLINGS = 8
+Tail = tuple[float, float, str]
+"""A longer horizon, if the search must go on with one; the share of the cost that another gain
+might save; and how the search ends, if not as converged."""
+
+_PASSED: Tail = 0.0, 0.0, ""
+_MOST_LOOKS, _MOST_DOUBLINGS = 4, 8
+_KEEPS_GROWING, _NEGLIGIBLE = 2.5, 1e-2
+"""A slow mode's cost grows by this factor with each look, and is this share of the tolerance."""
+_SAME_FROM_REST, _SAME_RATE = 0.25, 1.05
+_FADING = 1.9
+"""With each doubling, a stuck state adds twice as much, and a creeping one less than this."""
 
 
-class Tail(NamedTuple):
-    horizon: float = 0.0
-    """A longer one, if the search must go on with it."""
-    share: float = 0.0
-    """Of the cost, which another gain might save."""
-    outcome: str = ""
-    """How the search ends, if not as converged."""
-
-
-def of_a_settled_state(
-    objective: Objective, search: Search, starts: StartsDrawn, costs: Costs, tolerance: float
-) -> Steps[Tail]:
-    far, later, growth = min(search.horizon * FAR, objective.longest), costs, abs(search.tail)
-    for _ in range(4):
-        found = yield from objective.own(search, starts=starts, horizon=far, keep_failures=True)
-        later = np.where(np.isnan(found) & objective.compiled, later, found)  # Out of steps.
-        before, growth = growth, float(search.values(later) - search.values(costs))
-        doubt = tail_doubt(search, costs, later)
-        # A small cost that keeps growing is a slow mode's, which may come to matter.
-        slow = max(2.5 * before, tolerance / 100 + doubt) < growth < tolerance + doubt
-        if not slow or far == objective.longest:
+def of_a_settled_state(oracle: Oracle, horizon: Horizon, here: Measured) -> Steps[Tail]:
+    far, later, growth, tolerance = here.horizon, here, abs(horizon.tail), oracle.tolerance
+    for look in range(_MOST_LOOKS):
+        far = min(FAR * far, oracle.longest)
+        found = (yield from oracle.again(here, keep_failures=True, horizon=far)).costs
+        out_of_steps = np.isnan(found) & oracle.compiled
+        later = here.at(here.point, np.where(out_of_steps, later.costs, found))
+        before, growth, doubt = growth, later.level - here.level, tail_doubt(oracle, here, later)
+        least = max(_KEEPS_GROWING * before, _NEGLIGIBLE * tolerance + doubt)
+        # Under a set point, a slight integral gain can leave a tail that shows only very late.
+        slow = least < growth or (oracle.known.driven and oracle.known.timed and not look)
+        if far == oracle.longest or not (slow and abs(growth) < tolerance + doubt):
             break
-        far = min(far * FAR, objective.longest)
     if abs(growth) > tolerance + doubt:
-        return Tail(horizon=max(2 * search.horizon, far / FAR))
-    return Tail(share=max(abs(growth) - doubt, 0))
+        return max(2 * here.horizon, far / FAR), 0.0, ""
+    return 0.0, max(abs(growth) - doubt, 0.0), ""
 
 
-def of_a_lasting_state(
-    objective: Objective, search: Search, starts: StartsDrawn, costs: Costs, tolerance: float
-) -> Steps[Tail]:
+def of_a_lasting_state(oracle: Oracle, horizon: Horizon, here: Measured) -> Steps[Tail]:
     """The horizon was frozen, as the cost seemed to grow for ever."""
-    span, ends = (search.horizon, 2 * search.horizon), [costs, costs]
-    ends[1] = yield from objective.own(search, starts=starts, horizon=span[1], keep_failures=True)
-    if objective.compiled and np.isnan(ends[1]).any():
+    if here.objective.offset:
+        return _PASSED
+    near, far = here, (yield from oracle.again(here, keep_failures=True, horizon=2 * here.horizon))
+    if oracle.compiled and np.isnan(far.costs).any():
         # The solver can go no further, so the last half of the horizon must tell.
-        span = search.horizon / 2, search.horizon
-        ends = [(yield from objective.own(search, starts=starts, horizon=span[0])), costs]
-    growth = float(search.values(ends[1]) - search.values(ends[0]))
-    allowed = tolerance + tail_doubt(search, *ends)
-    if search.offset:
-        return Tail()
+        near, far = (yield from oracle.again(here, horizon=here.horizon / 2)), here
+    growth, allowed = far.level - near.level, oracle.tolerance + tail_doubt(oracle, near, far)
     if growth <= allowed:  # A gain can be tuned to hide an unstable mode for just this long.
-        far = FAR * search.horizon
-        later = yield from objective.own(search, starts=starts, horizon=far, keep_failures=True)
-        return Tail(horizon=2 * search.horizon * bool(later.mean() > FAR * costs.mean()))
+        later = yield from oracle.again(here, keep_failures=True, horizon=FAR * here.horizon)
+        return 2 * here.horizon * (later.cost > FAR * here.cost), 0.0, ""
     if not growth < 1:
-        return Tail(outcome="unstable")
-    added = float((ends[1] - ends[0]).mean())
-    if (yield from _driven(objective, search, starts, span, added)):
-        return (yield from _of_a_driven_state(objective, search, starts, span, ends))
-    if span[0] == search.horizon:
-        needed = yield from _time_to_die_out(objective, search, starts, ends[1], added, allowed)
-        if needed < math.inf:
-            return Tail(horizon=needed)
-    return Tail(outcome="lasting")
+        return 0.0, 0.0, "unstable"
+    # What a disturbance costs late on is there from rest too.
+    at_rest = (yield from oracle.again(far, size=0.0)).cost
+    at_rest -= (yield from oracle.again(near, size=0.0)).cost
+    if abs(at_rest / (far.cost - near.cost) - 1) < _SAME_FROM_REST:
+        return (yield from _until_steady(oracle, near, far)), 0.0, ""
+    needed = (yield from _time_to_die_out(oracle, near, far, allowed)) if near is here else 0.0
+    return needed, 0.0, "" if needed else "lasting"
 
 
-def _driven(
-    objective: Objective,
-    search: Search,
-    starts: StartsDrawn,
-    span: tuple[float, float],
-    added: float,
-) -> Steps[bool]:
-    """Whether the late cost comes from a disturbance, and so is there from rest too."""
-    near = yield from objective.own(search, starts=starts, size=0, horizon=span[0])
-    later = yield from objective.own(search, starts=starts, size=0, horizon=span[1])
-    return bool(np.isfinite(later).all() and abs((later - near).mean() / added - 1) < 0.25)
-
-
-def _of_a_driven_state(
-    objective: Objective,
-    search: Search,
-    starts: StartsDrawn,
-    span: tuple[float, float],
-    ends: list[Costs],
-) -> Steps[Tail]:
+def _until_steady(oracle: Oracle, near: Measured, far: Measured) -> Steps[float]:
     """A slow mode can pass for a steady state, until the rate of the cost changes."""
-    rates = (ends[1] - ends[0]) / (span[1] - span[0])
-    margin = 1.05 + 10 * search.noise
-    for far, count in ((FAR * search.horizon, len(ends[1])), (FAR**2 * search.horizon, 1)):
-        some = starts[0][:count], starts[1][:count]
-        later = yield from objective.own(search, starts=some, horizon=far, keep_failures=True)
-        if objective.compiled and np.isnan(later).any():  # Out of steps.
+    rates = (far.costs - near.costs) / (far.horizon - near.horizon)
+    margin = _SAME_RATE + 10 * oracle.known.noise
+    for horizon, count in ((FAR * near.horizon, len(rates)), (FAR**2 * near.horizon, 1)):
+        later = yield from oracle.again(far, keep_failures=True, horizon=horizon, count=count)
+        if oracle.compiled and np.isnan(later.cost):  # Out of steps.
             break
-        late = (later - ends[1][:count]).mean() / (far - span[1])
+        late = (later.cost - far.costs[:count].mean()) / (horizon - far.horizon)
         if not rates.min() / margin < late < margin * rates.max():
-            return Tail(horizon=far / 4)
-    return Tail()
+            return horizon / 4
+    return 0.0
 
 
-def _time_to_die_out(
-    objective: Objective,
-    search: Search,
-    starts: StartsDrawn,
-    costs: Costs,
-    added: float,
-    allowed: float,
-) -> Steps[float]:
-    """A creeping state can pass for a stuck one. `costs` are those of twice the horizon."""
-    for doublings in range(1, _MOST_DOUBLINGS):
-        horizon = search.horizon * 2**doublings
-        later = yield from objective.own(search, starts=starts, horizon=2 * horizon)
-        before, added, costs = added, float((later - costs).mean()), later
-        if not added < 1.9 * before:
+def _time_to_die_out(oracle: Oracle, near: Measured, far: Measured, allowed: float) -> Steps[float]:
+    """A creeping state can pass for a stuck one. Zero if it is stuck."""
+    for _ in range(1, _MOST_DOUBLINGS):
+        before, near = far.cost - near.cost, far
+        far = yield from oracle.again(near, horizon=2 * near.horizon)
+        if not (added := far.cost - near.cost) < _FADING * before:
             break
-        if added < min(allowed * costs.mean(), before) / 4:
-            return horizon
-    return math.inf
-
-
-def hides_a_mode(objective: Objective, search: Search) -> Steps[bool]:
-    """Whether some small state that a singular covariance never gives fails to die out."""
-    covariance, source = objective.brief.starts.covariance, objective.source
-    if source is objective.brief.starts or search.frozen or objective.longest < math.inf:
-        return False
-    assert source.covariance is not None
-    states = np.diag(np.sqrt(np.diag(source.covariance - covariance)))
-    starts = states, np.zeros(len(states), int)
-    near = yield from objective.own(search, starts=starts, horizon=FAR**2 * search.horizon)
-    far = yield from objective.own(search, starts=starts, horizon=FAR**3 * search.horizon)
-    return not (np.isfinite(far).all() and (np.abs(far) <= 1.01 * np.abs(near)).all())
-
-
-def is_on_an_edge(objective: Objective, search: Search) -> Steps[bool]:
-    """Whether the gain is unstable, but tuned so that the one start does not excite that mode."""
-    alone = objective.most_starts(search) == 1 and not search.offset
-    if not (alone and search.timed and objective.longest == math.inf):
-        return False
-    costs = []
-    for horizon in (2 * FAR * search.horizon, 4 * FAR * search.horizon):
-        found = yield from objective.costs(
-            search, off_the_edge(search)[None], horizon=horizon, keep_failures=True
-        )
-        costs.append(found.mean())
-    return bool(costs[1] == math.inf or costs[1] > 5 * costs[0])  # A lasting ITAE gives 4.
-
-
-def off_the_edge(search: Search) -> Vector:
-    return search.point * (1 + 0.01 * np.cos(np.arange(len(search.axes))))
+        if added < min(allowed * far.cost, before) / 4:
+            return near.horizon
+    return 0.0

@@ -254,7 +254,7 @@ def read_together(tables: dict[str, Callable[[], Table]]) -> Variables:
 
 def _filled_lines(name: str, text: str) -> dict[int, str]:
     """By their numbers. A table that is too large is refused before the rest of it is read."""
-    lines, number, position = {}, 1, 0
+    lines, number, position = dict[int, str](), 1, 0
     for found in re.finditer(r".+", text):
         number, position = number + text.count("\n", position, found.start()), found.end()
         width = 0

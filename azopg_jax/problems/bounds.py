@@ -1,0 +1,96 @@
+"""Limits on the entries of a gain."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+
+from azopg_jax.errors import InputError
+from azopg_jax.methods.base import Bounds, Gain
+from azopg_jax.problems.matrices import MatrixLike, show
+
+if TYPE_CHECKING:
+    from azopg_jax.problems.base import Problem
+
+BoundsLike: TypeAlias = tuple[MatrixLike | None, MatrixLike | None]
+"""The lower bound and the upper. Each is None, a number, or an array of the gain's shape."""
+
+_SIDES = ("lower", "upper")
+_MOST_NAMED = 6
+
+
+def as_bounds(bounds: object, gain: Gain, pattern: np.ndarray | None) -> Bounds | None:
+    """`gain` is the initial one, which must lie within them."""
+    if bounds is None:
+        return None
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # SciPy's.
+        bounds = bounds.lb, bounds.ub
+    if (
+        not isinstance(bounds, tuple | list | np.ndarray)
+        or len(np.atleast_1d(bounds) if isinstance(bounds, np.ndarray) else bounds) != 2
+    ):
+        raise InputError(
+            f"bounds is {bounds!r:.60}. Give (low, high), where each is None, a number, or an "
+            "array of the gain's shape. A list of (low, high) pairs becomes that with zip(*pairs)."
+        )
+    both = np.stack([_side(side, bound, gain.shape) for side, bound in enumerate(bounds)])
+    if (empty := (both[0] >= both[1]) & (True if pattern is None else pattern)).any():
+        entry = tuple(np.argwhere(empty)[0])
+        raise InputError(
+            f"The bounds of {_name(entry)} are {both[0][entry]:g} and {both[1][entry]:g}, which "
+            "leaves it no room. Give (low, high), and hold an entry fixed with `pattern`."
+        )
+    check_within(both, gain, "The initial gain")
+    return both if np.isfinite(both).any() else None
+
+
+def check_within(bounds: Bounds | None, gain: Gain, name: str) -> None:
+    if bounds is not None and (outside := (gain < bounds[0]) | (gain > bounds[1])).any():
+        entry = tuple(np.argwhere(outside)[0])
+        raise InputError(
+            f"{name} has {_name(entry)} = {gain[entry]:g}, outside its bounds of "
+            f"{bounds[0][entry]:g} and {bounds[1][entry]:g}. Give a gain within them, or widen "
+            "them."
+        )
+
+
+def bounds_reached(problem: Problem, gain: Gain) -> str:
+    """A sentence that names the free entries which lie on a bound, or nothing."""
+    if problem.bounds is None:
+        return ""
+    places = np.argwhere(
+        (gain == problem.bounds) & (True if problem.pattern is None else problem.pattern)
+    )
+    names = [
+        f"{_name(entry)} is on its {_SIDES[side]} bound of {gain[tuple(entry)]:g}"
+        for side, *entry in places[:_MOST_NAMED]
+    ]
+    more = [f"{len(places) - _MOST_NAMED} more entries are on theirs"] * (len(places) > _MOST_NAMED)
+    return f"{'; '.join(names + more)}." if names else ""
+
+
+def _side(side: int, bound: object, shape: tuple[int, ...]) -> Gain:
+    none = np.inf if side else -np.inf
+    try:
+        given = np.array(bound, object)
+        array = np.where(np.equal(given, None), none, given).astype(float)  # type: ignore[call-overload]
+    except (TypeError, ValueError):
+        array = np.full((), np.nan)
+    if np.isnan(array).any():
+        raise InputError(
+            f"The {_SIDES[side]} bound is {bound!r:.60}. Give real numbers, with None or an "
+            "infinity for no bound."
+        )
+    if array.size == 1:
+        return np.full(shape, array.item())
+    if array.shape == shape or (1 in shape and array.size == max(array.shape) == max(shape)):
+        return array.reshape(shape)
+    raise InputError(
+        f"The {_SIDES[side]} bound is {show(array.shape)}, and the gain is {show(shape)}. Give one "
+        "number, or one for each entry."
+    )
+
+
+def _name(entry: tuple[int, ...] | list[int]) -> str:
+    return f"K[{entry[0]}, {entry[1]}]"
