@@ -10,12 +10,12 @@ from azopg_jax import traits
 from azopg_jax.analysis import truth
 from azopg_jax.analysis.wellposed import checked_optimum, obstacle, state_feedback
 from azopg_jax.engines.base import Assignment
-from azopg_jax.engines.bench import Outfit
 from azopg_jax.engines.calls import CallLog
-from azopg_jax.engines.dispatch import Plan, Tally
-from azopg_jax.engines.feed import Update
+from azopg_jax.engines.master.channel import Update
+from azopg_jax.engines.master.dispatch import Plan, Tally
+from azopg_jax.engines.workers.runner import WorkerSetup
 from azopg_jax.errors import InputError, log
-from azopg_jax.methods.base import Brief, MethodChoice
+from azopg_jax.methods.base import MethodChoice, ProblemInfo
 from azopg_jax.methods.sampling import Sampler
 from azopg_jax.methods.starts import Starts
 from azopg_jax.problems.base import Problem
@@ -127,7 +127,7 @@ class Assembly:
             PlantTrait.COMPILED not in problem.traits or any(waits) or engine.clock != "real"
         )
         self.width = workers if self._slow else 1
-        self._brief = brief = Brief(
+        self._info = info = ProblemInfo(
             traits=problem.traits,
             initial_gain=problem.initial_gain,
             pattern=problem.pattern,
@@ -143,18 +143,20 @@ class Assembly:
             least_horizon=_HORIZON_WITH_TIME * getattr(rig.rollouts, "uses_time", False),
             width=self.width,
         )
-        self.method = settings.method.build(brief)
+        self.method = settings.method.build(info)
         self.first_state = self.method.init(problem.initial_gain)
         self.plan = self._plan(waits)
 
     @functools.cached_property
     def assignment(self) -> Assignment:
         rig, method = self.rig, self.method
-        sampler = Sampler.of(self._brief, method.unit_states)
-        outfit = Outfit(rig.make_rollouts, method.tasks, sampler, self.settings.seed, rig.runtime)
+        sampler = Sampler.of(self._info, method.unit_states)
+        setup = WorkerSetup(
+            rig.make_rollouts, method.tasks, sampler, self.settings.seed, rig.runtime
+        )
         examples = method.warm_up(self.first_state)
-        bench = outfit.bench(rig.rollouts)
-        return Assignment(method, self.plan, outfit, bench, examples, rig.closes)
+        runner = setup.runner(rig.rollouts)
+        return Assignment(method, self.plan, setup, runner, examples, rig.closes)
 
     @functools.cached_property
     def target_gap(self) -> float | None:

@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from azopg_jax.assembly import Assembly
-from azopg_jax.engines import budgets
 from azopg_jax.engines.base import Team
-from azopg_jax.engines.feed import Feed
+from azopg_jax.engines.master import budgets
+from azopg_jax.engines.master.channel import Channel
 from azopg_jax.errors import InputError, describe, log
-from azopg_jax.runs import checkpoint, files, painter
+from azopg_jax.runs import checkpoint, files, plot_process
 from azopg_jax.runs.journal import Journal
 from azopg_jax.runs.monitor import Callback
 from azopg_jax.runs.progress import Progress
@@ -56,11 +56,13 @@ class Driver:
         self._assembly, self._reporting, self._team = assembly, reporting, team
         self._monitor = assembly.monitor(journal, reporting.plant, reporting.callback)
         # A callback may end the run at any update, so the method waits for it.
-        self._feed = Feed(journal.last, journal.past(), lock_step=reporting.callback is not None)
+        self._channel = Channel(
+            journal.last, journal.past(), lock_step=reporting.callback is not None
+        )
         self._complaints: set[str] = set()
 
     def run(self) -> Result:
-        feed, monitor = self._feed, self._monitor
+        channel, monitor = self._channel, self._monitor
         engine = threading.Thread(target=self._engine, name="azopg", daemon=True)
         with Signals() as signals:
             self._write(self._save_checkpoint)
@@ -69,76 +71,76 @@ class Driver:
             try:
                 self._watch(signals)
             finally:
-                feed.close(Ending("failed", "The run could not be watched."))
+                channel.close(Ending("failed", "The run could not be watched."))
             closed = time.monotonic()
             while engine.is_alive() and time.monotonic() < closed + (
                 0.6 if signals.ending else self._team.winding_up
             ):
                 engine.join(0.05)
-            while feed.updates and not monitor.ending:
+            while channel.updates and not monitor.ending:
                 self._catch_up(hurry=signals.ending is not None)
-            if self._assembly.assignment.bench.compiled and not signals.ending:
+            if self._assembly.assignment.runner.compiled and not signals.ending:
                 _let_finish_at_exit()
-            result = monitor.result(feed)
+            result = monitor.result(channel)
             return self._save(result, signals) if self._reporting.folder else result
 
     def _engine(self) -> None:
         try:
             with self._assembly.rig.runtime.active():
-                self._team.run(self._assembly.assignment, self._feed)
+                self._team.run(self._assembly.assignment, self._channel)
         except BaseException as error:
             log.debug("The engine failed.", exc_info=True)
-            self._feed.close(Ending("failed", f"The engine failed with {describe(error)}"))
+            self._channel.close(Ending("failed", f"The engine failed with {describe(error)}"))
 
     def _watch(self, signals: Signals) -> None:
-        feed, monitor, assembly = self._feed, self._monitor, self._assembly
+        channel, monitor, assembly = self._channel, self._monitor, self._assembly
         progress = None
         if self._reporting.progress:
             progress = Progress(assembly.settings.stop, assembly.target_gap)
-        saved_at, saved, counted, behind = time.monotonic(), feed.latest, 0, False
-        while not feed.over:
-            feed.news.wait(0 if behind else _TICK_SECONDS)
-            feed.news.clear()
-            waiting = bool(feed.updates)
+        saved_at, saved, counted, behind = time.monotonic(), channel.latest, 0, False
+        while not channel.over:
+            channel.news.wait(0 if behind else _TICK_SECONDS)
+            channel.news.clear()
+            waiting = bool(channel.updates)
             behind = waiting and self._catch_up()
             if ending := monitor.ending or signals.ending:
-                feed.close(ending)
+                channel.close(ending)
             elif monitor.request:
-                feed.halt(monitor.request)
+                channel.halt(monitor.request)
             self._keep_time()
             if waiting:
-                feed.acknowledge()
+                channel.acknowledge()
             # Only when there is news, so that a slow round is saved as soon as it is over.
-            calls = feed.latest.calls
-            news = feed.latest is not saved or (calls and calls.count != counted)
+            calls = channel.latest.calls
+            news = channel.latest is not saved or (calls and calls.count != counted)
             if news and time.monotonic() - saved_at > CHECKPOINT_SECONDS:
-                monitor.update_books(feed)
+                monitor.update_books(channel)
                 saved_at, saved = time.monotonic(), monitor.journal.last
                 if calls:
                     counted = calls.count
                     calls.forget_before(saved.next_identity)
-                work = feed.begun() if calls else saved.work
+                work = channel.begun() if calls else saved.work
                 self._write(functools.partial(self._save_checkpoint, work=work))
             if progress:
-                progress.show(monitor.journal, feed.rollouts)
+                progress.show(monitor.journal, channel.rollouts)
         if progress:
             progress.close()
 
     def _keep_time(self) -> None:
         """The master sees to this between updates, but its workers may all be slow or hung."""
-        feed, settings = self._feed, self._assembly.settings
+        channel, settings = self._channel, self._assembly.settings
         if settings.stop.max_seconds is None or settings.engine.clock != "real":
             return
-        over = feed.seconds() - settings.stop.max_seconds
-        examines = self._assembly.method.examines and feed.latest.version > 0
+        over = channel.seconds() - settings.stop.max_seconds
+        examines = self._assembly.method.examines and channel.latest.version > 0
         if over > 0:
-            feed.halt(out_of_time(settings.stop))
+            channel.halt(out_of_time(settings.stop))
         if over > examines * budgets.overtime(settings.stop):
-            feed.close(out_of_time(settings.stop))
+            channel.close(out_of_time(settings.stop))
 
     def _catch_up(self, hurry: bool = False) -> bool:
         """Observe some of the waiting updates, few enough to stay responsive. Were there more?"""
-        waiting, model = self._feed.updates, self._assembly.rig.model
+        waiting, model = self._channel.updates, self._assembly.rig.model
         available, stride, most = len(waiting), 1, _BACKLOG
         if model:  # Measuring takes of the order of n³.
             stride = max(available, 1) if hurry else 1 + available // _BACKLOG
@@ -173,12 +175,12 @@ class Driver:
 
     def _plot(self, folder: Path, result: Result) -> None:
         rig, problem = self._assembly.rig, self._assembly.problem
-        figures: painter.Figures = {"convergence": (folder, result, self._assembly.target_gap)}
+        figures: plot_process.Figures = {"convergence": (folder, result, self._assembly.target_gap)}
         if rig.model:
             figures["response"] = folder, rig.model, result.gain, rig.optimum or rig.state_feedback
         if problem.structured:
             figures["heat_map"] = folder, result.gain, problem.pattern, problem.outputs is not None
-        painter.draw(figures)
+        plot_process.draw(figures)
 
     def _write(self, writer: Callable[[Path], None]) -> str | None:
         """A fault in the output is reported, once, and never costs the run."""

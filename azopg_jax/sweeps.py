@@ -8,9 +8,9 @@ from typing import Any
 
 from azopg_jax.assembly import Assembly, Rig, as_problem, settings_for
 from azopg_jax.engines.base import usable_cores
-from azopg_jax.engines.feed import Feed
-from azopg_jax.engines.scan import VirtualRun, advance_many
+from azopg_jax.engines.master.channel import Channel
 from azopg_jax.engines.simulated import Simulated
+from azopg_jax.engines.simulated.scan import VirtualRun, advance_many
 from azopg_jax.errors import InputError, check_number
 from azopg_jax.methods.choices import Paper
 from azopg_jax.methods.optimizers import Optimizer
@@ -77,7 +77,7 @@ def sweep(
                     active.append(_Member(index, Assembly(rig, own, workers)))
                 if not active or abandoned:
                     return
-                if running := [member.run for member in active if not member.run.feed.ending]:
+                if running := [member.run for member in active if not member.run.channel.ending]:
                     advance_many(running, width, devices)
                 for member in active[:]:
                     if result := member.observe():
@@ -111,14 +111,14 @@ class _Member:
         assert isinstance(engine, Simulated)
         journal.replayable = False
         self.index, self._monitor = index, assembly.monitor(journal)
-        self.run = VirtualRun(engine, assembly.assignment, Feed(journal.last))
+        self.run = VirtualRun(engine, assembly.assignment, Channel(journal.last))
 
     def observe(self) -> Result | None:
-        feed = self.run.feed
-        self._monitor.observe(list(feed.updates))
-        feed.updates.clear()
+        channel = self.run.channel
+        self._monitor.observe(list(channel.updates))
+        channel.updates.clear()
         del self._monitor.journal.pieces[:]  # The record would outweigh all else.
-        return self._monitor.result(feed) if self._monitor.ending or feed.ending else None
+        return self._monitor.result(channel) if self._monitor.ending or channel.ending else None
 
 
 def _listed(name: str, values: Any, default: Any = None) -> list[Any]:

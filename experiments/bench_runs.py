@@ -46,7 +46,7 @@ def _ratios(rollout: str, rounds: int) -> dict[str, list[float]]:
     rig = Rig(PROBLEM, settings)
     keys = estimate_keys(0, np.arange(32 * UPDATES).reshape(-1, 32))
     with rig.runtime.active():
-        kernel = Assembly(rig, settings, 1).assignment.bench.program("estimate", draws=True)
+        kernel = Assembly(rig, settings, 1).assignment.runner.program("estimate", draws=True)
         gains = list(map(rig.runtime.put, az.replay(PROBLEM, run(1))))
 
     def bare(threads: int) -> float:

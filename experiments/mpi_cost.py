@@ -9,8 +9,8 @@ from typing import Any
 
 import azopg_jax as az
 from azopg_jax.cli.tuning import tune_process
-from azopg_jax.engines.bench import KernelBench
 from azopg_jax.engines.jobs import Delivery, Job
+from azopg_jax.engines.workers.runner import KernelRunner
 
 MESSAGES = 8000
 
@@ -19,14 +19,14 @@ def main() -> None:
     from mpi4py import MPI
 
     tune_process()
-    problem, run, earlier = az.mass_spring_damper(), KernelBench.run, {}
+    problem, run, earlier = az.mass_spring_damper(), KernelRunner.run, {}
 
-    def at_once(bench: KernelBench, job: Job, over: Any) -> Delivery:
+    def at_once(runner: KernelRunner, job: Job, over: Any) -> Delivery:
         if job.order.size not in earlier:
-            earlier[job.order.size] = run(bench, job)
+            earlier[job.order.size] = run(runner, job)
         return earlier[job.order.size]
 
-    KernelBench.run = at_once
+    KernelRunner.run = at_once
     options = {"method": az.Paper(step_size=1e-9), "rollout": "exact"}
     for chunk in (1, 32):
         for updates in (10, MESSAGES * chunk // 32):  # The first compiles.

@@ -8,7 +8,7 @@ import numpy as np
 import azopg_jax as az
 from azopg_jax import registry
 from azopg_jax.engines.base import Engine
-from azopg_jax.engines.crew import Crew
+from azopg_jax.engines.workers.threaded import ThreadedTeam
 from azopg_jax.methods import trials
 from azopg_jax.methods.base import Method, MethodChoice, Report
 from azopg_jax.problems.base import Problem
@@ -31,9 +31,9 @@ class Place(NamedTuple):
 class CompassMethod(Method):
     batch_size = 0
 
-    def __init__(self, brief):
+    def __init__(self, info):
         self.tasks = {"costs": trials.Costs()}
-        self._start = brief.starts.draw(np.random.default_rng(brief.seed), 1)
+        self._start = info.starts.draw(np.random.default_rng(info.seed), 1)
 
     def init(self, gain):
         return Place(gain, np.nan)
@@ -52,15 +52,15 @@ class CompassMethod(Method):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Compass(MethodChoice):
-    def build(self, brief):
-        return CompassMethod(brief)
+    def build(self, info):
+        return CompassMethod(info)
 
 
-class Pair(Crew):
+class Pair(ThreadedTeam):
     size = 2
 
-    def hire(self, number, assignment, feed):
-        return assignment.bench.run
+    def start_worker(self, number, assignment, channel):
+        return assignment.runner.run
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -25,9 +25,9 @@ from omegaconf.errors import OmegaConfBaseException
 
 from azopg_jax.cli import config, messages, options
 from azopg_jax.cli.job import run_job
-from azopg_jax.engines.world import launcher_rank
+from azopg_jax.engines.mpi.world import launcher_rank
 from azopg_jax.errors import InputError, log
-from azopg_jax.runs import painter
+from azopg_jax.runs import plot_process
 
 _codes: list[int] = []
 
@@ -125,7 +125,7 @@ class Command:
             log.exception("The run in %s crashed.", folder)
             code = 1
         finally:
-            painter.dismiss()
+            plot_process.dismiss()
         if code > 128 and not launched:
             _exit(0 if self._rank else code)
         silent = self._rank and code != options.BAD_INPUT  # Rank 0's code is the job's.

@@ -11,7 +11,7 @@ from azopg_jax.cli.plants import build_plant
 from azopg_jax.cli.tuning import tune_process
 from azopg_jax.engines.base import usable_cores
 from azopg_jax.rollouts.choices import Diffrax
-from azopg_jax.runs import archive, painter
+from azopg_jax.runs import archive, plot_process
 from azopg_jax.traits import PlantTrait
 
 
@@ -26,7 +26,7 @@ def run_job(settings: DictConfig, folder: Path, quiet: bool, started: float | No
         plant = None if header["problem"] == "LQR" else header["plant"]
 
     if started and values["plots"] and usable_cores() > 1 and values["engine"]["name"] != "mpi":
-        painter.hire()
+        plot_process.start()
     with keywords["engine"].setting_up():
         problem = build_plant(plant) if plant else None
     if problem and PlantTrait.COMPILED not in problem.traits and keywords["rollout"] == Diffrax():

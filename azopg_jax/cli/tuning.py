@@ -21,7 +21,7 @@ def collect_rarely() -> None:
 
 
 def tune_process(started: float | None = None) -> None:
-    """Given the time at which the process `started`, it also opens the shelf of kernels."""
+    """Given the time at which the process `started`, it also opens the cache of kernels."""
     collect_rarely()
     import jax
 
@@ -44,11 +44,11 @@ def tune_process(started: float | None = None) -> None:
     if "://" not in folder and not os.path.isabs(folder):  # A simulator may change directory.
         jax.config.update("jax_compilation_cache_dir", folder := os.path.abspath(folder))
     if started and "://" not in folder and jax.config.values["jax_enable_compilation_cache"]:
-        from azopg_jax.engines import shelf
+        from azopg_jax.engines.workers import kernel_cache
 
         with contextlib.suppress(OSError):
             os.makedirs(folder, mode=0o700, exist_ok=True)
-            shelf.open_at(Path(folder), started)
+            kernel_cache.open_at(Path(folder), started)
 
 
 @functools.cache

@@ -14,9 +14,9 @@ from azopg_jax.errors import check_choice, check_number, log
 from azopg_jax.traits import MethodTrait, Need
 
 if TYPE_CHECKING:
-    from azopg_jax.engines.bench import Bench, Outfit
-    from azopg_jax.engines.dispatch import Plan
-    from azopg_jax.engines.feed import Feed
+    from azopg_jax.engines.master.channel import Channel
+    from azopg_jax.engines.master.dispatch import Plan
+    from azopg_jax.engines.workers.runner import Runner, WorkerSetup
     from azopg_jax.methods.base import Ask, Method, Tree
 
 Outcome = TypeVar("Outcome")
@@ -25,9 +25,9 @@ Outcome = TypeVar("Outcome")
 class Assignment(NamedTuple):
     method: Method[Tree]
     plan: Plan
-    outfit: Outfit
-    bench: Bench
-    """Made from that outfit, in this process."""
+    setup: WorkerSetup
+    runner: Runner
+    """Made from that setup, in this process."""
     examples: list[Ask]
     closes: bool = False
     """Whether a worker's process holds something of the plant's, to be closed after the run."""
@@ -42,14 +42,14 @@ class Team(abc.ABC):
     """Whether this process has the master."""
     local_rank = 0
     winding_up = 1.0
-    """The most seconds from the closing of the feed to the end of `run`."""
+    """The most seconds from the closing of the channel to the end of `run`."""
 
     def check(self, assignment: Assignment) -> None:  # noqa: B027
         """Refuse, before the run starts, what the workers could not do."""
 
     @abc.abstractmethod
-    def run(self, assignment: Assignment, feed: Feed) -> None:
-        """Work until the feed is closed, and leave no worker behind. It has a thread to itself."""
+    def run(self, assignment: Assignment, channel: Channel) -> None:
+        """On a thread of its own, work until the channel is closed. Leave no worker behind."""
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:

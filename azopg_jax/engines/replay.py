@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Int
 
 from azopg_jax.engines.base import Assignment
-from azopg_jax.engines.dispatch import Piece, gather
 from azopg_jax.engines.jobs import Order, job_for
-from azopg_jax.engines.scan import without_failures
+from azopg_jax.engines.master.dispatch import Piece, gather
+from azopg_jax.engines.simulated.scan import without_failures
 from azopg_jax.methods.base import Ask, Batch, Estimates, Past, Rows, Tree, serve
 
 
@@ -16,7 +16,7 @@ def states(
     assignment: Assignment, state: Tree, record: Int[np.ndarray, "pieces 7"], updates: int
 ) -> Iterator[Tree]:
     """The state before the first update, and after each. A row of `record` is (update, *Source)."""
-    method, plan, bench = assignment.method, assignment.plan, assignment.bench
+    method, plan, runner = assignment.method, assignment.plan, assignment.runner
     chunk = max(plan.chunk, int(record[:, 4].max(initial=1)))
     last_use = dict(record[:, [2, 0]].tolist())
     groups = np.split(record, np.searchsorted(record[:, 0], np.arange(1, updates) + 1))
@@ -26,13 +26,13 @@ def states(
     def answer(ask: Ask) -> Batch | Rows:
         nonlocal asks, computed
         if not isinstance(ask, Estimates):
-            return bench.answer(ask, chunk).rows
+            return runner.answer(ask, chunk).rows
         asks = {old: kept for old, kept in asks.items() if last_use.get(old, 0) > version}
         asks[version], pieces = ask, []
         for _, *fields, offset, size in groups[version].tolist():
             order = Order(*fields)
             if order not in computed:
-                computed = {order: bench.run(job_for(asks[order.version], order, chunk)).rows}
+                computed = {order: runner.run(job_for(asks[order.version], order, chunk)).rows}
             pieces.append(Piece(order, offset, size, computed[order]))
         rows, weights = gather(pieces, version, plan.damp_after)
         if np.isfinite(rows).all():

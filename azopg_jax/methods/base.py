@@ -140,7 +140,7 @@ class Weights(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Brief:
+class ProblemInfo:
     """All that a method may know of the plant and of the run."""
 
     traits: frozenset[PlantTrait]
@@ -249,7 +249,7 @@ class MethodChoice(abc.ABC):
         return []
 
     @abc.abstractmethod
-    def build(self, brief: Brief) -> Method[Tree]: ...
+    def build(self, info: ProblemInfo) -> Method[Tree]: ...
 
     def as_used(self, method: Method[Tree]) -> dict[str, object]:
         """The keys that were left to the program, worked out."""

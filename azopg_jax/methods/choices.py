@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from azopg_jax.errors import InputError, check_choice, check_number, log
-from azopg_jax.methods.base import Brief, Method, MethodChoice, Tree, Usual
+from azopg_jax.methods.base import Method, MethodChoice, ProblemInfo, Tree, Usual
 from azopg_jax.traits import MethodTrait, Need, PlantTrait
 
 
@@ -31,37 +31,37 @@ class Paper(MethodChoice):
         check_number("method.batch_size", self.batch_size, least=1, whole=True, optional=True)
         check_choice("method.estimator", self.estimator, ("two_point", "one_point"))
 
-    def build(self, brief: Brief) -> Method[Tree]:
+    def build(self, info: ProblemInfo) -> Method[Tree]:
         from azopg_jax.methods import measured, paper, stepping
 
-        batch_size = self.batch_size or len(brief.free)
+        batch_size = self.batch_size or len(info.free)
         one_point = self.estimator == "one_point"
-        self._check(brief, batch_size, one_point)
-        if not callable(brief.optimizer) and self.step_size != Paper.step_size:
+        self._check(info, batch_size, one_point)
+        if not callable(info.optimizer) and self.step_size != Paper.step_size:
             raise InputError(
                 "This optimizer holds its own learning rate, so step_size would be ignored. Leave "
                 "step_size out, or pass a function of it, such as optimizer=optax.adam."
             )
-        stepper = stepping.Stepper.checked(brief.optimizer, self.step_size, brief.initial_gain)
-        bounds = brief.bounds
+        stepper = stepping.Stepper.checked(info.optimizer, self.step_size, info.initial_gain)
+        bounds = info.bounds
         estimator = paper.Estimator(float(self.radius), float(self.horizon), bounds, one_point)
-        updater = paper.Updater(float(self.step_size), brief.pattern, bounds, stepper, one_point)
-        if PlantTrait.MODEL in brief.traits:
+        updater = paper.Updater(float(self.step_size), info.pattern, bounds, stepper, one_point)
+        if PlantTrait.MODEL in info.traits:
             return paper.PaperMethod(estimator, updater, batch_size)
-        return measured.MeasuredPaper(estimator, updater, batch_size, brief)
+        return measured.MeasuredPaper(estimator, updater, batch_size, info)
 
     def as_used(self, method: Method[Tree]) -> dict[str, object]:
         return {"batch_size": method.batch_size}
 
-    def _check(self, brief: Brief, batch_size: int, one_point: bool) -> None:
-        least = 1e-12 * max(1, np.abs(brief.initial_gain).max())
-        if PlantTrait.LINEAR not in brief.traits and self.radius < least:
+    def _check(self, info: ProblemInfo, batch_size: int, one_point: bool) -> None:
+        least = 1e-12 * max(1, np.abs(info.initial_gain).max())
+        if PlantTrait.LINEAR not in info.traits and self.radius < least:
             raise InputError(
                 f"method.radius={self.radius:g} is lost in round-off when this plant's two costs "
                 "are subtracted. Raise it, to 1e-5 say."
             )
-        reach = 2 * self.radius * np.sqrt(len(brief.free))  # Of a pair, in any one entry.
-        if brief.bounds is not None and np.ptp(brief.bounds, axis=0).flat[brief.free].min() < reach:
+        reach = 2 * self.radius * np.sqrt(len(info.free))  # Of a pair, in any one entry.
+        if info.bounds is not None and np.ptp(info.bounds, axis=0).flat[info.free].min() < reach:
             raise InputError(
                 f"With method.radius={self.radius:g}, the two gains of a pair can differ by "
                 f"{reach:.3g} in an entry, which is more than its bounds allow. Lower the radius."
@@ -113,17 +113,17 @@ class Auto(MethodChoice):
     def as_used(self, method: Method[Tree]) -> dict[str, object]:
         return {"tolerance": float(self.tolerance)}
 
-    def build(self, brief: Brief) -> Method[Tree]:
+    def build(self, info: ProblemInfo) -> Method[Tree]:
         from azopg_jax.methods import costs_only, newton, restarts, structured
 
         local: restarts.LocalMethod[Tree]
-        if PlantTrait.GRAMIANS not in brief.traits or self.horizon is not None:
+        if PlantTrait.GRAMIANS not in info.traits or self.horizon is not None:
             aim = float(self.tolerance), not isinstance(self.tolerance, Usual)
-            local = costs_only.CostsOnlyMethod(brief, *aim, self.samples, self.horizon)
-        elif PlantTrait.MODEL not in brief.traits:
-            local = structured.StructuredMethod(brief, self.tolerance)
+            local = costs_only.CostsOnlyMethod(info, *aim, self.samples, self.horizon)
+        elif PlantTrait.MODEL not in info.traits:
+            local = structured.StructuredMethod(info, self.tolerance)
         else:
             if (self.starts or 1) > 1:
                 log.warning("Full state feedback has one minimum, so method.starts is ignored.")
-            return newton.NewtonMethod(brief, self.tolerance)
-        return restarts.Restarts(local, brief, self.starts)
+            return newton.NewtonMethod(info, self.tolerance)
+        return restarts.Restarts(local, info, self.starts)

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from azopg_jax.errors import log
 from azopg_jax.methods import trials
-from azopg_jax.methods.base import Ask, Brief, Conclusion, Gain, Past, Report, Steps
+from azopg_jax.methods.base import Ask, Conclusion, Gain, Past, ProblemInfo, Report, Steps
 from azopg_jax.methods.paper import Estimator, PaperMethod, PaperState, Updater
 from azopg_jax.status import RUNAWAY, Ending, Work
 
@@ -32,11 +32,11 @@ class MeasuredPaper(PaperMethod):
     examines = True
 
     def __init__(
-        self, estimator: Estimator, updater: Updater, batch_size: int, brief: Brief
+        self, estimator: Estimator, updater: Updater, batch_size: int, info: ProblemInfo
     ) -> None:
         super().__init__(estimator, updater, batch_size)
         self.tasks = {**self.tasks, "costs": trials.Costs()}
-        self._brief, self._horizon = brief, float(estimator.horizon)
+        self._info, self._horizon = info, float(estimator.horizon)
         self._costs: list[float] = []
         self._scale = 0.0
         """The size of the first cost that was not zero."""
@@ -45,8 +45,8 @@ class MeasuredPaper(PaperMethod):
         self._best: tuple[Gain, float] | None = None
 
     def warm_up(self, state: PaperState) -> list[Ask]:
-        starts = self._brief.starts.draw(np.random.default_rng(0), 1)
-        return [*super().warm_up(state), trials.ask(self._brief.initial_gain[None], *starts, 1)]
+        starts = self._info.starts.draw(np.random.default_rng(0), 1)
+        return [*super().warm_up(state), trials.ask(self._info.initial_gain[None], *starts, 1)]
 
     def prepare(self, state: PaperState, past: Past) -> Steps[PaperState]:
         # The last of them is in the state, and is noted by the review that follows.
@@ -75,8 +75,8 @@ class MeasuredPaper(PaperMethod):
         self._mark(gain, work)
         if updates == _TEST_EVERY and self._unmoved(gain):
             log.warning(_UNMOVED)
-        if self._brief.plateau and updates and updates % max(_TEST_EVERY, spacing) == 0:
-            return (yield from self._test_plateau(gain, work, self._brief.plateau))
+        if self._info.plateau and updates and updates % max(_TEST_EVERY, spacing) == 0:
+            return (yield from self._test_plateau(gain, work, self._info.plateau))
         return None
 
     def _mark(self, gain: Gain, work: Work) -> None:
@@ -118,7 +118,7 @@ class MeasuredPaper(PaperMethod):
         before = 0.0
         for reach in 4.0 ** np.arange(16):
             further = gain + reach * (gain - earlier)
-            further = further if self._brief.bounds is None else further.clip(*self._brief.bounds)
+            further = further if self._info.bounds is None else further.clip(*self._info.bounds)
             (there,) = yield from trials.measure(further[None], *starts, self._horizon)
             rise, error = trials.mean_and_error(there - here)
             if -rise > slight + 2 * error:
@@ -131,7 +131,7 @@ class MeasuredPaper(PaperMethod):
     def conclude(
         self, state: PaperState, ending: Ending, work: Work, allowance: float
     ) -> Steps[Conclusion]:
-        last, initial = self.report(state).gain, self._brief.initial_gain
+        last, initial = self.report(state).gain, self._info.initial_gain
         if not self._costs:
             return Conclusion(ending, last)
         recent = float(np.mean(self._costs[-_WINDOW:]))
@@ -166,8 +166,8 @@ class MeasuredPaper(PaperMethod):
         self, gains: list[Gain], count: int, work: Work
     ) -> Steps[tuple[tuple[np.ndarray, np.ndarray], Float[np.ndarray, "gains states"]]]:
         """Fresh starts, and the gains' costs from them. Two will do if they make no difference."""
-        random = np.random.default_rng([self._brief.seed, len(self._costs), count])
-        (states, seeds), stacked = self._brief.starts.draw(random, count), np.array(gains)
+        random = np.random.default_rng([self._info.seed, len(self._costs), count])
+        (states, seeds), stacked = self._info.starts.draw(random, count), np.array(gains)
         costs = yield from trials.measure(stacked, states[:2], seeds[:2], self._horizon)
         alike = np.isfinite(costs).all() and np.array_equal(*costs.T) and not work.failures.total
         if not alike or np.array_equal(*np.abs(states[:2])):  # The cost of −ζ may be that of ζ.
@@ -180,7 +180,7 @@ class MeasuredPaper(PaperMethod):
         return min(max(work.rollouts // 20, 8), _MOST_STATES)
 
     def _unmoved(self, gain: Gain) -> bool:
-        return np.array_equal(gain, self._brief.initial_gain)
+        return np.array_equal(gain, self._info.initial_gain)
 
     def _running_away(self, recent: float) -> bool:
         if len(self._costs) < 4 or not recent < -1e3 * self._scale:

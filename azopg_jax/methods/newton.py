@@ -17,13 +17,13 @@ from jaxtyping import Array, Float
 
 from azopg_jax.methods.base import (
     Ask,
-    Brief,
     Conclusion,
     Draws,
     Estimates,
     Gain,
     Method,
     Past,
+    ProblemInfo,
     Report,
     Rows,
     Steps,
@@ -106,17 +106,17 @@ class NewtonMethod(Method[NewtonState]):
     safeguarded = True
     unit_states = True  # The optimal gain is the same from any initial states.
 
-    def __init__(self, brief: Brief, tolerance: float) -> None:
-        unknowns = brief.initial_gain.size
+    def __init__(self, info: ProblemInfo, tolerance: float) -> None:
+        unknowns = info.initial_gain.size
         self.batch_size = unknowns + 1 + unknowns // 8  # The spare rows measure the fit's error.
         # Among many slow workers, they are not worth a further turn, until the end is near.
-        turns = -(-unknowns // brief.width)
-        few = brief.width > 2 and turns <= 4
-        self._lean = min(turns * brief.width, self.batch_size) if few else self.batch_size
-        self._prober, self._starts = Prober(brief), brief.starts
+        turns = -(-unknowns // info.width)
+        few = info.width > 2 and turns <= 4
+        self._lean = min(turns * info.width, self.batch_size) if few else self.batch_size
+        self._prober, self._starts = Prober(info), info.starts
         self.tasks = {"estimate": WhitenedEstimator(self._prober.sizes), "probe": Probing()}
-        assert brief.weights is not None
-        self._inputs, self._tolerance = input_whitener(brief.weights.R), tolerance
+        assert info.weights is not None
+        self._inputs, self._tolerance = input_whitener(info.weights.R), tolerance
 
     def init(self, gain: Gain) -> NewtonState:
         return NewtonState(gain, Aid(), Probe.none(gain.shape[1]), 1.0, math.inf, stalls=0)

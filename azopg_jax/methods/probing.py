@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from azopg_jax.methods.base import Brief, Gain, Rows, Steps, Trials
+from azopg_jax.methods.base import Gain, ProblemInfo, Rows, Steps, Trials
 from azopg_jax.rollouts.outcome import GramianRollouts, Span
 from azopg_jax.runtime import pytree
 from azopg_jax.status import Ending
@@ -81,10 +81,10 @@ class Probing:
 class Prober:
     """Probes from n orthogonal states of typical `sizes`. Slow workers get one state each."""
 
-    def __init__(self, brief: Brief) -> None:
-        assert brief.weights is not None
-        (Q, R, N), self._apart = brief.weights, brief.width > 1
-        self.sizes = sizes = np.ones(len(Q)) if brief.state_sizes is None else brief.state_sizes
+    def __init__(self, info: ProblemInfo) -> None:
+        assert info.weights is not None
+        (Q, R, N), self._apart = info.weights, info.width > 1
+        self.sizes = sizes = np.ones(len(Q)) if info.state_sizes is None else info.state_sizes
         self._states = np.diag(sizes)
         # Where the running cost can be negative, a discounted cost may have no minimum at all.
         least = Q - N @ np.linalg.solve(R, N.T)

@@ -9,11 +9,11 @@ from jaxtyping import Float
 
 from azopg_jax.methods.base import (
     Ask,
-    Brief,
     Conclusion,
     Gain,
     Method,
     Past,
+    ProblemInfo,
     Report,
     State,
     Steps,
@@ -57,8 +57,8 @@ class Restarts(Method[Attempts]):
     batch_size = 0
     safeguarded = True
 
-    def __init__(self, method: LocalMethod[Tree], brief: Brief, starts: int | None) -> None:
-        self._method, self._brief = method, brief
+    def __init__(self, method: LocalMethod[Tree], info: ProblemInfo, starts: int | None) -> None:
+        self._method, self._info = method, info
         self.starts = starts or method.usual_starts
         self.tasks, self.examines = method.tasks, method.examines
 
@@ -126,9 +126,9 @@ class Restarts(Method[Attempts]):
         return state._replace(gain=method.report(current).gain, current=current)
 
     def _scatter(self, state: Attempts) -> Gain:
-        brief, best = self._brief, self._method.report(state.best).gain
-        random = np.random.default_rng([brief.seed, state.ended, 2])
-        gain, free = brief.initial_gain.copy(), brief.free
+        info, best = self._info, self._method.report(state.best).gain
+        random = np.random.default_rng([info.seed, state.ended, 2])
+        gain, free = info.initial_gain.copy(), info.free
         scales = np.maximum(np.abs(best - gain).flat[free], self._method.scales(state.best))
         gain.flat[free] += scales * random.standard_normal(len(free)) * 10 ** random.uniform(-1, 1)
         return gain

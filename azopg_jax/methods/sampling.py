@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
-from azopg_jax.methods.base import Brief, Draws
+from azopg_jax.methods.base import Draws, ProblemInfo
 from azopg_jax.methods.starts import SEEDS
 from azopg_jax.rollouts.base import Scalar
 from azopg_jax.runtime import as_one_kernel, computes_on_cpu, pytree, static
@@ -40,12 +40,12 @@ class Sampler:
     n: int = static()
 
     @classmethod
-    def of(cls, brief: Brief, unit_states: bool = False) -> "Sampler":
-        starts = brief.starts
+    def of(cls, info: ProblemInfo, unit_states: bool = False) -> "Sampler":
+        starts = info.starts
         distribution = "table" if starts.table is not None else str(starts.source)
         factor = None if unit_states or starts.covariance is None else starts.factor
-        pattern = None if brief.pattern is None else brief.pattern.ravel().astype(float)
-        return cls(starts.table, factor, pattern, distribution, brief.initial_gain.shape, starts.n)
+        pattern = None if info.pattern is None else info.pattern.ravel().astype(float)
+        return cls(starts.table, factor, pattern, distribution, info.initial_gain.shape, starts.n)
 
     def draw(self, keys: Keys) -> Draws:
         """Directions are uniform on the sphere of radius √d, in the d entries that are free."""

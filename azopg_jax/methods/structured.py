@@ -13,7 +13,17 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from azopg_jax.methods import curvature
-from azopg_jax.methods.base import Ask, Brief, Conclusion, Gain, Past, Report, Rows, Steps, Trials
+from azopg_jax.methods.base import (
+    Ask,
+    Conclusion,
+    Gain,
+    Past,
+    ProblemInfo,
+    Report,
+    Rows,
+    Steps,
+    Trials,
+)
 from azopg_jax.methods.curvature import HUGE, Axes, Memory, Vector
 from azopg_jax.methods.probing import FIRST_PROBE_FAILED, Aid, Probe, Prober, Probing, reconsider
 from azopg_jax.methods.restarts import LocalMethod
@@ -83,18 +93,18 @@ class StructuredMethod(LocalMethod[StructuredState]):
     batch_size = 0
     safeguarded = True
 
-    def __init__(self, brief: Brief, tolerance: float) -> None:
-        assert brief.weights is not None
-        self._brief, self._tolerance, self._free = brief, tolerance, brief.free
-        self._R, self._prober = brief.weights.R, Prober(brief)
+    def __init__(self, info: ProblemInfo, tolerance: float) -> None:
+        assert info.weights is not None
+        self._info, self._tolerance, self._free = info, tolerance, info.free
+        self._R, self._prober = info.weights.R, Prober(info)
         self.tasks = {"slopes": AxisSlopes(self._free), "probe": Probing()}
         # Two jobs at least, for two workers. Fixed, as a kernel's round-off depends on it.
         d = len(self._free)
         self.usual_starts = 3 if d <= _FEW else 1
-        self._chunk = 1 if brief.width > 1 else math.ceil(d / (2 * math.ceil(d / 32)))
+        self._chunk = 1 if info.width > 1 else math.ceil(d / (2 * math.ceil(d / 32)))
 
     def init(self, gain: Gain) -> StructuredState:
-        unprobed, memory = Probe.none(self._brief.starts.n), Memory.empty(len(self._free))
+        unprobed, memory = Probe.none(self._info.starts.n), Memory.empty(len(self._free))
         return StructuredState(gain, Aid(), 1.0, unprobed, math.nan, memory)
 
     def warm_up(self, state: StructuredState) -> list[Ask]:
@@ -115,7 +125,7 @@ class StructuredMethod(LocalMethod[StructuredState]):
     def again(self, attempt: int, scattered: Gain) -> StructuredState:
         if attempt > 1:
             return self.init(scattered)
-        return self.init(self._brief.initial_gain)._replace(other_way=True)
+        return self.init(self._info.initial_gain)._replace(other_way=True)
 
     def step(self, state: StructuredState) -> Steps[StructuredState]:
         axes, size = self._axes(state), state.probe.size
@@ -179,10 +189,10 @@ class StructuredMethod(LocalMethod[StructuredState]):
             return np.nan_to_num(np.sqrt(state.probe.size / bends), posinf=0)
 
     def _nudged(self, nudge: float) -> Prober:
-        return self._prober.starting_from(self._brief.starts.spanning(nudge, self._prober.sizes))
+        return self._prober.starting_from(self._info.starts.spanning(nudge, self._prober.sizes))
 
     def _metric(self, state: StructuredState) -> Float[np.ndarray, "d d"]:
-        C, X = self._brief.outputs, state.probe.gramian
+        C, X = self._info.outputs, state.probe.gramian
         seen = X if C is None else C @ X @ C.T
         rows, columns = np.divmod(self._free, state.gain.shape[1])
         return 2 * self._R[np.ix_(rows, rows)] * seen[np.ix_(columns, columns)]
@@ -198,7 +208,7 @@ class StructuredMethod(LocalMethod[StructuredState]):
     def _ask(self, state: StructuredState, gain: Gain, axes: np.ndarray) -> Trials:
         radius = np.float64(_RADIUS * math.sqrt(state.probe.size) / state.steepness)
         span = self._prober.span(state.aid, 2 * state.probe.duration, math.inf)
-        states = self._brief.starts.spanning(state.nudge, self._prober.sizes)
+        states = self._info.starts.spanning(state.nudge, self._prober.sizes)
         shared = gain, states, radius, span
         return Trials("slopes", shared, (axes,), 2 * len(states), self._chunk, recorded=True)
 
@@ -290,7 +300,7 @@ class StructuredMethod(LocalMethod[StructuredState]):
     def _with_cost(self, state: StructuredState) -> Steps[StructuredState]:
         if state.aid.discount > 0 or not state.probe.stable:
             return state
-        if self._brief.starts.covariance is None:
+        if self._info.starts.covariance is None:
             return state._replace(cost=state.probe.cost)
         found = yield from self._nudged(0)(state.gain, state.aid, 4 * state.probe.duration)
         return state._replace(cost=found.cost)

@@ -52,7 +52,7 @@ class DiffraxKernel(LinearKernel):
         span: Span,
         precise: bool,
     ) -> tuple[Outcome, Array]:
-        # Only now, since diffrax is slow to load, and the compiled kernel may be on the shelf.
+        # Only now, since diffrax is slow to load, and the compiled kernel may be in the cache.
         from azopg_jax.rollouts import solvers, stepping
 
         # The cost still to come is of the order of the squared state, so this is within tolerance.

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 from azopg_jax.engines.calls import Arguments, CallLog, Finished
-from azopg_jax.engines.dispatch import Tally
-from azopg_jax.engines.feed import Update
-from azopg_jax.engines.rounds import Taped
+from azopg_jax.engines.master.channel import Update
+from azopg_jax.engines.master.dispatch import Tally
+from azopg_jax.engines.master.rounds import Taped
 from azopg_jax.errors import InputError
 from azopg_jax.methods.base import Method, Tree
 from azopg_jax.problems.base import Problem

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from azopg_jax.engines.dispatch import Tally
+from azopg_jax.engines.master.dispatch import Tally
 from azopg_jax.errors import InputError, describe
 from azopg_jax.runs import archive
 from azopg_jax.runs.folder import CHECKPOINT, HISTORY, RESULT, check_format, replacing

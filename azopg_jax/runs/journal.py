@@ -7,7 +7,7 @@ import math
 import numpy as np
 from jaxtyping import Float, Int
 
-from azopg_jax.engines.feed import Update
+from azopg_jax.engines.master.channel import Update
 from azopg_jax.methods.base import Past
 from azopg_jax.runs.result import COLUMNS, RECORD_WIDTH
 

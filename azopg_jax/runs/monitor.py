@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from azopg_jax.engines.feed import Feed, Update
+from azopg_jax.engines.master.channel import Channel, Update
 from azopg_jax.errors import describe, log
 from azopg_jax.methods.base import Gain, Method, Tree, serve
 from azopg_jax.problems.base import Problem
@@ -85,27 +85,27 @@ class Monitor:
             if answer is True or (getattr(answer, "dtype", None) == "bool" and answer):
                 self.request = Ending("stopped", "The callback ended the run.")
 
-    def update_books(self, feed: Feed) -> None:
+    def update_books(self, channel: Channel) -> None:
         """Take in the work that has been done since the last update."""
-        latest = feed.latest
-        if not (self.ending or feed.updates) and latest.version == self.journal.last.version:
+        latest = channel.latest
+        if not (self.ending or channel.updates) and latest.version == self.journal.last.version:
             self.journal.last = latest
 
-    def result(self, feed: Feed) -> Result:
-        """Once the feed is closed, or the referee has ended the run."""
+    def result(self, channel: Channel) -> Result:
+        """Once the channel is closed, or the referee has ended the run."""
         journal = self.journal
         if not len(journal):
             self.observe([journal.last])
-        self.update_books(feed)
-        last, conclusion = journal.last, feed.conclusion
+        self.update_books(channel)
+        last, conclusion = journal.last, channel.conclusion
         if self.ending or conclusion is None:
-            ending = self.ending or feed.ending
+            ending = self.ending or channel.ending
             assert ending is not None
             conclusion = serve(self.method.conclude(last.state, ending, last.work, 0), _no_rollouts)
         ending, reading = conclusion.ending, Reading(conclusion.gain, conclusion.cost)
         if self.referee:
             ending, reading = self.referee.conclude(ending, conclusion.gain, journal)
-        ending = self._reworded(ending, reading, feed)
+        ending = self._reworded(ending, reading, channel)
         history = History.from_table(journal.table())
         return Result(
             status=ending.status,
@@ -123,7 +123,7 @@ class Monitor:
             max_staleness=int(history.max_staleness.max()),
             estimates=last.tally,
             failures=last.work.failures,
-            overrun_rollouts=feed.latest.work.rollouts - last.work.rollouts,
+            overrun_rollouts=channel.latest.work.rollouts - last.work.rollouts,
             exit_code=ending.exit_code,
             replayable=journal.replayable,
             settings=self.settings,
@@ -132,14 +132,14 @@ class Monitor:
             record=Record(journal.record()),
         )
 
-    def _reworded(self, ending: Ending, reading: Reading, feed: Feed) -> Ending:
+    def _reworded(self, ending: Ending, reading: Reading, channel: Channel) -> Ending:
         """With what only the monitor knows: whether anything was measured, and what was kept."""
         # A method calls a gain unstable until it has seen otherwise.
         stable = self.method.safeguarded and self.referee and math.isfinite(reading.cost)
-        cut_short = feed.ending and feed.ending.status == "stopped"
+        cut_short = channel.ending and channel.ending.status == "stopped"
         if ending.status == "diverged" and cut_short and stable:
-            ending = feed.ending or ending
-        if not feed.rollouts and feed.latest.work.rollouts and ending.status != "interrupted":
+            ending = channel.ending or ending
+        if not channel.rollouts and channel.latest.work.rollouts and ending.status != "interrupted":
             ending = ending.adding("No rollout had come back yet.")
         if held := bounds_reached(self.problem, reading.gain):
             ending = ending.adding(held)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from azopg_jax.engines.dispatch import Tally
+from azopg_jax.engines.master.dispatch import Tally
 from azopg_jax.status import Failures, Status
 
 Column = Float[np.ndarray, " rows"]

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 import azopg_jax as az
-from azopg_jax.engines.bench import CallBench
-from azopg_jax.engines.world import World
+from azopg_jax.engines.mpi.world import World
+from azopg_jax.engines.workers.runner import SimulatorRunner
 
 
 def main():
@@ -41,15 +41,15 @@ def main():
     result = az.resume("run", rig(), stop=az.Stop(max_updates=30), plots=False)
     found["resumed"] = {"updates": result.updates, "staleness": result.max_staleness}
 
-    estimate = CallBench.run
+    estimate = SimulatorRunner.run
     if rank == 2:
 
         def fail(*_, **__):
             raise MemoryError("out of luck")
 
-        CallBench.run = fail
+        SimulatorRunner.run = fail
     result = az.learn(rig(), engine=engine)
-    found["raised"], CallBench.run = [result.status, result.message], estimate
+    found["raised"], SimulatorRunner.run = [result.status, result.message], estimate
 
     # Rank 2 waits out a second at the barrier, and the master with it.
     wall, processor = time.monotonic(), time.process_time()

@@ -6,8 +6,8 @@ import math
 import numpy as np
 import pytest
 
-from azopg_jax.engines.audit import TRIES, Audit, Finding
 from azopg_jax.engines.calls import Arguments, CallLog, Finished
+from azopg_jax.engines.master.audit import TRIES, Audit, Finding
 from azopg_jax.rollouts.calling import Loss
 
 

@@ -45,7 +45,7 @@ def aborted(tmp_path_factory):
     """The launcher lingers over a job that is aborted, so these two run side by side."""
     hung = (
         "import time, azopg_jax as az; from mpi4py import MPI\n"
-        "from azopg_jax.engines import ranks\n"
+        "from azopg_jax.engines.mpi import team as ranks\n"
         "ranks._HUNG_SECONDS, hangs = 1, MPI.COMM_WORLD.rank == 2\n"
         "plant = az.Simulator(lambda *_: time.sleep(3600 if hangs else 0.02) or 1.0, [[0]])\n"
         "print(az.learn(plant, engine='mpi', stop=az.Stop(max_updates=40)).updates)"

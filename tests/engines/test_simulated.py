@@ -4,7 +4,7 @@ import pytest
 
 import azopg_jax as az
 from azopg_jax.analysis import lemmas
-from azopg_jax.engines import scan as simulated
+from azopg_jax.engines.simulated import scan as simulated
 from tests.support import SMALL, assert_accounted, budget, learn_small, suboptimality
 
 CONSTANT = {"distribution": "constant", "duration": 0.5}

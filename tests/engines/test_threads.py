@@ -7,9 +7,9 @@ import pytest
 
 import azopg_jax as az
 from azopg_jax.analysis import truth
-from azopg_jax.engines import ledger
-from azopg_jax.engines.bench import CallBench
-from azopg_jax.engines.master import Master
+from azopg_jax.engines.master import ledger
+from azopg_jax.engines.master.master import Master
+from azopg_jax.engines.workers.runner import SimulatorRunner
 from tests.support import SMALL, TARGET, assert_accounted, bowl, learn_bowl, learn_small, wait_for
 
 
@@ -88,7 +88,7 @@ def test_measuring_does_not_hold_the_workers_back(monkeypatch):
 
 @pytest.mark.parametrize("barrier", [False, True])
 def test_a_worker_that_raises_is_reported_and_the_others_go_on(barrier, monkeypatch, caplog):
-    estimate, raised = CallBench.run, threading.Event()
+    estimate, raised = SimulatorRunner.run, threading.Event()
 
     def failing(*arguments, **options):
         if is_worker(1):
@@ -97,14 +97,14 @@ def test_a_worker_that_raises_is_reported_and_the_others_go_on(barrier, monkeypa
         raised.wait()
         return estimate(*arguments, **options)
 
-    monkeypatch.setattr(CallBench, "run", failing)
+    monkeypatch.setattr(SimulatorRunner, "run", failing)
     result = learn_bowl(engine=az.Threads(workers=2, barrier=barrier))
     assert (result.status, result.updates) == ("stopped", 60)
     assert "Worker 1 has stopped, with MemoryError: out of luck" in caplog.text
 
 
 def test_the_run_fails_with_the_cause_when_no_worker_is_left(monkeypatch):
-    monkeypatch.setattr(CallBench, "run", lambda *_, **__: [][0])
+    monkeypatch.setattr(SimulatorRunner, "run", lambda *_, **__: [][0])
     result = learn_bowl()
     assert (result.status, result.exit_code) == ("failed", 1)
     assert "IndexError" in result.message

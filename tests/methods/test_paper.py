@@ -47,9 +47,9 @@ def test_randomness_depends_on_the_seed_and_the_identity_alone():
 def test_the_mean_estimate_is_the_true_gradient():
     assembly = assemble(PAPER)
     with assembly.rig.runtime.active():
-        bench, (ask,) = assembly.assignment.bench, assembly.assignment.examples
+        runner, (ask,) = assembly.assignment.runner, assembly.assignment.examples
         jobs = [job_for(ask, Order(0, 0, 32 * i, 32), 32) for i in range(600)]
-        rows = np.vstack([bench.run(job).rows for job in jobs])
+        rows = np.vstack([runner.run(job).rows for job in jobs])
     estimates, true = rows[:, 1:2] * rows[:, 2:], az.gradient(PAPER, 0).ravel()
     errors = scipy.stats.sem(estimates)
     assert (abs(estimates.mean(axis=0) - true) < 4 * errors).all()

@@ -109,9 +109,9 @@ def works_from_fresh_starts(oracle: Oracle, search: Search, claim: Finding) -> S
 
 def costs_little_later_on(oracle: Oracle, search: Search, claim: Finding) -> Steps[Finding]:
     here, horizon, found = claim.here, search.continuation.horizon, claim.fresh
-    if not (found and oracle.brief.timed and here.horizon < oracle.longest):
+    if not (found and oracle.info.timed and here.horizon < oracle.longest):
         return claim
-    few = len(found.costs) if oracle.compiled else max(oracle.brief.starts.n, _FAR_STARTS)
+    few = len(found.costs) if oracle.compiled else max(oracle.info.starts.n, _FAR_STARTS)
     costs = found.costs[: min(few, oracle.most_starts)]
     found = Measured.of(here.point, found.objective._replace(count=len(costs)), costs)
     look = tails.of_a_lasting_state if horizon.frozen else tails.of_a_settled_state

@@ -37,7 +37,7 @@ def conclude(oracle: Oracle, search: Search, ending: Ending, allowance: float) -
     verdict, space, initial = (
         search.verdict,
         oracle.space,
-        oracle.space.point(oracle.brief.initial_gain),
+        oracle.space.point(oracle.info.initial_gain),
     )
     objective, points = _final_objective(oracle, search), _candidates(oracle, search, ending)
     before = len(oracle.evaluations.made)
@@ -79,7 +79,7 @@ def _final_objective(oracle: Oracle, search: Search) -> Objective:
 def _candidates(oracle: Oracle, search: Search, ending: Ending) -> list[np.ndarray]:
     """In order of preference."""
     here, evolution, space = search.here, search.evolution, oracle.space
-    initial, points = space.point(oracle.brief.initial_gain), [here.point]
+    initial, points = space.point(oracle.info.initial_gain), [here.point]
     if search.verdict.outcome == "runaway":
         return [initial]
     if search.evolving and ending.status != "converged":
@@ -146,7 +146,7 @@ def _stable_or_not(
         return ending
     unstable = not unfinished
     if allowance >= _SPANS:
-        initial = oracle.space.point(oracle.brief.initial_gain)
+        initial = oracle.space.point(oracle.info.initial_gain)
         far = min(_LONG_RUN * here.horizon, oracle.longest)
         later, unstable = (
             (yield from oracle.at(initial, Objective(far, offset=here.objective.offset))),

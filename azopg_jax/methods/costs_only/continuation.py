@@ -98,7 +98,7 @@ class Continuation:
 
     def extend(self, oracle: Oracle, here: Measured, horizon: float) -> Steps[Measured]:
         """To a horizon that a check has found to matter, or that the user now asks for."""
-        oracle.known.timed = oracle.brief.timed
+        oracle.known.timed = oracle.info.timed
         self.horizon.reopen()
         return (yield from oracle.again(here, horizon=min(horizon, oracle.longest)))
 

@@ -241,4 +241,4 @@ class Descent:
 
 
 def _hessian_starts(oracle: Oracle) -> int:
-    return max(2 * oracle.brief.starts.n, 16)
+    return max(2 * oracle.info.starts.n, 16)

@@ -37,7 +37,7 @@ def begin(oracle: Oracle, search: Search) -> Steps[None]:
     search.here = yield from opening.open_search(oracle, search.continuation.horizon, search.here)
     if math.isnan(search.here.cost):
         search.verdict = Verdict("broken")
-    elif not oracle.brief.timed:  # An episode ends when it fails, so its cost has steps.
+    elif not oracle.info.timed:  # An episode ends when it fails, so its cost has steps.
         _start_evolving(oracle, search, scaled=False)
 
 
@@ -165,15 +165,15 @@ def _start_evolving(oracle: Oracle, search: Search, scaled: bool) -> None:
 def _evolve(oracle: Oracle, search: Search) -> Steps[Finding]:
     evolution, continuation, here = search.evolution, search.continuation, search.here
     point, cost = yield from evolution.step(oracle, here)
-    if not search.moved and oracle.brief.timed and cost < here.cost and evolution.moved:
+    if not search.moved and oracle.info.timed and cost < here.cost and evolution.moved:
         return (yield from _begin_again(oracle, search, point))
-    search.moved |= evolution.moved and not oracle.brief.timed
+    search.moved |= evolution.moved and not oracle.info.timed
     if not evolution.due:
         return Finding(None, here)
     count = max(len(here.costs), min(_DRAWS_TO_A_LOOK * evolution.draws, oracle.samples.usual))
     objective = here.objective._replace(count=min(count, max(oracle.most_starts, len(here.costs))))
     here = yield from oracle.at(evolution.centre, objective)
-    if oracle.brief.timed:
+    if oracle.info.timed:
         here = yield from evolution.leave_plateau(oracle, here)
     if evolution.has_progressed(oracle, here):
         if here.level < search.here.level - SLOW and continuation.horizon.forced:
@@ -222,7 +222,7 @@ def _nothing_changes(oracle: Oracle, search: Search, here: Measured) -> Steps[Fi
 def _hand_back(oracle: Oracle, search: Search, finding: Finding) -> Steps[Finding]:
     """A narrow valley looks level too, and slopes would show it."""
     here, known = finding.here, oracle.known
-    if not oracle.brief.timed or abs(here.level - search.evolved_to) < oracle.tolerance:
+    if not oracle.info.timed or abs(here.level - search.evolved_to) < oracle.tolerance:
         return Finding(Event.MINIMUM, here, "it is level again", outcome="flat")
     began = yield from oracle.at(search.evolution.began, here.objective)
     if began.level < here.level - SURE * oracle.noise(here) * known.random:
@@ -236,7 +236,7 @@ def _hand_back(oracle: Oracle, search: Search, finding: Finding) -> Steps[Findin
 def _end(oracle: Oracle, search: Search, finding: Finding) -> Steps[Finding]:
     here, found, estimate = finding.here, finding.fresh, (math.nan, math.nan)
     if found and oracle.samples.fixed:  # The problem is that of its own starts, over all time.
-        beyond = oracle.brief.timed and not search.continuation.horizon.frozen
+        beyond = oracle.info.timed and not search.continuation.horizon.frozen
         far = min(here.horizon * FAR**beyond, oracle.longest)
         found = yield from oracle.again(here, horizon=far)
         found = found if found.sound else here

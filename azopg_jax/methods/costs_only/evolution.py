@@ -86,7 +86,7 @@ class Evolution:
     def step(self, oracle: Oracle, here: Measured) -> Steps[tuple[Vector, float]]:
         """One generation, on that objective. It gives the best of its points, with that cost."""
         d, objective = len(self.axes), here.objective._replace(count=self.draws)
-        random = np.random.default_rng([oracle.brief.seed, self.generation])
+        random = np.random.default_rng([oracle.info.seed, self.generation])
         # A search that is not over soon has traps, which a larger population falls into less often.
         usual = 2 + int(1.5 * math.log(d))
         pairs = max(min(usual + self.generation // 3, 2 * usual), oracle.width // (2 * self.draws))

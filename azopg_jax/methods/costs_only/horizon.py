@@ -98,7 +98,7 @@ class Horizon:
     ) -> Steps[Measured]:
         """Double it, if that adds more than `share` to the cost, and is bearable or forced."""
         first = here
-        least = oracle.brief.least_horizon if oracle.longest == math.inf else oracle.longest
+        least = oracle.info.least_horizon if oracle.longest == math.inf else oracle.longest
         for again in (False, True):
             earlier_tail = self.tail
             later = yield from self.look_ahead(oracle, here)

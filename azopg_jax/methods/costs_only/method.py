@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from azopg_jax.methods import trials
-from azopg_jax.methods.base import Ask, Brief, Conclusion, Gain, Past, Report, Steps
+from azopg_jax.methods.base import Ask, Conclusion, Gain, Past, ProblemInfo, Report, Steps
 from azopg_jax.methods.costs_only import conclusion, driver
 from azopg_jax.methods.costs_only.evaluations import Kept
 from azopg_jax.methods.costs_only.oracle import Oracle
@@ -22,19 +22,19 @@ class CostsOnlyMethod(LocalMethod[Search]):
     examines = True
 
     def __init__(
-        self, brief: Brief, tolerance: float, strict: bool, samples: int, horizon: float | None
+        self, info: ProblemInfo, tolerance: float, strict: bool, samples: int, horizon: float | None
     ) -> None:
         """`strict` says that the tolerance is the user's own, and so no noise can excuse more."""
         self.tasks = {"costs": trials.Costs()}
-        self._brief, self._aim, self._strict = brief, (tolerance, horizon or math.inf), strict
-        self._space = Space(brief.initial_gain, brief.free, brief.bounds)
-        self._samples = Samples(brief, samples)
+        self._info, self._aim, self._strict = info, (tolerance, horizon or math.inf), strict
+        self._space = Space(info.initial_gain, info.free, info.bounds)
+        self._samples = Samples(info, samples)
 
     def init(self, gain: Gain) -> Search:
         return Search.at(self._space, gain)
 
     def warm_up(self, state: Search) -> list[Ask]:
-        return [trials.ask(self._brief.initial_gain[None], *self._samples.starts(0, 1), 1)]
+        return [trials.ask(self._info.initial_gain[None], *self._samples.starts(0, 1), 1)]
 
     def prepare(self, state: Search, past: Past) -> Steps[Search]:
         oracle, search = self._open(state)
@@ -83,7 +83,7 @@ class CostsOnlyMethod(LocalMethod[Search]):
     def _open(self, state: Search, with_later: bool = False) -> tuple[Oracle, Search]:
         search, evaluations = state.copy(), state.evaluations.reopen(self._space, with_later)
         (tolerance, longest), parts = self._aim, (self._space, self._samples, evaluations)
-        return Oracle(self._brief, tolerance, longest, *parts, search.diagnosis), search
+        return Oracle(self._info, tolerance, longest, *parts, search.diagnosis), search
 
     def _close(self, oracle: Oracle, search: Search) -> Search:
         search.evaluations, search.aim = (

@@ -30,7 +30,7 @@ _OFFSET_RANGE = 4.0
 
 def open_search(oracle: Oracle, horizon: Horizon, start: Measured) -> Steps[Measured]:
     """Its cost is NaN if no call works."""
-    known, timed = oracle.known, oracle.brief.timed
+    known, timed = oracle.known, oracle.info.timed
     known.timed = timed
     for length in (start.horizon, *_FALLBACKS * timed):
         objective = Objective(min(length, oracle.longest))

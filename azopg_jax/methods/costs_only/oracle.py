@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from azopg_jax.methods import trials
-from azopg_jax.methods.base import Brief, Steps
+from azopg_jax.methods.base import ProblemInfo, Steps
 from azopg_jax.methods.costs_only.evaluations import Evaluation, Evaluations
 from azopg_jax.methods.costs_only.objective import Measured, Objective, Table
 from azopg_jax.methods.costs_only.samples import Samples
@@ -25,7 +25,7 @@ _KERNEL_WIDTH = 16
 
 @dataclasses.dataclass(frozen=True)
 class Oracle:
-    brief: Brief
+    info: ProblemInfo
     tolerance: float
     longest: float
     """The user's horizon, or infinity."""
@@ -36,12 +36,12 @@ class Oracle:
 
     @property
     def compiled(self) -> bool:
-        return PlantTrait.COMPILED in self.brief.traits
+        return PlantTrait.COMPILED in self.info.traits
 
     @property
     def width(self) -> int:
         """How many rollouts take no longer than one does."""
-        return max(self.brief.width, _KERNEL_WIDTH * self.compiled)
+        return max(self.info.width, _KERNEL_WIDTH * self.compiled)
 
     @property
     def open_ended(self) -> bool:

@@ -8,7 +8,7 @@ import scipy
 from jaxtyping import Float
 
 from azopg_jax.methods import trials
-from azopg_jax.methods.base import Brief
+from azopg_jax.methods.base import ProblemInfo
 from azopg_jax.methods.costs_only.objective import Costs
 from azopg_jax.traits import PlantTrait
 
@@ -30,13 +30,13 @@ _THREE_SIGMA = 0.99865
 class Samples:
     """Endless, seeded streams of starts."""
 
-    def __init__(self, brief: Brief, samples: int) -> None:
-        self._brief, self.usual, starts = brief, samples, brief.starts
-        self._compiled = PlantTrait.COMPILED in brief.traits
-        self.fixed = self._compiled and PlantTrait.LINEAR not in brief.traits
+    def __init__(self, info: ProblemInfo, samples: int) -> None:
+        self._info, self.usual, starts = info, samples, info.starts
+        self._compiled = PlantTrait.COMPILED in info.traits
+        self.fixed = self._compiled and PlantTrait.LINEAR not in info.traits
         """Whether the problem is that of `samples` starts, and not of their distribution."""
         spanning = starts.n if starts.group > 1 else 2 * starts.n
-        self.least = max(_FEWEST, spanning * brief.timed)
+        self.least = max(_FEWEST, spanning * info.timed)
         """Enough to excite every mode of a linear plant."""
         self.source = starts.nudged(_NUDGE)
         self._drawn = functools.lru_cache(maxsize=16)(self._draw)
@@ -48,12 +48,12 @@ class Samples:
     @property
     def hidden(self) -> int:
         """How many states the stream `HIDDEN` has."""
-        return 0 if self.source is self._brief.starts else self.source.n
+        return 0 if self.source is self._info.starts else self.source.n
 
     def most(self, random: bool, varied: bool) -> int:
         """Beyond these, more starts would tell nothing new."""
         table, most = self.source.table, self.usual * (1 if self.fixed else _BEYOND_SAMPLES)
-        if random or (self._brief.seeded and varied):
+        if random or (self._info.seeded and varied):
             return most
         if table is None:
             return most if varied else 1
@@ -61,7 +61,7 @@ class Samples:
 
     def covers_all(self, random: bool, count: int) -> bool:
         table = self.source.table
-        return not (random or self._brief.seeded) and table is not None and count >= len(table)
+        return not (random or self._info.seeded) and table is not None and count >= len(table)
 
     def fresh(self, count: int) -> int:
         """How many new starts it takes to judge a gain that was fitted to that many."""
@@ -71,7 +71,7 @@ class Samples:
 
     def estimate(self, stream: int, costs: Costs, linear: bool) -> tuple[float, float]:
         """The mean cost of all starts, and its error, which is NaN if these are too few to tell."""
-        starts, group = self._brief.starts, self.source.group
+        starts, group = self._info.starts, self.source.group
         frames = len(costs) // group
         if not (frames and np.isfinite(costs).all()):
             return trials.mean_and_error(costs)[0], math.nan
@@ -93,9 +93,9 @@ class Samples:
     def _draw(self, stream: int, doublings: int) -> trials.StartsDrawn:
         if stream == HIDDEN:
             assert self.source.covariance is not None
-            added = np.diag(self.source.covariance - self._brief.starts.covariance)
+            added = np.diag(self.source.covariance - self._info.starts.covariance)
             return np.diag(np.sqrt(added)), np.zeros(len(added), int)
-        seed = self._brief.seed
+        seed = self._info.seed
         random = np.random.default_rng([seed, stream, 1] if stream else seed)
         states, seeds = self.source.spread(random, 1)
         while len(states) < 2**doublings:  # In the same steps, however many are wanted.

@@ -6,9 +6,9 @@ import time
 from collections.abc import Callable
 
 from azopg_jax.engines.base import Assignment, Team
-from azopg_jax.engines.feed import Feed
 from azopg_jax.engines.jobs import Delivery, Job
-from azopg_jax.engines.master import Master
+from azopg_jax.engines.master.channel import Channel
+from azopg_jax.engines.master.master import Master
 
 GRACE_SECONDS = 0.3
 """How long the end of a run waits for jobs that are under way."""
@@ -16,17 +16,17 @@ GRACE_SECONDS = 0.3
 Worker = Callable[[Job], Delivery]
 
 
-class Crew(Team):
+class ThreadedTeam(Team):
     @abc.abstractmethod
-    def hire(self, number: int, assignment: Assignment, feed: Feed) -> Worker:
+    def start_worker(self, number: int, assignment: Assignment, channel: Channel) -> Worker:
         """Make a worker ready, on its own thread. The clock starts once all are."""
 
     def warm_up(self, assignment: Assignment) -> None:
-        assignment.bench.warm_up(assignment.examples, assignment.plan.chunk)
+        assignment.runner.warm_up(assignment.examples, assignment.plan.chunk)
 
-    def attend(self, assignment: Assignment, feed: Feed) -> None:
+    def attend(self, assignment: Assignment, channel: Channel) -> None:
         """Pass the time while the workers work."""
-        feed.closed.wait()
+        channel.closed.wait()
 
     def grace(self, longest_job: float) -> float:
         return GRACE_SECONDS
@@ -37,21 +37,21 @@ class Crew(Team):
     def dismiss(self) -> None:
         """End whatever is still running, where that can be done."""
 
-    def run(self, assignment: Assignment, feed: Feed) -> None:
+    def run(self, assignment: Assignment, channel: Channel) -> None:
         plan, ready = assignment.plan, threading.Semaphore(0)
-        master = Master(assignment.method, plan, feed)
+        master = Master(assignment.method, plan, channel)
 
         def work(number: int) -> None:
             try:
-                with assignment.outfit.runtime.active():
+                with assignment.setup.runtime.active():
                     try:
-                        worker = self.hire(number, assignment, feed)
+                        worker = self.start_worker(number, assignment, channel)
                     finally:
                         ready.release()
                     while job := master.pull(number):
                         delivery = worker(job)
                         if plan.waits[number]:
-                            feed.closed.wait(plan.waits[number] * delivery.rollouts)
+                            channel.closed.wait(plan.waits[number] * delivery.rollouts)
                         master.push(job, delivery)
                     self.release(worker)
             except BaseException as error:
@@ -69,13 +69,13 @@ class Crew(Team):
             for thread in threads:
                 thread.start()
             for _ in threads:
-                while not (ready.acquire(timeout=0.05) or feed.over):
+                while not (ready.acquire(timeout=0.05) or channel.over):
                     pass
-            feed.start_clock()
+            channel.start_clock()
             master.begin()
-            self.attend(assignment, feed)
+            self.attend(assignment, channel)
             longest_job = master.wind_up()
-            grace = GRACE_SECONDS if feed.interrupted else self.grace(longest_job)
+            grace = GRACE_SECONDS if channel.interrupted else self.grace(longest_job)
             self.winding_up = grace + 2
             _join(threads, grace)
         finally:

@@ -1,16 +1,11 @@
 """Workers on a virtual clock."""
 
-import heapq
-import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from azopg_jax.engines.base import Assignment, Engine, Team
-from azopg_jax.engines.feed import Feed
-from azopg_jax.engines.jobs import Delivery, Job
-from azopg_jax.engines.master import Master
+from azopg_jax.engines.base import Assignment as Assignment, Engine, Team
 from azopg_jax.errors import check_choice, check_number
 from azopg_jax.traits import Need, PlantTrait
 
@@ -45,7 +40,9 @@ class Simulated(Engine):
         return [*super().needs(), Need("engine=simulated", PlantTrait.COMPILED, remedy)]
 
     def team(self) -> Team:
-        return _VirtualTeam(self)
+        from azopg_jax.engines.simulated.team import VirtualTeam
+
+        return VirtualTeam(self, self.workers or _WORKERS)
 
     def durations(self, seed: int, version: int) -> Iterator[float]:
         """The seconds that a rollout takes, drawn anew for each job."""
@@ -58,37 +55,3 @@ class Simulated(Engine):
             else:
                 factors = np.ones(4096)
             yield from (self.duration * factors).tolist()
-
-
-class _VirtualTeam(Team):
-    def __init__(self, engine: Simulated) -> None:
-        self._engine, self.size = engine, engine.workers or _WORKERS
-
-    def run(self, assignment: Assignment, feed: Feed) -> None:
-        from azopg_jax.engines import scan
-
-        (scan.run if assignment.method.stream else _run_events)(self._engine, assignment, feed)
-
-
-def _run_events(engine: Simulated, assignment: Assignment, feed: Feed) -> None:
-    """For a method whose asks depend on its answers, so that no schedule can be made ahead."""
-    plan, now = assignment.plan, feed.start.seconds
-    durations, ties = engine.durations(plan.seed, feed.start.version), itertools.count()
-    arrivals: list[tuple[float, int, Job, Delivery]] = []
-    idle = list(range(plan.workers))
-    master = Master(assignment.method, plan, feed)
-    master.begin()
-    while not feed.over:
-        for worker in idle[:]:
-            if job := master.pull(worker, block=False):
-                idle.remove(worker)
-                taken = job.rollouts * (next(durations) + plan.waits[worker]) + 2 * engine.delay
-                heapq.heappush(arrivals, (now + taken, next(ties), job, assignment.bench.run(job)))
-            elif not plan.barrier:
-                break
-        if arrivals and not feed.over:
-            now, _, job, delivery = heapq.heappop(arrivals)
-            feed.virtual_time = now
-            master.push(job, delivery)
-            idle.append(job.order.worker)
-    master.finish()

@@ -14,7 +14,7 @@ _DRAWN = b"<drawn>"
 _waiting: list[subprocess.Popen[bytes]] = []
 
 
-def hire() -> None:
+def start() -> None:
     """Start a process that gets ready meanwhile. It ends when its pipe is closed."""
     command = [sys.executable, "-P", "-c", f"from {__name__} import _serve; _serve()"]
     environment = os.environ | {

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from azopg_jax.engines import shelf
 from azopg_jax.engines.calls import Arguments
 from azopg_jax.engines.jobs import REPEAT, Delivery, Job, Order, job_for
+from azopg_jax.engines.workers import kernel_cache
 from azopg_jax.methods.base import Ask, Draws, Estimates, Rows, Task, Tree
 from azopg_jax.methods.sampling import Keys, Sampler, estimate_keys
 from azopg_jax.methods.trials import Costs
@@ -28,7 +28,7 @@ _NUMBERS_AT_ONCE = 2**14
 
 
 @dataclasses.dataclass(frozen=True)
-class Outfit:
+class WorkerSetup:
     """All that a worker needs. It can be sent to another process, which makes its own kernel."""
 
     make_rollouts: Callable[[], Kernel | Call]
@@ -37,15 +37,15 @@ class Outfit:
     seed: int
     runtime: Runtime
 
-    def bench(self, rollouts: Kernel | Call) -> "Bench":
+    def runner(self, rollouts: Kernel | Call) -> "Runner":
         return (
-            KernelBench(self, rollouts)
+            KernelRunner(self, rollouts)
             if isinstance(rollouts, Kernel)
-            else CallBench(self, rollouts)
+            else SimulatorRunner(self, rollouts)
         )
 
 
-class Bench(abc.ABC):
+class Runner(abc.ABC):
     """Threads may share one. A kernel leaves the cache cold, so all Python here shows in a run."""
 
     compiled: ClassVar[bool]
@@ -92,12 +92,12 @@ def _finite_rows(rows: Rows) -> Bool[np.ndarray, " count"]:
     return np.asarray(np.isfinite(rows).all(axis=1))
 
 
-class KernelBench(Bench):
+class KernelRunner(Runner):
     compiled = True
 
-    def __init__(self, outfit: Outfit, kernel: Kernel) -> None:
-        self.kernel, self._outfit = kernel, outfit
-        self._ready_keys = 0, estimate_keys(outfit.seed, np.arange(0))
+    def __init__(self, setup: WorkerSetup, kernel: Kernel) -> None:
+        self.kernel, self._setup = kernel, setup
+        self._ready_keys = 0, estimate_keys(setup.seed, np.arange(0))
         self._programs: dict[str, Callable[..., tuple[Rows, Array]]] = {}
 
     def program(self, task: str, draws: bool) -> Callable[..., tuple[Rows, Array]]:
@@ -113,12 +113,12 @@ class KernelBench(Bench):
                 (job.shared, self._given(job)),
             )
             structure = jax.tree.structure(parts) if self.kernel.fused else None
-            self._programs[job.task] = shelf.compiled(
+            self._programs[job.task] = kernel_cache.compiled(
                 bind(_checked_task, parts), structure, *examples
             )
 
     def _parts(self, task: str, draws: bool) -> tuple[Task, Kernel, Sampler | None]:
-        return self._outfit.tasks[task], self.kernel, self._outfit.sampler if draws else None
+        return self._setup.tasks[task], self.kernel, self._setup.sampler if draws else None
 
     def run(self, job: Job, over: Callable[[], bool] = lambda: False) -> Delivery:
         program = self._programs.get(job.task) or self.program(job.task, job.inputs is None)
@@ -144,21 +144,21 @@ class KernelBench(Bench):
         first, keys = self._ready_keys  # One read and one write, so threads need no lock.
         if not first <= order.first <= first + len(keys) - order.size:
             first = order.first
-            keys = estimate_keys(self._outfit.seed, first + np.arange(order.size + _KEYS_AT_ONCE))
+            keys = estimate_keys(self._setup.seed, first + np.arange(order.size + _KEYS_AT_ONCE))
             self._ready_keys = first, keys
         return keys[order.first - first : order.first - first + order.size]
 
 
-class CallBench(Bench):
+class SimulatorRunner(Runner):
     """For a Python simulator. The tasks run in NumPy, and only `call` need be elsewhere."""
 
     compiled = False
 
-    def __init__(self, outfit: Outfit, call: Call) -> None:
-        self.call, self._outfit = call, outfit
-        self._tasks: dict[str, Task] = {**outfit.tasks, REPEAT: Costs()}
-        self._block = max(1, _NUMBERS_AT_ONCE // int(np.prod(outfit.sampler.shape)))
-        self._draw = bind(Sampler.draw, outfit.sampler)
+    def __init__(self, setup: WorkerSetup, call: Call) -> None:
+        self.call, self._setup = call, setup
+        self._tasks: dict[str, Task] = {**setup.tasks, REPEAT: Costs()}
+        self._block = max(1, _NUMBERS_AT_ONCE // int(np.prod(setup.sampler.shape)))
+        self._draw = bind(Sampler.draw, setup.sampler)
         self._drawn: dict[int, Draws] = {}
         self._on_host: tuple[Tree, Tree] = None, None
 
@@ -214,6 +214,6 @@ class CallBench(Bench):
         """Drawn in bulk, since one call of JAX takes longer than all else that a job adds."""
         if (drawn := self._drawn.get(index)) is None:
             identities = index * self._block + np.arange(self._block)
-            drawn = jax.device_get(self._draw(estimate_keys(self._outfit.seed, identities)))
+            drawn = jax.device_get(self._draw(estimate_keys(self._setup.seed, identities)))
             self._drawn = {i: d for i, d in self._drawn.items() if i == index - 1} | {index: drawn}
         return drawn

@@ -14,12 +14,12 @@ from typing import cast
 import jax
 import numpy as np
 
-from azopg_jax.engines import outpost
 from azopg_jax.engines.base import Assignment
-from azopg_jax.engines.bench import CallBench, Outfit
-from azopg_jax.engines.crew import Crew, Worker
-from azopg_jax.engines.feed import Feed
 from azopg_jax.engines.jobs import Delivery, Job
+from azopg_jax.engines.master.channel import Channel
+from azopg_jax.engines.workers import server
+from azopg_jax.engines.workers.runner import SimulatorRunner, WorkerSetup
+from azopg_jax.engines.workers.threaded import ThreadedTeam, Worker
 from azopg_jax.errors import InputError, describe
 from azopg_jax.methods.base import Ask
 from azopg_jax.rollouts.calling import Loss
@@ -33,40 +33,42 @@ _ADVICE = (
 )
 
 
-class _FarBench:
-    """A kernel's bench, which is built again where it is unpickled."""
+class _RemoteRunner:
+    """A kernel's runner, which is built again where it is unpickled."""
 
-    def __init__(self, outfit: Outfit, examples: list[Ask], chunk: int) -> None:
-        self._arguments = outfit, jax.device_get(examples), chunk
-        with outfit.runtime.active():
-            self._bench = outfit.bench(outfit.make_rollouts())
+    def __init__(self, setup: WorkerSetup, examples: list[Ask], chunk: int) -> None:
+        self._arguments = setup, jax.device_get(examples), chunk
+        with setup.runtime.active():
+            self._runner = setup.runner(setup.make_rollouts())
 
     def __call__(self, job: Job) -> Delivery:
         with self._arguments[0].runtime.active():
-            delivery = self._bench.run(job)
+            delivery = self._runner.run(job)
         return delivery._replace(rows=np.asarray(delivery.rows))
 
-    def __reduce__(self) -> tuple[Callable[..., "_FarBench"], tuple[Outfit, list[Ask], int]]:
-        return _warm_bench, self._arguments
+    def __reduce__(
+        self,
+    ) -> tuple[Callable[..., "_RemoteRunner"], tuple[WorkerSetup, list[Ask], int]]:
+        return _warm_runner, self._arguments
 
 
-def _warm_bench(outfit: Outfit, examples: list[Ask], chunk: int) -> _FarBench:
-    far = _FarBench(outfit, examples, chunk)
-    with outfit.runtime.active():
-        far._bench.warm_up(examples, chunk)
+def _warm_runner(setup: WorkerSetup, examples: list[Ask], chunk: int) -> _RemoteRunner:
+    far = _RemoteRunner(setup, examples, chunk)
+    with setup.runtime.active():
+        far._runner.warm_up(examples, chunk)
     return far
 
 
-class Parcel:
+class Payload:
     """The function that a run's workers call. Each is sent it once."""
 
     def __init__(self, assignment: Assignment) -> None:
-        self.token, self._nonces, bench = uuid.uuid4().hex, itertools.count(), assignment.bench
+        self.token, self._nonces, runner = uuid.uuid4().hex, itertools.count(), assignment.runner
         self.closes = assignment.closes
-        outpost.own[self.token] = (
-            bench.call
-            if isinstance(bench, CallBench)
-            else _FarBench(assignment.outfit, assignment.examples, assignment.plan.chunk)
+        server.own[self.token] = (
+            runner.call
+            if isinstance(runner, SimulatorRunner)
+            else _RemoteRunner(assignment.setup, assignment.examples, assignment.plan.chunk)
         )
 
     @functools.cached_property
@@ -74,50 +76,50 @@ class Parcel:
         import cloudpickle
 
         try:
-            return cloudpickle.dumps(outpost.own[self.token])
+            return cloudpickle.dumps(server.own[self.token])
         except Exception as error:
             raise InputError(
                 f"The plant's function cannot be sent to another process ({describe(error)}). "
                 f"{_ADVICE}"
             ) from None
 
-    def request(self, arguments: tuple[object, ...] | None, whole: bool) -> outpost.Request:
+    def request(self, arguments: tuple[object, ...] | None, whole: bool) -> server.Request:
         pickled = self.pickled if whole else None
-        return outpost.Request(self.token, pickled, arguments, next(self._nonces))
+        return server.Request(self.token, pickled, arguments, next(self._nonces))
 
 
-class RemoteCrew(Crew):
-    parcel: Parcel
+class RemoteTeam(ThreadedTeam):
+    payload: Payload
 
     def check(self, assignment: Assignment) -> None:
-        self.parcel = Parcel(assignment)
+        self.payload = Payload(assignment)
 
     def warm_up(self, assignment: Assignment) -> None:
-        if not assignment.bench.compiled:  # A kernel is compiled where it runs.
+        if not assignment.runner.compiled:  # A kernel is compiled where it runs.
             super().warm_up(assignment)
 
     def grace(self, longest_job: float) -> float:
-        return super().grace(longest_job) + self.parcel.closes * (longest_job + _CLOSING_SECONDS)
+        return super().grace(longest_job) + self.payload.closes * (longest_job + _CLOSING_SECONDS)
 
     def release(self, worker: Worker) -> None:
-        if self.parcel.closes and isinstance(worker, RemoteWorker):
-            worker.send_last(self.parcel.request(outpost.CLOSE, whole=False), _CLOSING_SECONDS)
+        if self.payload.closes and isinstance(worker, RemoteWorker):
+            worker.send_last(self.payload.request(server.CLOSE, whole=False), _CLOSING_SECONDS)
 
     def close(self) -> None:
-        if hasattr(self, "parcel"):
-            outpost.own.pop(self.parcel.token, None)
+        if hasattr(self, "payload"):
+            server.own.pop(self.payload.token, None)
 
 
 class RemoteWorker(abc.ABC):
-    def __init__(self, parcel: Parcel, assignment: Assignment, feed: Feed) -> None:
-        self.parcel, self._bench, self._over = parcel, assignment.bench, feed.closed.is_set
+    def __init__(self, payload: Payload, assignment: Assignment, channel: Channel) -> None:
+        self.payload, self._runner, self._over = payload, assignment.runner, channel.closed.is_set
 
     @abc.abstractmethod
-    def send(self, request: outpost.Request, job: Job | None) -> outpost.Reply:
-        """What `outpost.perform` returns, or a `Loss` if its worker died or ran out of time."""
+    def send(self, request: server.Request, job: Job | None) -> server.Reply:
+        """What `server.perform` returns, or a `Loss` if its worker died or ran out of time."""
 
     @abc.abstractmethod
-    def send_last(self, request: outpost.Request, seconds: float) -> None:
+    def send_last(self, request: server.Request, seconds: float) -> None:
         """Once the run is over. It waits at most that long, and may raise anything."""
 
     def _forbids_a_call(self) -> bool:
@@ -137,8 +139,8 @@ class RemoteWorker(abc.ABC):
         def call(*arguments: object) -> float | Loss:
             return cast(float | Loss, self._perform(arguments, job))
 
-        if isinstance(self._bench, CallBench):
-            return self._bench.run(job, self._forbids_a_call, call)
+        if isinstance(self._runner, SimulatorRunner):
+            return self._runner.run(job, self._forbids_a_call, call)
         job.shared, lost = jax.device_get(job.shared), Failures()
         for _ in range(_TRIES):  # The kernel is ours, so it is the machine that failed.
             found = cast(Delivery | Loss, self._perform((job,), job))
@@ -152,11 +154,11 @@ class RemoteWorker(abc.ABC):
 
     def _perform(
         self, arguments: tuple[object, ...] | None, job: Job | None, whole: bool = False
-    ) -> outpost.Done:
-        found = self.send(self.parcel.request(arguments, whole), job)
-        if isinstance(found, outpost.Missing):
-            found = self.send(self.parcel.request(arguments, whole=True), job)
-        if isinstance(found, outpost.Unusable):
+    ) -> server.Done:
+        found = self.send(self.payload.request(arguments, whole), job)
+        if isinstance(found, server.Missing):
+            found = self.send(self.payload.request(arguments, whole=True), job)
+        if isinstance(found, server.Unusable):
             raise InputError(f"A worker cannot load the plant's function ({found}). {_ADVICE}")
-        assert not isinstance(found, outpost.Missing)
+        assert not isinstance(found, server.Missing)
         return found

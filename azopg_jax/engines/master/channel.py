@@ -7,8 +7,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from azopg_jax.engines.calls import CallLog
-from azopg_jax.engines.dispatch import Source, Tally
-from azopg_jax.engines.rounds import Taped
+from azopg_jax.engines.master.dispatch import Source, Tally
+from azopg_jax.engines.master.rounds import Taped
 from azopg_jax.methods.base import Conclusion, Method, Past, Tree
 from azopg_jax.status import Ending, Work
 
@@ -35,7 +35,7 @@ class Update(NamedTuple):
         return self._replace(state=state, sources=[], tape=(), calls=calls, restarted=True)
 
 
-class Feed:
+class Channel:
     """An engine publishes updates, and waits for their reader only in `lock_step`."""
 
     def __init__(self, start: Update, past: Past | None = None, lock_step: bool = False) -> None:

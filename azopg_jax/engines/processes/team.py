@@ -19,13 +19,13 @@ import uuid
 import jax
 import loky
 
-from azopg_jax.engines import outpost
 from azopg_jax.engines.base import Assignment
-from azopg_jax.engines.crew import Worker
-from azopg_jax.engines.feed import Feed
 from azopg_jax.engines.jobs import Job
-from azopg_jax.engines.reaper import Reaper
-from azopg_jax.engines.remote import Parcel, RemoteCrew, RemoteWorker
+from azopg_jax.engines.master.channel import Channel
+from azopg_jax.engines.processes.reaper import Reaper
+from azopg_jax.engines.workers import server
+from azopg_jax.engines.workers.proxy import Payload, RemoteTeam, RemoteWorker
+from azopg_jax.engines.workers.threaded import Worker
 from azopg_jax.rollouts.calling import Loss
 from azopg_jax.status import Failures
 
@@ -33,7 +33,7 @@ _THREAD_COUNTS = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMEXPR", "NUMBA")
 _GLANCE_SECONDS, _DYING_SECONDS = 0.1, 10.0
 
 
-class ProcessTeam(RemoteCrew):
+class ProcessTeam(RemoteTeam):
     def __init__(self, size: int, timeout: float | None) -> None:
         self.size, self._timeout = size, timeout
         self._workers: list[_Process] = []
@@ -41,12 +41,12 @@ class ProcessTeam(RemoteCrew):
 
     def check(self, assignment: Assignment) -> None:
         super().check(assignment)
-        _ = self.parcel.pickled
+        _ = self.payload.pickled
         self._reaper = Reaper()
 
-    def hire(self, number: int, assignment: Assignment, feed: Feed) -> Worker:
+    def start_worker(self, number: int, assignment: Assignment, channel: Channel) -> Worker:
         assert self._reaper is not None
-        worker = _Process(self.parcel, assignment, feed, self._timeout, self._reaper)
+        worker = _Process(self.payload, assignment, channel, self._timeout, self._reaper)
         self._workers.append(worker)
         worker.load()
         return worker
@@ -65,13 +65,13 @@ class ProcessTeam(RemoteCrew):
 class _Process(RemoteWorker):
     def __init__(
         self,
-        parcel: Parcel,
+        payload: Payload,
         assignment: Assignment,
-        feed: Feed,
+        channel: Channel,
         timeout: float | None,
         reaper: Reaper,
     ) -> None:
-        super().__init__(parcel, assignment, feed)
+        super().__init__(payload, assignment, channel)
         self._timeout, self._reaper, self._lock = timeout, reaper, threading.Lock()
         self._link: _Link | None = None
 
@@ -81,7 +81,7 @@ class _Process(RemoteWorker):
         if self._link is None:
             self.load()  # Apart from the call, so that starting up is not timed as a rollout.
 
-    def send(self, request: outpost.Request, job: Job | None) -> outpost.Reply:
+    def send(self, request: server.Request, job: Job | None) -> server.Reply:
         seconds = math.inf
         if job is not None:
             self.revive()
@@ -102,7 +102,7 @@ class _Process(RemoteWorker):
         self.kill()
         return loss
 
-    def send_last(self, request: outpost.Request, seconds: float) -> None:
+    def send_last(self, request: server.Request, seconds: float) -> None:
         if link := self._link:
             link.exchange(request, seconds)
 
@@ -127,21 +127,21 @@ class _Link:
                 reaper.watch(self.name, started.result())
 
         with far:
-            options = {"initializer": outpost.settle_in, "initargs": (os.getpid(), far)}
+            options = {"initializer": server.settle_in, "initargs": (os.getpid(), far)}
             environment = _environment() | {reaper.mark: self.name}
             self.pool = loky.ProcessPoolExecutor(1, env=environment, **options)
             self.pool.submit(os.getpid).add_done_callback(watch)
-            self.serving = self.pool.submit(outpost.serve)
+            self.serving = self.pool.submit(server.serve)
         self._readable = self._pipe.poll
         if hasattr(select, "poll"):  # The pipe's own makes a new selector each time.
             poller = select.poll()
             poller.register(self._pipe, select.POLLIN)
             self._readable = lambda seconds: bool(poller.poll(1e3 * seconds))  # type: ignore
 
-    def exchange(self, request: outpost.Request, seconds: float) -> outpost.Reply:
+    def exchange(self, request: server.Request, seconds: float) -> server.Reply:
         deadline = time.monotonic() + seconds
         with contextlib.suppress(EOFError, ConnectionError):
-            self._pipe.send_bytes(outpost.pack(tuple(request)))
+            self._pipe.send_bytes(server.pack(tuple(request)))
             # A simulator's own children may keep the pipe open after its death.
             while not self.serving.done():
                 if self._readable(min(max(deadline - time.monotonic(), 0), _GLANCE_SECONDS)):

@@ -25,7 +25,7 @@ class Executor(Engine):
             )
 
     def team(self) -> Team:
-        from azopg_jax.engines.borrowed import BorrowedTeam
+        from azopg_jax.engines.executor.team import ExecutorTeam
 
         given: Any = self.executor
         if given is None:
@@ -38,7 +38,7 @@ class Executor(Engine):
         if hasattr(given, "get_executor"):  # A Dask client, whose own futures are of another kind.
             given = given.get_executor()
         size = self.workers or _capacity(given)
-        return BorrowedTeam(given, size, owned=isinstance(self.executor, str))
+        return ExecutorTeam(given, size, owned=isinstance(self.executor, str))
 
 
 def _capacity(executor: Any) -> int:

@@ -18,6 +18,6 @@ class Processes(Engine):
         check_number("engine.timeout", self.timeout, above=0, optional=True)
 
     def team(self) -> Team:
-        from azopg_jax.engines.pools import ProcessTeam
+        from azopg_jax.engines.processes.team import ProcessTeam
 
         return ProcessTeam(self.workers or usable_cores(), self.timeout)

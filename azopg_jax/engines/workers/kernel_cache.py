@@ -2,7 +2,7 @@
 
 JAX's cache is looked up by the traced program, so it saves neither the tracing nor the import of
 diffrax. A user's function is still traced on every run, and enters the digest by what it computes.
-Only the command opens the shelf, as there no other Python can have changed the package in memory.
+Only the command opens this cache, as there no other Python can have changed the package in memory.
 """
 
 import contextlib

@@ -10,13 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from azopg_jax.engines import budgets
 from azopg_jax.engines.base import Assignment
-from azopg_jax.engines.bench import KernelBench, run_task
-from azopg_jax.engines.dispatch import staleness_weights
-from azopg_jax.engines.feed import Feed, Update
-from azopg_jax.engines.schedule import Schedule
-from azopg_jax.engines.simulated import Simulated
+from azopg_jax.engines.master import budgets
+from azopg_jax.engines.master.channel import Channel, Update
+from azopg_jax.engines.master.dispatch import staleness_weights
+from azopg_jax.engines.simulated.schedule import Schedule, Timing
+from azopg_jax.engines.workers.runner import KernelRunner, run_task
 from azopg_jax.methods.base import Answer, Batch, Rows, Steps, Stream, Tree, Trials, serve
 from azopg_jax.methods.sampling import Sampler, estimate_keys
 from azopg_jax.rollouts.base import Kernel, Numbers
@@ -101,17 +100,17 @@ def _scan_many(devices: tuple[Device, ...], structure: object) -> Callable[..., 
 class VirtualRun:
     """The host's side of one run: its schedule, and the gains that workers still hold."""
 
-    def __init__(self, engine: Simulated, assignment: Assignment, feed: Feed) -> None:
-        self._method, self._plan, outfit, self._bench, *_ = assignment
-        stream, start = self._method.stream, feed.start
+    def __init__(self, timing: Timing, assignment: Assignment, channel: Channel) -> None:
+        self._method, self._plan, setup, self._runner, *_ = assignment
+        stream, start = self._method.stream, channel.start
         assert stream is not None
-        assert isinstance(self._bench, KernelBench)
-        self.program, self.feed = Program(stream, self._bench.kernel, outfit.sampler), feed
-        self._schedule = Schedule(engine, self._plan, stream.estimator.rollouts, start)
+        assert isinstance(self._runner, KernelRunner)
+        self.program, self.channel = Program(stream, self._runner.kernel, setup.sampler), channel
+        self._schedule = Schedule(timing, self._plan, stream.estimator.rollouts, start)
         self._length = max(1, min(_MOST_UPDATES, _MOST_ESTIMATES // self._plan.batch_size))
         self._limit = budgets.learning_rollouts(self._plan.stop, self._method, start.state)
         self._rejected, self._unscheduled = 0, Work()
-        self._state = jax.device_get(self._serve(self._method.prepare(start.state, feed.past)))
+        self._state = jax.device_get(self._serve(self._method.prepare(start.state, channel.past)))
         self._held = {start.version: self._state.gain}
         self._publish(start._replace(state=self._state))
 
@@ -150,7 +149,7 @@ class VirtualRun:
             trace.solver_failed.sum(axis=1).tolist(),
         )
         for row, (update, _) in enumerate(self._pending):
-            if self.feed.over:
+            if self.channel.over:
                 return
             if stop.max_seconds is not None and update.seconds > stop.max_seconds:
                 return self._conclude(out_of_time(stop))
@@ -176,34 +175,36 @@ class VirtualRun:
         }
 
     def _publish(self, update: Update) -> None:
-        self.feed.publish(update)
+        self.channel.publish(update)
         try:
-            ending = self.feed.ending or self._serve(self._method.review(update.state, update.work))
+            ending = self.channel.ending or self._serve(
+                self._method.review(update.state, update.work)
+            )
         except _OverBudget:
             ending = out_of_rollouts(self._plan.stop)
         if ending := ending or budgets.spent_updates(self._plan.stop, update.version):
             self._conclude(ending)
 
     def _conclude(self, ending: Ending) -> None:
-        last, stop = self.feed.latest, self._plan.stop
+        last, stop = self.channel.latest, self._plan.stop
         self._limit = budgets.all_rollouts(stop)
         allowance = budgets.allowance(stop, ending, last.work.rollouts)
         try:
             steps = self._method.conclude(last.state, ending, last.work, allowance)
-            self.feed.conclude(self._serve(steps))
+            self.channel.conclude(self._serve(steps))
         except _OverBudget:
-            self.feed.close(ending)
+            self.channel.close(ending)
 
     def _serve(self, steps: Steps[Answer]) -> Answer:
         """A method's checks of its gain are counted, but take no virtual time."""
 
         def answer(ask: Trials) -> Rows:
-            last = self.feed.latest
+            last = self.channel.latest
             if last.work.rollouts + ask.rollouts > self._limit:
                 raise _OverBudget
-            rows, rollouts, _, failures, _ = self._bench.answer(ask, _TRIALS_AT_ONCE)
+            rows, rollouts, _, failures, _ = self._runner.answer(ask, _TRIALS_AT_ONCE)
             self._unscheduled = self._unscheduled.plus(rollouts, failures)
-            self.feed.latest = last._replace(work=last.work.plus(rollouts, failures))
+            self.channel.latest = last._replace(work=last.work.plus(rollouts, failures))
             return rows
 
         return serve(steps, answer)
@@ -226,11 +227,11 @@ def advance_many(runs: Sequence[VirtualRun], width: int, devices: Sequence[Devic
         run.absorb(jax.tree.map(lambda leaf, i=index: leaf[i], traces))
 
 
-def run(engine: Simulated, assignment: Assignment, feed: Feed) -> None:
-    virtual = VirtualRun(engine, assignment, feed)
+def run(timing: Timing, assignment: Assignment, channel: Channel) -> None:
+    virtual = VirtualRun(timing, assignment, channel)
     scan = bind(_scan, virtual.program)
-    while not feed.over:
+    while not channel.over:
         virtual.absorb(jax.device_get(scan(virtual.next_block(virtual.slots_needed()))))
         # Waiting costs no virtual time, and lets every update be measured.
-        while len(feed.updates) > 8 * _MOST_UPDATES and not feed.closed.wait(0.005):
+        while len(channel.updates) > 8 * _MOST_UPDATES and not channel.closed.wait(0.005):
             pass

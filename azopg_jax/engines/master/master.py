@@ -9,13 +9,13 @@ import threading
 
 import numpy as np
 
-from azopg_jax.engines import budgets
-from azopg_jax.engines.audit import TRIES, Audit, Finding
-from azopg_jax.engines.dispatch import Dispatcher, Plan, Source, gather, sources
-from azopg_jax.engines.feed import Feed, Update
 from azopg_jax.engines.jobs import REPEAT, Delivery, Job, Order, job_for
-from azopg_jax.engines.ledger import Ledger
-from azopg_jax.engines.rounds import Round, Tape, Taped
+from azopg_jax.engines.master import budgets
+from azopg_jax.engines.master.audit import TRIES, Audit, Finding
+from azopg_jax.engines.master.channel import Channel, Update
+from azopg_jax.engines.master.dispatch import Dispatcher, Plan, Source, gather, sources
+from azopg_jax.engines.master.ledger import Ledger
+from azopg_jax.engines.master.rounds import Round, Tape, Taped
 from azopg_jax.errors import describe, log
 from azopg_jax.methods.base import Ask, Conclusion, Estimates, Method, Past, Steps, Tree, Trials
 from azopg_jax.status import DISTURBED, EDITED, Ending, broken, no_estimates
@@ -26,17 +26,17 @@ _PENDING = object()
 
 
 class Master:
-    def __init__(self, method: Method[Tree], plan: Plan, feed: Feed) -> None:
-        self._method, self._plan, self._feed, start = method, plan, feed, feed.start
+    def __init__(self, method: Method[Tree], plan: Plan, channel: Channel) -> None:
+        self._method, self._plan, self._channel, start = method, plan, channel, channel.start
         self._dispatcher = Dispatcher(plan, start.version, start.next_identity, start.tally)
         self._lock = threading.RLock()
         self._changed = threading.Condition(self._lock)
-        self._steps: Steps[object] = self._learn(start.state, feed.past)
+        self._steps: Steps[object] = self._learn(start.state, channel.past)
         self._ask: Ask | None = None
         self._round: Round | None = None
         self._concluding = False
 
-        self._ledger, self._tape = Ledger(start.work, feed.seconds), Tape(start.tape)
+        self._ledger, self._tape = Ledger(start.work, channel.seconds), Tape(start.tape)
         self._limit = budgets.learning_rollouts(plan.stop, method, start.state)
         self._sources: list[Source] = []
         self._sleepers = self._rejected_in_a_row = 0
@@ -47,7 +47,7 @@ class Master:
         self._in_turn = False
         """Whether calls must not overlap."""
         if start.calls:
-            feed.begun = self._ledger.begun
+            channel.begun = self._ledger.begun
 
     def begin(self) -> None:
         with self._lock:
@@ -56,8 +56,8 @@ class Master:
     def pull(self, worker: int, block: bool = True) -> Job | None:
         """The next job. None once the run is over, or unless `block`, while there is none."""
         with self._lock:
-            while not self._feed.over:
-                if self._feed.ending and not self._concluding:
+            while not self._channel.over:
+                if self._channel.ending and not self._concluding:
                     self._tell(None)
                     continue
                 if job := self._next_job(worker):
@@ -78,7 +78,7 @@ class Master:
         with self._lock:
             ledger, dispatcher = self._ledger, self._dispatcher
             ask = ledger.settle(job, delivery.rollouts)
-            self._feed.rollouts = ledger.rollouts
+            self._channel.rollouts = ledger.rollouts
             if delivery.failures:
                 ledger.failures += delivery.failures
             if isinstance(ask, Estimates):
@@ -88,7 +88,7 @@ class Master:
                 if ask.recorded:
                     dispatcher.received += job.order.size
                     dispatcher.dropped += 0 if wanted else job.order.size
-            if self._feed.over:
+            if self._channel.over:
                 return
             if delivery.finite is not None or self._rejected_in_a_row:
                 self._watch_failures(ask, delivery)
@@ -99,7 +99,7 @@ class Master:
     def retire(self, worker: int, error: BaseException) -> None:
         """Carry on without a worker that raised."""
         with self._lock:
-            if self._feed.over:
+            if self._channel.over:
                 return
             log.warning("Worker %d has stopped, with %s", worker, describe(error))
             order = None
@@ -111,7 +111,7 @@ class Master:
             self._dispatcher.retire(worker, order)
             if not self._dispatcher.live:
                 message = f"Every worker has failed, the last with {describe(error)}"
-                self._feed.close(Ending("failed", message))
+                self._channel.close(Ending("failed", message))
 
     def wind_up(self) -> float:
         """Once the run is over, wake the idle workers. Returns the seconds of a long job."""
@@ -122,19 +122,19 @@ class Master:
     def finish(self) -> None:
         with self._lock:
             books = self._dispatcher.tally(), self._ledger.begun()
-            self._feed.latest = self._feed.latest._replace(tally=books[0], work=books[1])
+            self._channel.latest = self._channel.latest._replace(tally=books[0], work=books[1])
 
     def _learn(self, state: Tree, past: Past) -> Steps[Ending]:
-        method, feed, stop = self._method, self._feed, self._plan.stop
+        method, channel, stop = self._method, self._channel, self._plan.stop
         state = yield from method.prepare(state, past)
         # What the preparation used belongs to the first update.
-        update = self._publish(state, feed.seconds(), [])
+        update = self._publish(state, channel.seconds(), [])
         while True:
-            ending = feed.ending or (yield from method.review(state, update.work))
+            ending = channel.ending or (yield from method.review(state, update.work))
             if ending := ending or budgets.spent_updates(stop, update.version):
                 return ending
             state = yield from method.step(state)
-            seconds, used, self._sources = feed.seconds(), self._sources, []
+            seconds, used, self._sources = channel.seconds(), self._sources, []
             if stop.max_seconds is not None and seconds > stop.max_seconds:
                 return out_of_time(stop)
             self._dispatcher.advance(used)
@@ -151,7 +151,7 @@ class Master:
         if self._calls:
             self._calls.mark()
             self._calls.converged = False
-        self._feed.publish(update)
+        self._channel.publish(update)
         return update
 
     def _go_on(self) -> None:
@@ -163,29 +163,29 @@ class Master:
 
     def _tell(self, answer: object) -> None:
         """Let the method go on, until it asks for something that is not here yet."""
-        feed = self._feed
+        channel = self._channel
         try:
-            while answer is not _PENDING and not feed.over:
-                if feed.ending and not self._concluding:
-                    self._begin_conclusion(feed.ending)
+            while answer is not _PENDING and not channel.over:
+                if channel.ending and not self._concluding:
+                    self._begin_conclusion(channel.ending)
                     answer = None
                 try:
                     self._ask, self._round = self._steps.send(answer), None
                     answer = self._open(self._ask)
                 except StopIteration as end:
-                    (self._conclude if self._concluding else feed.halt)(end.value)
+                    (self._conclude if self._concluding else channel.halt)(end.value)
         except Exception as error:
             log.debug("The update failed.", exc_info=True)
-            feed.close(Ending("failed", f"The update failed with {describe(error)}"))
+            channel.close(Ending("failed", f"The update failed with {describe(error)}"))
         if self._sleepers:
             self._changed.notify_all()
 
     def _begin_conclusion(self, ending: Ending) -> None:
         if ending.status == "failed" and self._fault and self._fault not in ending.message:
             ending = ending._replace(message=f"{ending.message.rstrip('.')}: {self._fault}.")
-        stop, feed, ledger = self._plan.stop, self._feed, self._ledger
-        allowance = budgets.allowance(stop, ending, ledger.committed, feed.seconds())
-        last = feed.latest
+        stop, channel, ledger = self._plan.stop, self._channel, self._ledger
+        allowance = budgets.allowance(stop, ending, ledger.committed, channel.seconds())
+        last = channel.latest
         if self._audit and self._calls:
             last = last if self._audit.verified else last.restart(self._method)
             self._calls.learning, self._repeat = False, None
@@ -196,7 +196,7 @@ class Master:
     def _conclude(self, conclusion: Conclusion) -> None:
         if self._calls and self._audit and self._audit.verified:
             self._calls.converged = conclusion.ending.status == "converged"
-        self._feed.conclude(conclusion)
+        self._channel.conclude(conclusion)
 
     def _open(self, ask: Ask) -> object:
         if isinstance(ask, Estimates):
@@ -225,7 +225,7 @@ class Master:
             self._tape.finished.append(taped)
             if self._calls:
                 self._calls.mark()
-            self._feed.latest = self._feed.latest._replace(
+            self._channel.latest = self._channel.latest._replace(
                 next_identity=self._dispatcher.next_identity,
                 tally=self._dispatcher.tally(),
                 work=self._ledger.work,
@@ -268,16 +268,16 @@ class Master:
 
     def _go_through_audit(self, audit: Audit, ask: Ask, delivery: Delivery) -> None:
         if audit.misread():
-            self._feed.halt(Ending("failed", f"No call works: {self._fault}."))
+            self._channel.halt(Ending("failed", f"No call works: {self._fault}."))
         if ask is not self._repeat:
             audit.look(round_over=self._round is not None and self._round.over)
             return
         self._repeat, finding = None, audit.tell(float(delivery.rows[0, 0]))
         if finding is Finding.BROKEN:
-            ending, last = broken(TRIES, delivery.fault), self._feed.latest
+            ending, last = broken(TRIES, delivery.fault), self._channel.latest
             if self._concluding:
-                self._feed.conclude(Conclusion(ending, self._method.report(last.state).gain))
-            self._feed.halt(ending)
+                self._channel.conclude(Conclusion(ending, self._method.report(last.state).gain))
+            self._channel.halt(ending)
             self._tell(None)
         elif finding is Finding.DISTURBED:
             log.warning(DISTURBED)
@@ -294,11 +294,11 @@ class Master:
         """Begin again from the gain that the run was started or resumed with."""
         self._dispatcher.discard()
         self._dispatcher.dropped += sum(source[-1] for source in self._sources)
-        now = self._feed.latest._replace(state=self._feed.start.state, work=self._ledger.work)
+        now = self._channel.latest._replace(state=self._channel.start.state, work=self._ledger.work)
         update = now.restart(self._method)
         self._calls, self._audit = update.calls, update.calls and Audit(update.calls)
         self._tape, self._sources, self._ask, self._round = Tape(()), [], None, None
-        self._feed.publish(update)
+        self._channel.publish(update)
         self._steps = self._learn(update.state, Past())
 
     def _quick(self, ask: Ask) -> int:
@@ -315,7 +315,7 @@ class Master:
     def _out_of_rollouts(self) -> bool:
         """With nothing to hand out or to wait for, the budget must have run out."""
         ledger, rows = self._ledger, self._plan.chunk if self._round else 1
-        if self._feed.over or (self._feed.ending and not self._concluding):
+        if self._channel.over or (self._channel.ending and not self._concluding):
             return True
         if self._ask is None or ledger.busy:
             return False
@@ -324,7 +324,7 @@ class Master:
         return spent
 
     def _run_out(self) -> None:
-        end = self._feed.close if self._concluding else self._feed.halt
+        end = self._channel.close if self._concluding else self._channel.halt
         end(out_of_rollouts(self._plan.stop))
 
     def _watch_failures(self, ask: Ask, delivery: Delivery) -> None:
@@ -338,4 +338,4 @@ class Master:
             return
         self._rejected_in_a_row += len(delivery.finite)
         if self._rejected_in_a_row >= _MOST_REJECTED_IN_A_ROW:
-            self._feed.halt(no_estimates(delivery.fault))
+            self._channel.halt(no_estimates(delivery.fault))

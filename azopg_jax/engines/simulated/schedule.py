@@ -1,12 +1,20 @@
 """Who pushes what, and when, on a virtual clock. None of it depends on the gains."""
 
 import heapq
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple, Protocol, runtime_checkable
 
-from azopg_jax.engines.dispatch import Dispatcher, Piece, Plan, sources
-from azopg_jax.engines.feed import Update
 from azopg_jax.engines.jobs import Order
-from azopg_jax.engines.simulated import Simulated
+from azopg_jax.engines.master.channel import Update
+from azopg_jax.engines.master.dispatch import Dispatcher, Piece, Plan, sources
+
+
+@runtime_checkable
+class Timing(Protocol):
+    @property
+    def delay(self) -> float: ...
+
+    def durations(self, seed: int, version: int) -> Iterator[float]: ...
 
 
 class Scheduled(NamedTuple):
@@ -19,15 +27,15 @@ class Schedule:
     """An endless iterator over updates."""
 
     def __init__(
-        self, engine: Simulated, plan: Plan, rollouts_per_estimate: int, start: Update
+        self, timing: Timing, plan: Plan, rollouts_per_estimate: int, start: Update
     ) -> None:
         self._dispatcher = Dispatcher(plan, start.version, start.next_identity, start.tally)
         self._durations, self._each = (
-            engine.durations(plan.seed, start.version),
+            timing.durations(plan.seed, start.version),
             rollouts_per_estimate,
         )
         self._work = start.work
-        self._round_trip, self._waits = 2 * engine.delay, plan.waits
+        self._round_trip, self._waits = 2 * timing.delay, plan.waits
         self._arrivals: list[tuple[float, Order]] = []
         self._idle = list(range(plan.workers))
         self._now = start.seconds

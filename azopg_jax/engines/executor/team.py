@@ -2,19 +2,19 @@
 
 import concurrent.futures
 
-from azopg_jax.engines import outpost
 from azopg_jax.engines.base import Assignment
-from azopg_jax.engines.crew import Worker
-from azopg_jax.engines.feed import Feed
 from azopg_jax.engines.jobs import Job
-from azopg_jax.engines.remote import Parcel, RemoteCrew, RemoteWorker
+from azopg_jax.engines.master.channel import Channel
+from azopg_jax.engines.workers import server
+from azopg_jax.engines.workers.proxy import Payload, RemoteTeam, RemoteWorker
+from azopg_jax.engines.workers.threaded import Worker
 from azopg_jax.errors import InputError, describe
 from azopg_jax.rollouts.calling import Loss
 from azopg_jax.runtime import FORKED
 from azopg_jax.status import Failures
 
 
-class BorrowedTeam(RemoteCrew):
+class ExecutorTeam(RemoteTeam):
     def __init__(self, executor: concurrent.futures.Executor, size: int, owned: bool) -> None:
         self.size, self._executor, self._owned = size, executor, owned
         self._slots: list[_Slot] = []
@@ -23,12 +23,12 @@ class BorrowedTeam(RemoteCrew):
         context = getattr(self._executor, "_mp_context", None)
         forks = context is not None and context.get_start_method() == "fork"
         # A pool that has forked already may have done so before JAX started.
-        if forks and assignment.bench.compiled and not getattr(self._executor, "_processes", None):
+        if forks and assignment.runner.compiled and not getattr(self._executor, "_processes", None):
             raise InputError(FORKED)
         super().check(assignment)
 
-    def hire(self, number: int, assignment: Assignment, feed: Feed) -> Worker:
-        self._slots.append(slot := _Slot(self._executor, self.parcel, assignment, feed))
+    def start_worker(self, number: int, assignment: Assignment, channel: Channel) -> Worker:
+        self._slots.append(slot := _Slot(self._executor, self.payload, assignment, channel))
         return slot
 
     def grace(self, longest_job: float) -> float:
@@ -51,17 +51,17 @@ class _Slot(RemoteWorker):
     def __init__(
         self,
         executor: concurrent.futures.Executor,
-        parcel: Parcel,
+        payload: Payload,
         assignment: Assignment,
-        feed: Feed,
+        channel: Channel,
     ) -> None:
-        super().__init__(parcel, assignment, feed)
+        super().__init__(payload, assignment, channel)
         self._executor = executor
-        self._under_way: tuple[concurrent.futures.Future[outpost.Reply], Job | None] | None = None
+        self._under_way: tuple[concurrent.futures.Future[server.Reply], Job | None] | None = None
 
-    def send(self, request: outpost.Request, job: Job | None) -> outpost.Reply:
+    def send(self, request: server.Request, job: Job | None) -> server.Reply:
         try:
-            future = self._executor.submit(outpost.perform, *request)
+            future = self._executor.submit(server.perform, *request)
         except Exception as error:
             raise InputError(
                 f"The executor takes no more tasks ({describe(error):.150}). Keep it open for the "
@@ -75,8 +75,8 @@ class _Slot(RemoteWorker):
                 raise
             return Loss(f"the executor lost a task ({describe(error):.250})", Failures(crashes=1))
 
-    def send_last(self, request: outpost.Request, seconds: float) -> None:
-        self._executor.submit(outpost.perform, *request).result(seconds)
+    def send_last(self, request: server.Request, seconds: float) -> None:
+        self._executor.submit(server.perform, *request).result(seconds)
 
     def cancel(self) -> None:
         future, job = self._under_way or (None, None)

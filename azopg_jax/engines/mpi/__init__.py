@@ -12,7 +12,7 @@ class MPI(Engine):
     """Rank 0 is the master, and every other rank a worker. Start the program with `mpiexec`."""
 
     def team(self) -> Team:
-        from azopg_jax.engines.ranks import RankTeam
+        from azopg_jax.engines.mpi.team import RankTeam
 
         return RankTeam(self.workers)
 

@@ -11,13 +11,13 @@ import jax
 import numpy as np
 
 from azopg_jax.engines.base import Assignment, Outcome, Team
-from azopg_jax.engines.bench import Bench
 from azopg_jax.engines.calls import Arguments
-from azopg_jax.engines.crew import GRACE_SECONDS
-from azopg_jax.engines.feed import Feed
 from azopg_jax.engines.jobs import Delivery, Job
-from azopg_jax.engines.master import Master
-from azopg_jax.engines.world import World
+from azopg_jax.engines.master.channel import Channel
+from azopg_jax.engines.master.master import Master
+from azopg_jax.engines.mpi.world import World
+from azopg_jax.engines.workers.runner import Runner
+from azopg_jax.engines.workers.threaded import GRACE_SECONDS
 from azopg_jax.errors import InputError, describe
 from azopg_jax.rollouts.calling import Loss
 from azopg_jax.signals import Signals
@@ -43,10 +43,10 @@ def _to_send(job: Job, shared: object) -> Job:
     return dataclasses.replace(job, shared=shared, known=known, on_call=None, on_result=None)
 
 
-def _perform(bench: Bench, job: Job, over: Callable[[], bool]) -> _Reply:
+def _perform(runner: Runner, job: Job, over: Callable[[], bool]) -> _Reply:
     calls: list[tuple[int, Arguments, float | Loss]] = []
     job.on_result = lambda *call: calls.append(call)
-    delivery = bench.run(job, over)
+    delivery = runner.run(job, over)
     return _Reply(delivery._replace(rows=np.asarray(delivery.rows)), calls)
 
 
@@ -82,15 +82,15 @@ class RankTeam(Team):
         if not self._stragglers:
             self._world.free()
 
-    def run(self, assignment: Assignment, feed: Feed) -> None:
-        world, master = self._world, Master(assignment.method, assignment.plan, feed)
+    def run(self, assignment: Assignment, channel: Channel) -> None:
+        world, master = self._world, Master(assignment.method, assignment.plan, channel)
         idle: list[int] = []
         busy: dict[int, Job] = {}
 
         def serve(rank: int, message: object) -> None:
             job = busy.pop(rank, None)
             if isinstance(message, Ending):
-                feed.close(message)
+                channel.close(message)
             elif job is not None and isinstance(message, _Reply):
                 for call in message.calls:
                     if job.on_result:
@@ -105,13 +105,13 @@ class RankTeam(Team):
                 serve(*received)
             return bool(received)
 
-        while len(idle) < self.size and receive(np.inf, feed.closed.is_set):
+        while len(idle) < self.size and receive(np.inf, channel.closed.is_set):
             pass
-        if not feed.over:
-            feed.start_clock()  # Only now, so that it leaves out the workers' compilation.
+        if not channel.over:
+            channel.start_clock()  # Only now, so that it leaves out the workers' compilation.
             master.begin()
         shared = on_host = None
-        while not feed.over:
+        while not channel.over:
             for rank in idle[:]:
                 if job := master.pull(rank - 1, block=False):
                     if job.shared is not shared:
@@ -123,12 +123,12 @@ class RankTeam(Team):
                     idle.remove(rank)
                 elif not assignment.plan.barrier:
                     break
-            receive(0.05, feed.closed.is_set)
+            receive(0.05, channel.closed.is_set)
 
         for rank in busy:
             world.send(rank, _HALT)
         self._longest_job = master.wind_up()
-        grace = GRACE_SECONDS + (0 if feed.interrupted else 2 * self._longest_job)
+        grace = GRACE_SECONDS + (0 if channel.interrupted else 2 * self._longest_job)
         deadline, self.winding_up = time.monotonic() + grace, grace + 2
         while busy and receive(deadline - time.monotonic()):
             pass
@@ -136,7 +136,7 @@ class RankTeam(Team):
 
     def _work(self, assignment: Assignment) -> object:
         """Every other rank's part. Returns the master's last word."""
-        world, bench = self._world, assignment.bench
+        world, runner = self._world, assignment.runner
         wait = assignment.plan.waits[world.rank - 1]
 
         def failure(error: BaseException) -> Ending:
@@ -146,7 +146,7 @@ class RankTeam(Team):
         with Signals() as signals:
             reply: str | Ending | _Reply = _READY
             try:
-                bench.warm_up(assignment.examples, assignment.plan.chunk)
+                runner.warm_up(assignment.examples, assignment.plan.chunk)
             except Exception as error:
                 reply = failure(error)
             while True:
@@ -160,7 +160,7 @@ class RankTeam(Team):
                     world.flush()
                     return message
                 try:
-                    reply = _perform(bench, message, world.has_mail)
+                    reply = _perform(runner, message, world.has_mail)
                     world.pause(wait * reply.delivery.rollouts)
                 except BaseException as error:
                     reply = failure(error)

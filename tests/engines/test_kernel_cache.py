@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import azopg_jax as az
-from azopg_jax.engines import shelf
+from azopg_jax.engines.workers import kernel_cache
 
 
 @pytest.fixture
@@ -18,17 +18,17 @@ def package(tmp_path, monkeypatch):
     (tmp_path / "kernels").mkdir()
     (tmp_path / "kernels/__init__.py").write_text("1")
     monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr(shelf, "_PACKAGES", ("kernels",))
-    monkeypatch.setattr(shelf, "_opened", [])
+    monkeypatch.setattr(kernel_cache, "_PACKAGES", ("kernels",))
+    monkeypatch.setattr(kernel_cache, "_opened", [])
     return tmp_path / "kernels/__init__.py"
 
 
 def run(package, factor, structure="same", started=None):
     """As a new process would, whose source multiplies by that factor."""
-    shelf.open_at(package.parents[1], started or time.time() + 1)
+    kernel_cache.open_at(package.parents[1], started or time.time() + 1)
     program = jax.jit(lambda constants, x: factor * constants[0] * x)
     bound = functools.partial(program, [jax.numpy.ones(())])
-    return shelf.compiled(bound, structure, np.ones(2, np.float32))
+    return kernel_cache.compiled(bound, structure, np.ones(2, np.float32))
 
 
 def test_a_kernel_is_kept_until_anything_that_it_came_from_changes(package):
@@ -69,7 +69,7 @@ def test_a_kernel_that_is_in_the_cache_of_jax_can_still_be_kept(package):
 
 def test_a_users_dynamics_are_kept_by_what_they_compute(package):
     def learn(pole):
-        shelf.open_at(package.parents[1], time.time() + 1)
+        kernel_cache.open_at(package.parents[1], time.time() + 1)
         plant = az.Dynamics(lambda t, x, u: pole * x + u, 1, 1, initial_states=[1, -1])
         return az.learn(plant).gain.item(), len(list(package.parents[1].glob("*.kernel")))
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from azopg_jax.engines.dispatch import Dispatcher, Source
 from azopg_jax.engines.jobs import Delivery, Order
+from azopg_jax.engines.master.dispatch import Dispatcher, Source
 from azopg_jax.methods.base import Tree, Trials
 
 

@@ -1,0 +1,1 @@
+"""The master, which every engine shares: it hands out jobs, keeps the books, and answers."""
