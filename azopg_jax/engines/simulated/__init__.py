@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from azopg_jax.engines.base import Assignment as Assignment, Engine, Team
+from azopg_jax.engines.base import Assignment as Assignment
+from azopg_jax.engines.base import Engine, Team
 from azopg_jax.errors import check_choice, check_number
 from azopg_jax.traits import Need, PlantTrait
 
