@@ -46,7 +46,8 @@ class Evaluations:
         point, horizon, size, stream, first, costs = evaluation
         if first:
             return
-        self._known[key] = costs
+        if len(costs) >= len(self.known(key)):
+            self._known[key] = costs
         where, total = (horizon, size, stream, len(costs)), sum(costs.tolist())
         if total < self._best.get(where, _NO_BEST)[0]:
             self._best[where] = total, point, costs

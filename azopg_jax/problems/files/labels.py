@@ -12,7 +12,9 @@ from azopg_jax.problems.matrices import Matrix
 Rows = dict[int, list[str]]
 """Cells, by the number of their line."""
 
-_NOT_A_LABEL = re.compile(r"[-+.0-9#].*|nan|inf(inity)?|n/?a|null|none", re.IGNORECASE)
+_NOT_A_LABEL = re.compile(
+    r"[-+.0-9#].*|\([-+.0-9e]+j\)|nan|inf(inity)?|n/?a|null|none", re.IGNORECASE
+)
 _NOTE = re.compile(r"""[\s,;|"]*+(?:[-+.0-9][-+.0-9eE]*+[\s,;|"]++)++([^\W\d][^"]*+)[\s,;|"]*""")
 """Numbers, and then text."""
 _INDEX_NAME = re.compile(r"index|idx|id|row(\W?(names?|id))?|no\.?|nr\.?", re.IGNORECASE)
