@@ -116,8 +116,10 @@ def costs_little_later_on(oracle: Oracle, search: Search, claim: Finding) -> Ste
     found = Measured.of(here.point, found.objective._replace(count=len(costs)), costs)
     look = tails.of_a_lasting_state if horizon.frozen else tails.of_a_settled_state
     longer, share, outcome = yield from look(oracle, horizon, found)
+    count = len(here.costs) * (2 if len(here.costs) < oracle.samples.usual else 1)
+    if outcome == "unstable" and len(here.costs) < min(count, oracle.most_starts):
+        return Finding(Event.HARDER, here, "fresh starts are unstable", count=count)
     if longer > here.horizon:
-        count = len(here.costs) * (2 if len(here.costs) < oracle.samples.usual else 1)
         return Finding(Event.HARDER, here, "it costs more later on", horizon=longer, count=count)
     return claim._replace(bound=claim.bound + share, outcome=outcome or claim.outcome)
 
