@@ -1,0 +1,1 @@
+"""`make tuning`: `az.Tuning` on published processes, beside its peers."""
