@@ -20,8 +20,11 @@ import azopg_jax as az
 from experiments.common import launch, say, table
 
 STEP = 0.01
-LONGEST = 500.0
-"""Gains are compared over at most this time, by which every loop here is steady."""
+LONGEST, LONGEST_STATED = 500.0, 2e4
+"""Gains are compared over the horizon that the run names, or else over the first of these times.
+
+The second is the most that there is time for, and is only for an axis that has stuck.
+"""
 STOP = az.Stop(max_seconds=10)
 Vector = Float[np.ndarray, " _"]
 
@@ -33,6 +36,7 @@ class Loop(NamedTuple):
     gain_unit: Vector
     time_unit: float
     grid: list[tuple[float, ...]]
+    sticks: bool = False
 
 
 def main(count: int = 100, first_seed: int = 1000) -> None:
@@ -69,7 +73,8 @@ def _judge(loop: Loop) -> dict[str, Any]:
     """Against simplex searches: from the gain itself, and from the best points of a grid."""
     result = az.learn(loop.plant, method="auto", engine=az.Threads(workers=1), stop=STOP)
     stated = re.search(r"up to t = ([\d.e+-]+?)\.( |$)", result.message)
-    horizon = min(float(stated[1]) / loop.time_unit if stated else LONGEST, LONGEST)
+    longest = LONGEST_STATED if result.status == "converged" and loop.sticks else LONGEST
+    horizon = min(float(stated[1]) / loop.time_unit if stated else LONGEST, longest)
     gain = result.gain.ravel() * loop.gain_unit
 
     def level(point: Any) -> float:
@@ -117,7 +122,7 @@ def _axis(random: np.random.Generator, stepped: bool) -> Loop:
 
     plant = az.Simulator(simulate, [0, 0], initial_states="normal" if stepped else starts * sizes)
     grid = list(itertools.product(np.geomspace(0.3, 30, 14), np.geomspace(0.1, 15, 12)))
-    return Loop(plant, cost, sizes / force, time, grid)
+    return Loop(plant, cost, sizes / force, time, grid, sticks=bool(friction))
 
 
 @jax.jit

@@ -133,9 +133,12 @@ class Continuation:
         here = yield from self._doubt_small_states(oracle, longer, scales)
         if oracle.known.driven and horizon.paced and horizon.tail < math.inf:
             here = yield from self._off_an_edge(oracle, here, scales)
-        return (
-            yield from self._or_the_start(oracle, here, here.objective.size > longer.objective.size)
-        )
+        misled = here.objective.size > longer.objective.size
+        kept = yield from self._or_the_start(oracle, here, misled)
+        if kept is here or not oracle.known.unlike_lqr:
+            return kept
+        # The same slopes would lead from the start to the same gain.
+        return (yield from self.walk(oracle, kept, scales, PAID)) or kept
 
     def _off_an_edge(self, oracle: Oracle, here: Measured, scales: Vector) -> Steps[Measured]:
         """The descent would only tune the gain until its one start does not excite the mode."""
