@@ -22,7 +22,9 @@ if TYPE_CHECKING:
     from azopg_jax.problems.environment import Environment
     from azopg_jax.problems.files import load_plant
     from azopg_jax.problems.lqr import LQR
+    from azopg_jax.problems.parameters import Parameter
     from azopg_jax.problems.simulator import Simulator
+    from azopg_jax.problems.tuning import Tuning
     from azopg_jax.rollouts.choices import Diffrax, Exact
     from azopg_jax.runs.files import load_result
     from azopg_jax.runs.result import History, Record, Result
@@ -46,7 +48,9 @@ _LAZY = {
     "problems.environment": ("Environment",),
     "problems.files": ("load_plant",),
     "problems.lqr": ("LQR",),
+    "problems.parameters": ("Parameter",),
     "problems.simulator": ("Simulator",),
+    "problems.tuning": ("Tuning",),
     "rollouts.choices": ("Diffrax", "Exact"),
     "runs.files": ("load_result",),
     "runs.result": ("History", "Record", "Result"),
@@ -56,9 +60,10 @@ _LAZY = {
 
 __all__ = [
     "LQR", "MPI", "SGD", "Adam", "Auto", "Diffrax", "Dynamics", "Environment", "Exact", "Executor",
-    "History", "InputError", "Momentum", "Paper", "Processes", "Record", "Result", "Simulated",
-    "Simulator", "Stop", "Threads", "cost", "gradient", "learn", "load_plant", "load_result",
-    "mass_spring_damper", "optimal_gain", "pendulum", "replay", "resume", "rollout_costs", "sweep",
+    "History", "InputError", "Momentum", "Paper", "Parameter", "Processes", "Record", "Result",
+    "Simulated", "Simulator", "Stop", "Threads", "Tuning", "cost", "gradient", "learn",
+    "load_plant", "load_result", "mass_spring_damper", "optimal_gain", "pendulum", "replay",
+    "resume", "rollout_costs", "sweep",
 ]  # fmt: skip
 
 

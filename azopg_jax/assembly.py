@@ -43,8 +43,8 @@ def as_problem(problem: object) -> Problem:
     if hasattr(problem, "dt"):
         return LQR.from_system(problem)
     raise InputError(
-        f"A {type(problem).__name__} is not a problem. Pass an LQR, a Dynamics, a Simulator or an "
-        "Environment. load_plant(path) reads one from a file."
+        f"A {type(problem).__name__} is not a problem. Pass an LQR, a Dynamics, a Simulator, a "
+        "Tuning or an Environment. load_plant(path) reads one from a file."
     )
 
 
@@ -142,6 +142,8 @@ class Assembly:
             seeded=problem.seeded,
             least_horizon=_HORIZON_WITH_TIME * getattr(rig.rollouts, "uses_time", False),
             width=self.width,
+            terms=problem.terms,
+            budget=settings.stop.max_rollouts,
         )
         self.method = settings.method.build(info)
         self.first_state = self.method.init(problem.initial_gain)

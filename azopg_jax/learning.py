@@ -56,7 +56,7 @@ def learn(
     ('converged', [[1.0, 1.41]])
 
     Args:
-        problem: An `LQR`, a `Dynamics` or a `Simulator`.
+        problem: An `LQR`, a `Dynamics`, a `Simulator`, a `Tuning` or an `Environment`.
         method: `Auto()`, the default, or `Paper()`, the default for a `Simulator`. This and the
             next three may also be given by name, as on the command line.
         rollout: `Exact()`, the default for `Auto` on an `LQR`, or else `Diffrax()`.
@@ -155,11 +155,7 @@ def _check_made_by_this_search(result: Result, assembly: Assembly) -> None:
 def _check_replayed(found: float, recorded: float, update: int) -> None:
     unknown = not np.isfinite(found) and not np.isfinite(recorded)
     if not (unknown or abs(found - recorded) <= 1e-3 * abs(recorded)):
-        raise InputError(
-            f"The replay leaves the run at update {update:,}. Pass the problem and the optimizer "
-            "that the run had. A simulator must repeat its costs, and a run of method=auto may "
-            "need the version that made it. Its result and history are unaffected."
-        )
+        raise InputError(replaying.LEAVES_THE_RUN.format(update=update))
 
 
 def start(
@@ -203,6 +199,8 @@ def restart(
         )
         same &= before["engine"]["damp_after"] == after["engine"]["damp_after"]
         same &= journal.width == assembly.width or assembly.method.stream is not None
+        if assembly.problem.terms:  # It spends the end of its budget on checks.
+            same &= before["stop"]["max_rollouts"] == after["stop"]["max_rollouts"]
         journal.replayable, journal.width = journal.replayable and same, assembly.width
         if journal.clock != assembly.settings.engine.clock:
             journal.clock = "mixed"
@@ -248,6 +246,8 @@ def _run(
         team = stack.enter_context(contextlib.closing(choose("engine", engine).team()))
         with team.together():
             problem, settings = configure()
+            if problem.terms:
+                team.avoid_overlap()
             rig = Rig(problem, settings, team.local_rank)
             stack.enter_context(rig.active())
             if PlantTrait.COMPILED in problem.traits:  # A simulator may want the threads.

@@ -44,6 +44,9 @@ class Team(abc.ABC):
     winding_up = 1.0
     """The most seconds from the closing of the channel to the end of `run`."""
 
+    def avoid_overlap(self) -> None:  # noqa: B027
+        """Have one worker, unless the user has asked for more."""
+
     def check(self, assignment: Assignment) -> None:  # noqa: B027
         """Refuse, before the run starts, what the workers could not do."""
 

@@ -1,6 +1,7 @@
 """What passes between the master and a worker."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from azopg_jax.engines.calls import Arguments, Key
-from azopg_jax.methods.base import Ask, Estimates, Rows, Tree
+from azopg_jax.methods.base import Ask, Calls, Estimates, Rows, Tree
 from azopg_jax.rollouts.calling import Loss
 from azopg_jax.status import Failures
 
@@ -52,6 +53,8 @@ class Delivery(NamedTuple):
     failures: Failures | None = None
     fault: str | None = None
     """Why some rollouts gave no cost, unless they simply overflowed."""
+    last_result: float | Loss = math.nan
+    """Of a simulator's calls, whole: it may hold signals."""
 
 
 def job_for(ask: Ask, order: Order, chunk: int, offset: int = 0) -> Job:
@@ -60,4 +63,5 @@ def job_for(ask: Ask, order: Order, chunk: int, offset: int = 0) -> Job:
     if isinstance(ask, Estimates):
         return Job(order, ask.task, ask.shared, None, chunk, rollouts)
     inputs = tuple(part[offset : offset + order.size] for part in ask.inputs)
-    return Job(order, ask.task, ask.shared, inputs, ask.chunk or chunk, rollouts)
+    chunk = 1 if isinstance(ask, Calls) else ask.chunk or chunk
+    return Job(order, ask.task, ask.shared, inputs, chunk, rollouts)

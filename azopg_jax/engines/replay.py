@@ -9,7 +9,14 @@ from azopg_jax.engines.base import Assignment
 from azopg_jax.engines.jobs import Order, job_for
 from azopg_jax.engines.master.dispatch import Piece, gather
 from azopg_jax.engines.simulated.scan import without_failures
-from azopg_jax.methods.base import Ask, Batch, Estimates, Past, Rows, Tree, serve
+from azopg_jax.errors import InputError
+from azopg_jax.methods.base import Arrivals, Ask, Batch, Calls, Estimates, Past, Rows, Tree, serve
+
+LEAVES_THE_RUN = (
+    "The replay leaves the run at update {update:,}. Pass the problem and the optimizer that the "
+    "run had. A simulator must repeat its costs, and a run of method=auto may need the version "
+    "that made it. Its result and history are unaffected."
+)
 
 
 def states(
@@ -23,8 +30,14 @@ def states(
     asks: dict[int, Estimates] = {}
     computed: dict[Order, Rows] = {}
 
-    def answer(ask: Ask) -> Batch | Rows:
+    def answer(ask: Ask) -> Batch | Rows | Arrivals:
         nonlocal asks, computed
+        if isinstance(ask, Calls):
+            tickets, listed = groups[version][:, 3].tolist(), ask.tickets.tolist()
+            if not {*tickets} <= {*listed}:
+                raise InputError(LEAVES_THE_RUN.format(update=version + 1))
+            jobs = (job_for(ask, Order(0, 0, at, 1), 1, listed.index(at)) for at in tickets)
+            return Arrivals([(job.order.first, runner.run(job).last_result) for job in jobs])
         if not isinstance(ask, Estimates):
             return runner.answer(ask, chunk).rows
         asks = {old: kept for old, kept in asks.items() if last_use.get(old, 0) > version}

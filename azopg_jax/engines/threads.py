@@ -23,12 +23,15 @@ class Threads(Engine):
     """Workers are threads of this process. Compiled kernels release the GIL."""
 
     def team(self) -> Team:
-        return _ThreadTeam(self.workers or min(max(usable_cores(), 2), 8))
+        return _ThreadTeam(self.workers)
 
 
 class _ThreadTeam(ThreadedTeam):
-    def __init__(self, size: int) -> None:
-        self.size = size
+    def __init__(self, workers: int | None) -> None:
+        self._asked, self.size = workers, workers or min(max(usable_cores(), 2), 8)
+
+    def avoid_overlap(self) -> None:
+        self.size = self._asked or 1
 
     def start_worker(self, number: int, assignment: Assignment, channel: Channel) -> Worker:
         # Linux tends to wake a thread on the core of the one that gave it the GIL, and leave the

@@ -20,7 +20,9 @@ from azopg_jax.traits import MethodTrait, Need, PlantTrait
 if TYPE_CHECKING:
     from azopg_jax.methods.optimizers import Optimizer
     from azopg_jax.methods.starts import Starts
+    from azopg_jax.methods.tuning.terms import Terms
     from azopg_jax.rollouts.base import Numbers, Rollouts
+    from azopg_jax.rollouts.calling import Loss
 else:
     Numbers = Any  # The real type would import JAX.
 
@@ -87,7 +89,27 @@ class Trials(NamedTuple):
         return len(self.inputs[0]) * self.rollouts_each
 
 
-Ask = Estimates | Trials
+class Calls(NamedTuple):
+    """Asks for a simulator's calls, and is told the `Arrivals` as soon as any is back.
+
+    It lists every call that is still wanted. One whose ticket was listed before is under way.
+    """
+
+    task: str
+    shared: Tree
+    inputs: tuple[np.ndarray, ...]
+    tickets: Int[np.ndarray, " count"]
+    rollouts_each = 1  # type: ignore[misc]
+
+
+class Arrivals(NamedTuple):
+    results: "list[tuple[int, float | Loss]]"
+    """Each with its ticket."""
+    width: int | None = None
+    """How many calls can be made at once, if that is now fewer than the method was told."""
+
+
+Ask = Estimates | Trials | Calls
 Answer = TypeVar("Answer")
 State = TypeVar("State")
 Steps = Generator[Ask, Any, Answer]
@@ -124,6 +146,7 @@ class Conclusion(NamedTuple):
     cost: float = math.nan
     error: float = math.nan
     """The standard error of the cost."""
+    constraints: Mapping[str, float] | None = None
 
 
 class Past(NamedTuple):
@@ -160,11 +183,19 @@ class ProblemInfo:
     """Before this time a quiet state proves nothing."""
     width: int
     """How many rollouts take no longer than one does. It is 1 unless each is slow."""
+    terms: Terms | None = None
+    budget: int | None = None
+    """Of rollouts."""
 
     @property
     def timed(self) -> bool:
         """Whether the plant heeds the horizon and the initial state. An episode sets its own."""
         return PlantTrait.TIMED in self.traits
+
+    @property
+    def episodic(self) -> bool:
+        """An episode ends when it fails, so its cost has steps."""
+        return not self.timed and PlantTrait.TUNED not in self.traits
 
     @property
     def free(self) -> Int[np.ndarray, " d"]:

@@ -34,6 +34,8 @@ class Paper(MethodChoice):
     def build(self, info: ProblemInfo) -> Method[Tree]:
         from azopg_jax.methods import measured, paper, stepping
 
+        if info.terms:
+            raise InputError("A Tuning has no gain for method=paper to step. Use method=auto.")
         batch_size = self.batch_size or len(info.free)
         one_point = self.estimator == "one_point"
         self._check(info, batch_size, one_point)
@@ -107,7 +109,7 @@ class Auto(MethodChoice):
         return self.horizon is None
 
     def needs(self) -> list[Need]:
-        remedy = "An episode ends by its own time limit, so leave it out."
+        remedy = "An episode, or a Tuning's simulator, sets its own length, so leave it out."
         return [] if self.horizon is None else [Need("method.horizon", PlantTrait.TIMED, remedy)]
 
     def as_used(self, method: Method[Tree]) -> dict[str, object]:
@@ -116,9 +118,17 @@ class Auto(MethodChoice):
     def build(self, info: ProblemInfo) -> Method[Tree]:
         from azopg_jax.methods import costs_only, newton, restarts, structured
 
+        aim = float(self.tolerance), not isinstance(self.tolerance, Usual)
+        if info.terms:
+            from azopg_jax.methods.tuning.method import TuningMethod
+
+            if (self.starts or 1) > 1:
+                raise InputError(
+                    "A Tuning looks for other minima by itself, so leave out method.starts."
+                )
+            return TuningMethod(info, info.terms, *aim, self.samples)
         local: restarts.LocalMethod[Tree]
         if PlantTrait.GRAMIANS not in info.traits or self.horizon is not None:
-            aim = float(self.tolerance), not isinstance(self.tolerance, Usual)
             local = costs_only.CostsOnlyMethod(info, *aim, self.samples, self.horizon)
         elif PlantTrait.MODEL not in info.traits:
             local = structured.StructuredMethod(info, self.tolerance)

@@ -16,6 +16,7 @@ from azopg_jax.problems.structure import as_covariance, as_outputs, as_pattern
 from azopg_jax.traits import PlantTrait
 
 if TYPE_CHECKING:
+    from azopg_jax.methods.tuning.terms import Terms
     from azopg_jax.problems.lqr import LQR
     from azopg_jax.rollouts.base import Kernel
     from azopg_jax.rollouts.calling import Call
@@ -67,6 +68,14 @@ class Problem(abc.ABC):
     def state_sizes(self) -> Float[np.ndarray, " n"] | None:
         """Typical ones, if they are so far apart that unit states would excite just a few."""
         return None
+
+    @property
+    def terms(self) -> Terms | None:
+        """What the user has said of the parameters and the cost, if this is a `Tuning`."""
+        return None
+
+    def entry_name(self, row: int, column: int) -> str:
+        return f"K[{row}, {column}]"
 
     @abc.abstractmethod
     def rollouts(self, choice: Diffrax | Exact | None, runtime: Runtime) -> Kernel | Call:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
+from jaxtyping import Float
 
 from azopg_jax.errors import InputError
 from azopg_jax.methods.base import Bounds, Gain
@@ -24,6 +25,18 @@ def as_bounds(bounds: object, gain: Gain, pattern: np.ndarray | None) -> Bounds 
     """`gain` is the initial one, which must lie within them."""
     if bounds is None:
         return None
+    both = as_pair(bounds, gain.shape)
+    if (empty := (both[0] >= both[1]) & (True if pattern is None else pattern)).any():
+        entry = tuple(np.argwhere(empty)[0])
+        raise InputError(
+            f"The bounds of {_name(entry)} are {both[0][entry]:g} and {both[1][entry]:g}, which "
+            "leaves it no room. Give (low, high), and hold an entry fixed with `pattern`."
+        )
+    check_within(both, gain, "The initial gain")
+    return both if np.isfinite(both).any() else None
+
+
+def as_pair(bounds: object, shape: tuple[int, ...]) -> Float[np.ndarray, "2 ..."]:
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # SciPy's.
         bounds = bounds.lb, bounds.ub
     if (
@@ -34,15 +47,7 @@ def as_bounds(bounds: object, gain: Gain, pattern: np.ndarray | None) -> Bounds 
             f"bounds is {bounds!r:.60}. Give (low, high), where each is None, a number, or an "
             "array of the gain's shape. A list of (low, high) pairs becomes that with zip(*pairs)."
         )
-    both = np.stack([_side(side, bound, gain.shape) for side, bound in enumerate(bounds)])
-    if (empty := (both[0] >= both[1]) & (True if pattern is None else pattern)).any():
-        entry = tuple(np.argwhere(empty)[0])
-        raise InputError(
-            f"The bounds of {_name(entry)} are {both[0][entry]:g} and {both[1][entry]:g}, which "
-            "leaves it no room. Give (low, high), and hold an entry fixed with `pattern`."
-        )
-    check_within(both, gain, "The initial gain")
-    return both if np.isfinite(both).any() else None
+    return np.stack([_side(side, bound, shape) for side, bound in enumerate(bounds)])
 
 
 def check_within(bounds: Bounds | None, gain: Gain, name: str) -> None:
@@ -63,7 +68,7 @@ def bounds_reached(problem: Problem, gain: Gain) -> str:
         (gain == problem.bounds) & (True if problem.pattern is None else problem.pattern)
     )
     names = [
-        f"{_name(entry)} is on its {_SIDES[side]} bound of {gain[tuple(entry)]:g}"
+        f"{problem.entry_name(*entry)} is on its {_SIDES[side]} bound of {gain[tuple(entry)]:g}"
         for side, *entry in places[:_MOST_NAMED]
     ]
     more = [f"{len(places) - _MOST_NAMED} more entries are on theirs"] * (len(places) > _MOST_NAMED)

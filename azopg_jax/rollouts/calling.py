@@ -4,7 +4,7 @@ import dataclasses
 import math
 import re
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -34,6 +34,17 @@ Call = Callable[[np.ndarray, np.ndarray, float, int], float | Loss]
 """As a `Caller` is called."""
 
 
+def read_cost(cost: Any, source: str = "the simulator") -> float | Loss:
+    if not isinstance(cost, float):
+        if np.ma.is_masked(cost):  # NumPy would read it as zero.
+            return Loss(f"{source} returned a masked value")
+        array = np.asarray(cost)
+        if array.size != 1 or array.dtype.kind not in "iuf":
+            return Loss(f"{source} must return one real number, but gave {cost!r:.80}")
+        cost = array.item()
+    return Loss(f"{source} returned NaN") if math.isnan(cost) else float(cost)
+
+
 @dataclasses.dataclass(frozen=True)
 class Caller:
     function: Callable[..., object]
@@ -42,6 +53,7 @@ class Caller:
     """Whether the user wrote the function, and so should hear how it is called."""
     close: Callable[[], None] | None = None
     """Frees what the calls have opened. Each process that made any calls it after the run."""
+    read: Callable[[Any], float | Loss] = read_cost
 
     def __call__(
         self,
@@ -53,23 +65,15 @@ class Caller:
         # Copies, since a simulator may well integrate its state in place.
         arguments = gain.copy(), state.copy(), horizon
         try:
-            cost = (
+            return self.read(
                 self.function(*arguments, seed=seed)
                 if self.takes_seed
                 else self.function(*arguments)
             )
-            if not isinstance(cost, float):
-                if np.ma.is_masked(cost):  # NumPy would read it as zero.
-                    return Loss("the simulator returned a masked value")
-                array = np.asarray(cost)
-                if array.size != 1 or array.dtype.kind not in "iuf":
-                    return Loss(f"the simulator must return one real number, but gave {cost!r:.80}")
-                cost = array.item()
         except OverflowError:
             return math.inf
         except (Exception, SystemExit) as error:
             return self._raised(error, gain.shape, state.shape)
-        return Loss("the simulator returned NaN") if math.isnan(cost) else float(cost)
 
     def _raised(self, error: BaseException, gain: tuple[int, ...], state: tuple[int, ...]) -> Loss:
         cause = f"the simulator raised {describe(error)}"

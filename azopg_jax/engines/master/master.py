@@ -15,9 +15,10 @@ from azopg_jax.engines.master.audit import TRIES, Audit, Finding
 from azopg_jax.engines.master.channel import Channel, Update
 from azopg_jax.engines.master.dispatch import Dispatcher, Plan, Source, gather, sources
 from azopg_jax.engines.master.ledger import Ledger
+from azopg_jax.engines.master.pool import Pool
 from azopg_jax.engines.master.rounds import Round, Tape, Taped
 from azopg_jax.errors import describe, log
-from azopg_jax.methods.base import Ask, Conclusion, Estimates, Method, Past, Steps, Tree, Trials
+from azopg_jax.methods.base import Arrivals, Ask, Calls, Conclusion, Estimates, Method, Past, Steps, Tree, Trials
 from azopg_jax.status import DISTURBED, EDITED, Ending, broken, no_estimates
 from azopg_jax.stop import out_of_rollouts, out_of_time
 
@@ -34,6 +35,7 @@ class Master:
         self._steps: Steps[object] = self._learn(start.state, channel.past)
         self._ask: Ask | None = None
         self._round: Round | None = None
+        self._pool = Pool(self._dispatcher)
         self._concluding = False
 
         self._ledger, self._tape = Ledger(start.work, channel.seconds), Tape(start.tape)
@@ -83,6 +85,8 @@ class Master:
                 ledger.failures += delivery.failures
             if isinstance(ask, Estimates):
                 dispatcher.receive(job.order, delivery.rows, delivery.finite)
+            elif isinstance(ask, Calls):
+                self._pool.receive(job.order, delivery)
             else:
                 wanted = self._round is not None and self._round.receive(job.order, delivery)
                 if ask.recorded:
@@ -108,6 +112,7 @@ class Master:
                 self._write_off(job)
                 if isinstance(self._ledger.settle(job, job.begun or 0), Estimates):
                     order = job.order
+                self._pool.offer_again(job.order)
             self._dispatcher.retire(worker, order)
             if not self._dispatcher.live:
                 message = f"Every worker has failed, the last with {describe(error)}"
@@ -201,6 +206,9 @@ class Master:
     def _open(self, ask: Ask) -> object:
         if isinstance(ask, Estimates):
             return self._answer() if self._dispatcher.want(ask.fewer) else _PENDING
+        if isinstance(ask, Calls):
+            self._pool.want(ask)
+            return self._answer()
         key = self._tape.key(ask)
         if not self._concluding and (taped := self._tape.stored.pop(key, None)):
             return self._note_round(taped)
@@ -211,6 +219,11 @@ class Master:
         return _PENDING
 
     def _answer(self) -> object:
+        if isinstance(self._ask, Calls):
+            results, used = self._pool.take()
+            self._sources += used
+            width = 1 if self._in_turn else None
+            return Arrivals(results, width) if results else _PENDING
         if self._round is not None:
             taped = self._round.finished()
             return _PENDING if taped is None else self._note_round(taped)
@@ -239,6 +252,8 @@ class Master:
         if (ask := self._ask) is None or (self._in_turn and self._ledger.busy):
             return None
         most, current = (self._limit - self._ledger.committed) / ask.rollouts_each, self._round
+        if isinstance(ask, Calls):
+            return self._pool_job(ask, worker) if most >= 1 else None
         if current is None:
             order = self._dispatcher.order(worker, most, self._plan.elastic and self._quick(ask))
         else:
@@ -248,6 +263,15 @@ class Master:
         job = job_for(ask, order, self._plan.chunk, order.first - current.first if current else 0)
         if calls := self._calls:
             job.known, job.on_call, job.on_result = calls.known, calls.begin, calls.note
+        self._ledger.open(job, ask)
+        return job
+
+    def _pool_job(self, ask: Calls, worker: int) -> Job | None:
+        if (order := self._pool.order(worker)) is None:
+            return None
+        job = job_for(ask, order, 1, ask.tickets.tolist().index(order.first))
+        if calls := self._calls:
+            job.on_call, job.on_result = calls.begin, calls.note
         self._ledger.open(job, ask)
         return job
 
@@ -270,7 +294,7 @@ class Master:
         if audit.misread():
             self._channel.halt(Ending("failed", f"No call works: {self._fault}."))
         if ask is not self._repeat:
-            audit.look(round_over=self._round is not None and self._round.over)
+            audit.look(round_over=isinstance(ask, Calls) or bool(self._round and self._round.over))
             return
         self._repeat, finding = None, audit.tell(float(delivery.rows[0, 0]))
         if finding is Finding.BROKEN:
@@ -298,6 +322,7 @@ class Master:
         update = now.restart(self._method)
         self._calls, self._audit = update.calls, update.calls and Audit(update.calls)
         self._tape, self._sources, self._ask, self._round = Tape(()), [], None, None
+        self._pool = Pool(self._dispatcher)
         self._channel.publish(update)
         self._steps = self._learn(update.state, Past())
 
@@ -317,7 +342,8 @@ class Master:
         ledger, rows = self._ledger, self._plan.chunk if self._round else 1
         if self._channel.over or (self._channel.ending and not self._concluding):
             return True
-        if self._ask is None or ledger.busy:
+        # A tuning's calls may each take minutes, and none is in vain however late it comes.
+        if self._ask is None or ledger.busy or (isinstance(self._ask, Calls) and ledger.under_way):
             return False
         if spent := self._limit - ledger.committed < rows * self._ask.rollouts_each:
             self._run_out()
@@ -328,12 +354,12 @@ class Master:
         end(out_of_rollouts(self._plan.stop))
 
     def _watch_failures(self, ask: Ask, delivery: Delivery) -> None:
-        if delivery.fault and self._fault is None and (isinstance(ask, Estimates) or ask.recorded):
+        if delivery.fault and self._fault is None and (not isinstance(ask, Trials) or ask.recorded):
             log.warning("A rollout failed, and any more are counted: %s.", delivery.fault)
         self._fault = delivery.fault or self._fault
         if ask.task == REPEAT:
             return
-        if delivery.finite is None or delivery.finite.any() or isinstance(ask, Trials):
+        if delivery.finite is None or delivery.finite.any() or not isinstance(ask, Estimates):
             self._rejected_in_a_row = 0
             return
         self._rejected_in_a_row += len(delivery.finite)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool
 from azopg_jax.engines.calls import Arguments
 from azopg_jax.engines.jobs import REPEAT, Delivery, Job, Order, job_for
 from azopg_jax.engines.workers import kernel_cache
-from azopg_jax.methods.base import Ask, Draws, Estimates, Rows, Task, Tree
+from azopg_jax.methods.base import Ask, Draws, Estimates, Rows, Task, Tree, Trials
 from azopg_jax.methods.sampling import Keys, Sampler, estimate_keys
 from azopg_jax.methods.trials import Costs
 from azopg_jax.rollouts.base import Kernel
@@ -60,7 +60,7 @@ class Runner(abc.ABC):
 
     def answer(self, ask: Ask, chunk: int) -> Delivery:
         """All of some trials at once, with no engine."""
-        assert not isinstance(ask, Estimates)
+        assert isinstance(ask, Trials)
         count, size = len(ask.inputs[0]), ask.chunk or chunk
         orders = [Order(0, 0, first, min(size, count - first)) for first in range(0, count, size)]
         parts = [self.run(job_for(ask, order, chunk, order.first)) for order in orders]
@@ -170,6 +170,7 @@ class SimulatorRunner(Runner):
         self, job: Job, over: Callable[[], bool] = lambda: False, call: Call | None = None
     ) -> Delivery:
         each, asked = job.rollouts // job.order.size, -1
+        result: float | Loss = math.nan
 
         def recall(*arguments: Any) -> float | None:
             nonlocal asked
@@ -184,6 +185,7 @@ class SimulatorRunner(Runner):
             return None
 
         def reported(*given: Any) -> float | Loss:
+            nonlocal result
             arguments = Arguments(*given)
             if job.on_call:
                 job.on_call(arguments)
@@ -200,7 +202,7 @@ class SimulatorRunner(Runner):
         given = self._draws(job.order) if job.inputs is None else job.inputs
         rows = self._tasks[job.task](rollouts, on_host, given)
         usable = None if np.isfinite(rows).all() else _finite_rows(rows)
-        return Delivery(rows, rollouts.calls, usable, rollouts.failures, rollouts.fault)
+        return Delivery(rows, rollouts.calls, usable, rollouts.failures, rollouts.fault, result)
 
     def _draws(self, order: Order) -> Draws:
         index, start = divmod(order.first, self._block)

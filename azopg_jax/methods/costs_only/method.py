@@ -33,6 +33,20 @@ class CostsOnlyMethod(LocalMethod[Search]):
     def init(self, gain: Gain) -> Search:
         return Search.at(self._space, gain)
 
+    def near(self, gain: Gain, scales: Vector) -> Search:
+        """A first state for a gain that is good already, and changes of its entries that matter."""
+        search = self.init(gain)
+        search.descent.axes = np.diag(self._space.lengths(search.here.point, scales))
+        search.moved = search.diagnosis.confirmed = True
+        return search
+
+    def measured_gain(self, state: Search) -> Gain:
+        return self._space.gain(state.here.point)
+
+    @property
+    def first_seed(self) -> int:
+        return int(self._samples.starts(0, 1)[1][0])
+
     def warm_up(self, state: Search) -> list[Ask]:
         return [trials.ask(self._info.initial_gain[None], *self._samples.starts(0, 1), 1)]
 

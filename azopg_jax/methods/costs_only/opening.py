@@ -43,10 +43,11 @@ def open_search(oracle: Oracle, horizon: Horizon, start: Measured) -> Steps[Meas
         return here if np.isnan(others.costs).all() else here.at(here.point, np.full(1, math.inf))
     known.first_cost = here.cost
     here = with_offset(oracle, here)
+    if not oracle.info.episodic:
+        yield from known.try_repeating(oracle, here)
     if not timed:
         horizon.tail = 0.0
         return here
-    yield from known.try_repeating(oracle, here)
     here = yield from _first_horizon(oracle, horizon, here)
     stable = yield from _longer_if_stable(oracle, horizon, here)
     here = stable or here

@@ -88,7 +88,7 @@ class Samples:
         mean, error = trials.mean_and_error(means)
         if frames < _DRAWS_FOR_AN_ERROR:
             return mean, math.nan
-        return mean, error * _widening(means, frames - 1)
+        return mean, error * widening(means, frames - 1)
 
     def _draw(self, stream: int, doublings: int) -> trials.StartsDrawn:
         if stream == HIDDEN:
@@ -113,10 +113,10 @@ def _at_the_mean_size(
     residuals, freedom = means - design @ fit, len(means) - 2
     variance = residuals @ residuals / freedom * np.linalg.inv(design.T @ design)[0, 0]
     round_off = 1e-9 * abs(fit[0])
-    return float(fit[0]), max(math.sqrt(variance) * _widening(means, freedom), round_off)
+    return float(fit[0]), max(math.sqrt(variance) * widening(means, freedom), round_off)
 
 
-def _widening(draws: Float[np.ndarray, " draws"], freedom: int) -> float:
+def widening(draws: Float[np.ndarray, " draws"], freedom: int) -> float:
     """So that three errors cover the truth as often as they should, with few and skewed draws."""
     scaled = (draws - draws.mean()) / (np.ptp(draws) or 1)
     skew = abs(np.mean(scaled**3)) / (np.mean(scaled**2) ** 1.5 or 1)

@@ -1,0 +1,39 @@
+"""Pairs of trials round the best one, which show whether a model of the signals is true there."""
+
+import numpy as np
+
+from azopg_jax.methods.tuning.history import History
+from azopg_jax.methods.tuning.kriging import Points
+from azopg_jax.methods.tuning.region import Region
+from azopg_jax.methods.tuning.standings import Standings
+
+RADIUS, _NEAR = 0.2, 0.02
+SHARE = 0.2
+"""Of the tolerance: what a model may still promise, when there is taken to be nothing to gain."""
+_BENT = 0.3
+"""Smooth signals lie nearer than this share of their change to a line through the near pair."""
+
+
+def points(standings: Standings, region: Region, centre: int) -> Points:
+    """For each axis, one trial at the radius, and two close by. At a bound, all go inwards."""
+    here, scales = standings.points[centre], standings.scales
+    inward = np.where(here - scales.low < scales.high - here, 1.0, -1.0)
+    cramped = np.minimum(here - scales.low, scales.high - here) < _NEAR
+    steps = inward * RADIUS, inward * _NEAR, inward * _NEAR * np.where(cramped, 2, -1)
+    return here + np.vstack([np.diag(step) for step in steps])
+
+
+def is_smooth(history: History, standings: Standings, centre: int, trials: np.ndarray) -> bool:
+    found = [history.signals_of(trial) for trial in (centre, *trials.tolist())]
+    if None in found or not standings.sound[trials].all():
+        return False
+    own, *others = (np.hstack(rows) for rows in found if rows)
+    changes = np.nan_to_num(np.array(others) - own, posinf=0, neginf=0)
+    offsets = (standings.points[trials] - standings.points[centre]).sum(axis=1)
+    far, first, second = np.split(changes / offsets[:, None], 3)
+    for part in history.signal_parts():
+        slopes, bends, wide = (np.linalg.norm(each[:, part], axis=1) for each in (first, first - second, far))
+        # A signal that moves only at the larger radius does so in steps.
+        if np.linalg.norm(bends) > _BENT * np.linalg.norm(slopes) or (wide.any() and not slopes.any()):
+            return False
+    return True

@@ -1,0 +1,153 @@
+"""Named parameters of any simulator, with what the user knows of them and wants from them."""
+
+import functools
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from azopg_jax.errors import InputError, check_choice, suggest
+from azopg_jax.methods.tuning.terms import Judge, Terms
+from azopg_jax.problems.base import Problem, as_function
+from azopg_jax.problems.bounds import BoundsLike
+from azopg_jax.problems.parameters import Parameters
+from azopg_jax.references import Reference
+from azopg_jax.rollouts.calling import Caller
+from azopg_jax.rollouts.responses import ByName, read_number, read_signals
+from azopg_jax.traits import PlantTrait
+
+MOST_PARAMETERS = 200
+
+
+class Tuning(Problem):
+    """Tune the parameters of a slow simulator in few calls.
+
+    >>> import azopg_jax as az
+    >>> def simulate(kp, ki):
+    ...     return 1 + (kp - 2) ** 2 + (ki + 1) ** 2
+    >>> result = az.learn(az.Tuning(simulate, {"kp": 1.0, "ki": az.Parameter(0.5, low=0)}))
+    >>> result.status, round(result.parameters["kp"], 1), result.parameters["ki"]
+    ('converged', 2.0, 0.0)
+
+    Args:
+        function: The simulator. It returns a cost, or with `cost` its signals, and returns
+            infinity if the plant fell over. If it takes `seed`, the mean over all seeds is
+            minimised. Its calls overlap only if `learn` is given workers.
+        parameters: A dict of names, which `function` takes as keywords, or else one value, which
+            it takes whole. Each value is a `Parameter`, or a number or an array to start from.
+        bounds: `(low, high)` for the parameters that have none of their own. Each is None, a
+            number or an array.
+        cases: Any objects, such as set points or plants. `function` is called with each as `case`.
+        worst: Whether the cost is the largest over the cases, and not their mean.
+        cost: `"squares"` for the sum of the squares of all the signals, or a quick function from
+            the signals to the cost. Signals are an array, a dict of arrays and numbers, a
+            DataFrame, a structured array or python-control's response, of one shape in all calls.
+        constraints: By name, quick functions of the signals, which must be at most zero in every
+            case. Each returns a number, or an array of them.
+    """
+
+    traits = frozenset({PlantTrait.TUNED})
+    stored = ("initial_gain", "bounds", "logarithmic", "names", "initial_states", "worst", "signals")
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        parameters: Any,
+        *,
+        bounds: BoundsLike | None = None,
+        cases: Iterable[Any] | None = None,
+        worst: bool = False,
+        cost: str | Judge | None = None,
+        constraints: Mapping[str, Judge] | None = None,
+    ) -> None:
+        self.function = as_function(function, "that takes the parameters")  # type: ignore[arg-type]
+        given = Parameters.of(parameters, bounds)
+        self.form, self.cases, self.worst = given.form, _as_cases(cases), worst
+        if given.form.size > MOST_PARAMETERS:
+            raise InputError(
+                f"There are {given.form.size:,} parameters, and a Tuning takes up to "
+                f"{MOST_PARAMETERS}. For more, use a Simulator with method=auto."
+            )
+        check_choice("worst", worst, (False, True))
+        if worst and self.cases is None:
+            raise InputError("worst=True is the worst over the cases. Give cases, or leave it out.")
+        self.cost, self.constraints = cost, _as_constraints(cost, constraints)
+        self.seeded = self._check_signature()
+
+        self.m, self.n, self.initial_gain = 1, 1, given.start[None]
+        limits = np.stack([given.low, given.high])[:, None]
+        self.bounds = limits if np.isfinite(limits).any() else None
+        self.logarithmic, self.names, self.signals = given.log, self.form.text(), cost is not None
+        self.initial_states = np.arange(float(len(self.cases or [None])))[:, None]
+
+    @property
+    def terms(self) -> Terms:
+        cases = len(self.initial_states)
+        return Terms(self.form, self.logarithmic, cases, self.worst, self.cost, self.constraints)
+
+    def entry_name(self, row: int, column: int) -> str:
+        return self.form.labels()[column]
+
+    def rollouts(self, choice: object, runtime: object) -> Caller:
+        read = read_signals if self.signals else read_number
+        return Caller(ByName(self.function, self.form, self.cases), self.seeded, read=read)
+
+    def __repr__(self) -> str:
+        return f"Tuning({', '.join(self.form.names)})"
+
+    def _check_signature(self) -> bool:
+        """Returns whether the function is to be given a seed."""
+        function = self.function.function if isinstance(self.function, Reference) else self.function
+        try:
+            signature = inspect.signature(function, follow_wrapped=False)
+            takes = inspect.signature(function).parameters
+        except (TypeError, ValueError):
+            return False
+        names = self.form.names if self.form.named else ()
+        fixed = function.keywords if isinstance(function, functools.partial) else {}
+        seeded = "seed" in takes and "seed" not in (*names, *fixed)
+        if "case" in names and self.cases is not None:
+            raise InputError("A parameter is named case, as each of the cases is. Rename it.")
+        keywords = [*names, *["case"] * (self.cases is not None), *["seed"] * seeded]
+        try:
+            signature.bind(*[None] * (not self.form.named), **dict.fromkeys(keywords))
+        except TypeError as error:
+            call = ", ".join(["x"] * (not self.form.named) + [f"{name}=…" for name in keywords])
+            unused = [name for name in takes if name not in keywords]
+            hint = "".join(suggest(name, unused) for name in keywords if name not in takes)
+            raise InputError(
+                f"The simulator takes {signature}, but would be called with ({call}): {error}."
+                f"{hint} Name the parameters in a dict, as its arguments are named. It takes "
+                "`case` if there are cases."
+            ) from None
+        return seeded
+
+
+def _as_cases(cases: Any) -> tuple[Any, ...] | None:
+    if cases is None:
+        return None
+    listed = isinstance(cases, Iterable) and not isinstance(cases, str | Mapping | set)
+    if not (listed and (found := tuple(cases))):
+        raise InputError(f"cases is {cases!r:.60}. Give a list of one or more, in a fixed order.")
+    return found
+
+
+def _as_constraints(cost: object, constraints: Any) -> dict[str, Judge]:
+    if not (cost is None or callable(cost) or (isinstance(cost, str) and cost == "squares")):
+        raise InputError(f"cost is {cost!r:.60}. Give 'squares', or a function of the signals.")
+    if constraints is None:
+        return {}
+    if not isinstance(constraints, Mapping) or not all(
+        isinstance(name, str) and callable(limit) for name, limit in constraints.items()
+    ):
+        raise InputError(
+            f"constraints is {constraints!r:.60}. Give functions of the signals by name, as in "
+            "{'overshoot': lambda s: s['y'].max() - 1.05}."
+        )
+    if constraints and cost is None:
+        raise InputError(
+            "Constraints are functions of the signals, so they need cost= as well. Have the "
+            "simulator return a dict, and pass cost=lambda s: s['cost'], say."
+        )
+    return dict(constraints)
