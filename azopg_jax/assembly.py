@@ -19,7 +19,6 @@ from azopg_jax.methods.base import MethodChoice, ProblemInfo
 from azopg_jax.methods.sampling import Sampler
 from azopg_jax.methods.starts import Starts
 from azopg_jax.problems.base import Problem
-from azopg_jax.problems.lqr import LQR
 from azopg_jax.rollouts.base import Kernel
 from azopg_jax.rollouts.calling import Call
 from azopg_jax.rollouts.choices import Diffrax, Exact
@@ -35,17 +34,6 @@ from azopg_jax.user_jax import InUserSettings, UserSettings
 _FAST_CHUNK = 32
 _HORIZON_WITH_TIME = 100.0
 _MOST_NUMBERS_IN_A_BATCH = 2**28
-
-
-def as_problem(problem: object) -> Problem:
-    if isinstance(problem, Problem):
-        return problem
-    if hasattr(problem, "dt"):
-        return LQR.from_system(problem)
-    raise InputError(
-        f"A {type(problem).__name__} is not a problem. Pass an LQR, a Dynamics, a Simulator, a "
-        "Tuning or an Environment. load_plant(path) reads one from a file."
-    )
 
 
 def settings_for(

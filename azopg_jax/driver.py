@@ -14,7 +14,9 @@ from azopg_jax.engines.base import Team
 from azopg_jax.engines.master import budgets
 from azopg_jax.engines.master.channel import Channel
 from azopg_jax.errors import InputError, describe, log
-from azopg_jax.runs import checkpoint, files, plot_process
+from azopg_jax.problems.tuning import Tuning
+from azopg_jax.runs import checkpoint, files, plot_process, tuning_report
+from azopg_jax.runs.call_table import write_calls
 from azopg_jax.runs.journal import Journal
 from azopg_jax.runs.monitor import Callback
 from azopg_jax.runs.progress import Progress
@@ -96,7 +98,10 @@ class Driver:
         channel, monitor, assembly = self._channel, self._monitor, self._assembly
         progress = None
         if self._reporting.progress:
-            progress = Progress(assembly.settings.stop, assembly.target_gap)
+            brief = None
+            if isinstance(assembly.problem, Tuning):
+                brief = functools.partial(tuning_report.in_brief, assembly.problem)
+            progress = Progress(assembly.settings.stop, assembly.target_gap, brief)
         saved_at, saved, counted, behind = time.monotonic(), channel.latest, 0, False
         while not channel.over:
             channel.news.wait(0 if behind else _TICK_SECONDS)
@@ -164,6 +169,9 @@ class Driver:
             functools.partial(files.write_history, history=result.history),
             functools.partial(files.write_gain, gain=result.gain),
         ]
+        if isinstance(problem := self._assembly.problem, Tuning):
+            calls = self._monitor.journal.last.state.history
+            writers.append(functools.partial(write_calls, problem=problem, history=calls))
         errors = [self._write(writer) for writer in writers]
         if self._reporting.plots and result.status != "interrupted" and not signals.ending:
             errors.append(self._write(functools.partial(self._plot, result=result)))
@@ -181,6 +189,8 @@ class Driver:
         if problem.structured:
             figures["heat_map"] = folder, result.gain, problem.pattern, problem.outputs is not None
         plot_process.draw(figures)
+        if isinstance(problem, Tuning):
+            tuning_report.draw(folder, problem, self._monitor.journal.last.state)
 
     def _write(self, writer: Callable[[Path], None]) -> str | None:
         """A fault in the output is reported, once, and never costs the run."""

@@ -5,12 +5,13 @@ from jaxtyping import Array, Float
 
 from azopg_jax.analysis import truth
 from azopg_jax.analysis.wellposed import checked_optimum
-from azopg_jax.assembly import Rig, as_problem, settings_for
+from azopg_jax.assembly import Rig, settings_for
 from azopg_jax.errors import InputError
 from azopg_jax.methods.choices import Paper
 from azopg_jax.methods.starts import SEEDS
 from azopg_jax.problems.base import Problem, as_rows
 from azopg_jax.problems.bounds import check_within
+from azopg_jax.problems.given import as_problem
 from azopg_jax.problems.lqr import LQR
 from azopg_jax.problems.matrices import MatrixLike, as_matrix
 from azopg_jax.rollouts.base import Kernel
@@ -69,6 +70,8 @@ def rollout_costs(
     [0.5, 2.0]
     """
     problem = as_problem(problem)
+    if problem.terms:
+        raise InputError("A Tuning has no initial states. Call its simulator with the parameters.")
     paper = Paper(horizon=horizon)
     settings = settings_for(problem, paper, rollout, precision=precision, device=device, seed=seed)
     gain = _gain(problem, gain)

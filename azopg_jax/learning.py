@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from azopg_jax.assembly import Assembly, Rig, as_problem, settings_for
+from azopg_jax.assembly import Assembly, Rig, settings_for
 from azopg_jax.blas import serial_if_small
 from azopg_jax.driver import Driver, Reporting
 from azopg_jax.engines import replay as replaying
@@ -19,6 +19,7 @@ from azopg_jax.errors import InputError, log
 from azopg_jax.methods.base import MethodChoice
 from azopg_jax.methods.optimizers import Optimizer
 from azopg_jax.problems.base import Problem
+from azopg_jax.problems.given import as_problem
 from azopg_jax.rollouts.choices import Diffrax, Exact
 from azopg_jax.runs.checkpoint import Checkpoint
 from azopg_jax.runs.folder import claim

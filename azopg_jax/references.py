@@ -18,27 +18,55 @@ class Reference:
 
     def __init__(self, option: str, reference: str, start: Path | None = None) -> None:
         self._arguments = option, reference, start or Path.cwd()
-        source, _, name = reference.rpartition(":" if ":" in reference else ".")
-        path, is_file = (self._arguments[2] / source).resolve(), source.endswith(".py")
-        folder = str(path.parent if is_file else self._arguments[2])
-        if folder not in sys.path:
-            sys.path.append(folder)
-        try:
-            if is_file:
-                self.function = runpy.run_path(str(path), run_name=path.stem)[name]
-            else:
-                self.function = getattr(importlib.import_module(source), name)
-            if not callable(self.function):
-                raise TypeError("it is not a function")
-        except Exception as error:
-            raise InputError(
-                f"Cannot load {option}={reference} ({describe(error)}). Write it as "
-                "file.py:name or module:name."
-            ) from None
+        self.function = self._function_of(load(*self._arguments))
         functools.update_wrapper(self, self.function, updated=())
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         return self.function(*arguments, **keywords)
 
     def __reduce__(self) -> tuple[type, tuple[str, str, Path]]:
-        return Reference, self._arguments
+        return type(self), self._arguments
+
+    def _function_of(self, found: Any) -> Any:
+        if not callable(found):
+            raise _not_loaded(*self._arguments[:2], TypeError("it is not a function"))
+        return found
+
+
+class ProblemReference(Reference):
+    """The function of a problem, by the name of that problem or of a function that makes it."""
+
+    def _function_of(self, found: Any) -> Any:
+        try:  # A python-control system can be called too.
+            self.problem = found() if callable(found) and not hasattr(found, "dt") else found
+        except InputError:
+            raise
+        except Exception as error:
+            option, reference, _ = self._arguments
+            raise InputError(
+                f"{option}={reference} raised {describe(error)}. Name a problem, or a function "
+                "that makes one and needs no arguments."
+            ) from None
+        return getattr(self.problem, "function", None)
+
+
+def load(option: str, reference: str, start: Path) -> Any:
+    source, _, name = reference.rpartition(":" if ":" in reference else ".")
+    path, is_file = (start / source).resolve(), source.endswith(".py")
+    if (folder := str(path.parent if is_file else start)) not in sys.path:
+        sys.path.append(folder)
+    try:
+        if is_file:
+            return runpy.run_path(str(path), run_name=path.stem)[name]
+        return getattr(importlib.import_module(source), name)
+    except InputError:
+        raise
+    except Exception as error:
+        raise _not_loaded(option, reference, error) from None
+
+
+def _not_loaded(option: str, reference: str, error: Exception) -> InputError:
+    return InputError(
+        f"Cannot load {option}={reference} ({describe(error)}). Write it as file.py:name or "
+        "module:name."
+    )

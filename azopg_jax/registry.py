@@ -14,6 +14,7 @@ from azopg_jax.problems.builtin import mass_spring_damper, pendulum
 from azopg_jax.problems.dynamics import Dynamics
 from azopg_jax.problems.environment import Environment
 from azopg_jax.problems.files import load_plant
+from azopg_jax.problems.given import from_python
 from azopg_jax.problems.simulator import Simulator
 from azopg_jax.rollouts.choices import Diffrax, Exact
 
@@ -24,6 +25,7 @@ PLANTS: dict[str, Callable[..., Problem]] = {
     "dynamics": Dynamics,
     "simulator": Simulator,
     "gymnasium": Environment,
+    "python": from_python,
 }
 """The parameters of each are its keys and defaults."""
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from azopg_jax.assembly import Assembly, Rig, as_problem, settings_for
+from azopg_jax.assembly import Assembly, Rig, settings_for
 from azopg_jax.engines.base import usable_cores
 from azopg_jax.engines.master.channel import Channel
 from azopg_jax.engines.simulated import Simulated
@@ -15,6 +15,7 @@ from azopg_jax.errors import InputError, check_number
 from azopg_jax.methods.choices import Paper
 from azopg_jax.methods.optimizers import Optimizer
 from azopg_jax.problems.base import Problem
+from azopg_jax.problems.given import as_problem
 from azopg_jax.rollouts.choices import Diffrax, Exact
 from azopg_jax.runs.result import Result
 from azopg_jax.settings import Settings

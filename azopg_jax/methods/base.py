@@ -99,7 +99,7 @@ class Calls(NamedTuple):
     shared: Tree
     inputs: tuple[np.ndarray, ...]
     tickets: Int[np.ndarray, " count"]
-    rollouts_each = 1  # type: ignore[misc]
+    rollouts_each: int = 1
 
 
 class Arrivals(NamedTuple):
@@ -146,7 +146,7 @@ class Conclusion(NamedTuple):
     cost: float = math.nan
     error: float = math.nan
     """The standard error of the cost."""
-    constraints: Mapping[str, float] | None = None
+    constraints: dict[str, float] | None = None
 
 
 class Past(NamedTuple):

@@ -124,7 +124,7 @@ def _start(name: str, start: float, low: float, high: float, log: bool) -> float
         return math.copysign(math.sqrt(low * high), low) if log else (low + high) / 2
     if math.isinf(start) or not low <= start <= high:
         raise InputError(
-            f"{name} starts at {start:g}, outside its bounds of {low:g} and {high:g}. Give a finite "
-            "start within them, or widen them."
+            f"{name} starts at {start:g}, outside its bounds of {low:g} and {high:g}. Give a "
+            "finite start within them, or widen them."
         )
     return start

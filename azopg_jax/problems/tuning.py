@@ -48,7 +48,15 @@ class Tuning(Problem):
     """
 
     traits = frozenset({PlantTrait.TUNED})
-    stored = ("initial_gain", "bounds", "logarithmic", "names", "initial_states", "worst", "signals")
+    stored = (
+        "initial_gain",
+        "bounds",
+        "logarithmic",
+        "names",
+        "initial_states",
+        "worst",
+        "signals",
+    )
 
     def __init__(
         self,

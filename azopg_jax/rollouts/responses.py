@@ -27,11 +27,15 @@ class ByName:
     form: Form
     cases: tuple[object, ...] | None
 
-    def __call__(self, gain: np.ndarray, state: np.ndarray, horizon: float, **others: Any) -> object:
+    def __call__(
+        self, gain: np.ndarray, state: np.ndarray, horizon: float, **others: Any
+    ) -> object:
         if self.cases is not None:
             others["case"] = self.cases[int(state[0])]
         given = self.form.build(gain.ravel())
-        return self.function(**given, **others) if self.form.named else self.function(given, **others)
+        return (
+            self.function(**given, **others) if self.form.named else self.function(given, **others)
+        )
 
 
 def read_number(returned: Any) -> float | Loss:

@@ -25,7 +25,8 @@ _IN_JSON = [
     if field.name not in ("history", "record", "output_error")
 ]
 _COUNTS = {"estimates": Tally, "failures": Failures}
-_LATER: dict[str, Any] = {"cost_error": None, "lower_bound": None, "failures": {}}
+_LATER: dict[str, Any] = dict.fromkeys(("cost_error", "lower_bound", "parameters", "constraints"))
+_LATER["failures"] = {}
 """What the first release did not record."""
 
 
@@ -68,9 +69,17 @@ def write_texts(folder: Path, texts: dict[str, str]) -> None:
 def _strict(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray):
+        return _strict(value.tolist())
     if isinstance(value, list):
         return [_strict(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _with_arrays(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _with_arrays(item) for name, item in value.items()}
+    return np.array(value, float) if isinstance(value, list) else value
 
 
 def load_result(folder: str | os.PathLike[str]) -> Result:
@@ -83,6 +92,7 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
         fields = {name: data[name] for name in _IN_JSON}
         fields |= {name: kind(**data[name]) for name, kind in _COUNTS.items()}
         fields["gain"] = np.array(data["gain"], float)
+        fields["parameters"] = _with_arrays(data["parameters"])
         path = folder / HISTORY
         rows = csv.DictReader(io.StringIO(path.read_text("utf-8-sig")))
         table = np.array([[float(row[name] or "nan") for name in COLUMNS] for row in rows])

@@ -106,11 +106,14 @@ class Monitor:
         if self.referee:
             ending, reading = self.referee.conclude(ending, conclusion.gain, journal)
         ending = self._reworded(ending, reading, channel)
+        terms = self.problem.terms
         history = History.from_table(journal.table())
         return Result(
             status=ending.status,
             message=ending.message,
             gain=reading.gain.copy(),
+            parameters=terms and terms.form.build(reading.gain[0]),
+            constraints=conclusion.constraints,
             cost=_known(reading.cost),
             cost_error=None if self.referee else _known(conclusion.error),
             optimal_cost=self.optimal_cost,
@@ -145,7 +148,8 @@ class Monitor:
             ending = ending.adding(held)
         said = re.search(r"initial gain(, which)? is kept", ending.message)
         if np.array_equal(reading.gain, self.problem.initial_gain) and not said:
-            ending = ending.adding("The initial gain is returned.")
+            start = "start" if self.problem.terms else "initial gain"
+            ending = ending.adding(f"The {start} is returned.")
         return ending
 
 

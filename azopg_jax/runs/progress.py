@@ -1,9 +1,12 @@
 """What a person sees of a run: a bar on a terminal, plain lines elsewhere, and a summary."""
 
 import contextlib
+import functools
 import math
 import sys
 import time
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -17,8 +20,11 @@ _LINE_SECONDS = 2.0
 class Progress:
     """Writes to standard error. The bar fills towards whichever target or budget is nearest."""
 
-    def __init__(self, stop: Stop, target_gap: float | None) -> None:
-        self._stop, self._target = stop, target_gap
+    def __init__(
+        self, stop: Stop, target_gap: float | None, brief: Callable[[Any], str] | None = None
+    ) -> None:
+        """`brief` tells of the best parameters, from the method's state."""
+        self._stop, self._target, self._brief = stop, target_gap, brief
         self._next_line, self._shown = 0.0, -1
         self._bar = None
         if sys.stderr.isatty():
@@ -45,6 +51,9 @@ class Progress:
         text = (
             f"update {update:,}  {_time(seconds, journal.clock)}  {quality}  {rollouts:,} rollouts"
         )
+        if self._brief and math.isfinite(cost):
+            best = f"best so far {cost:.6g} at {self._brief(journal.last.state)}"
+            text = f"{rollouts:,} calls  {_time(seconds, journal.clock)}  {best}"
         if self._bar is not None:
             shares = [update / (self._stop.max_updates or math.inf)]
             shares.append(seconds / (self._stop.max_seconds or math.inf))
@@ -80,8 +89,11 @@ def summary(result: Result) -> str:
         quality += f"; optimum {optimal:.8g}"
         if cost is not None and optimal and math.isfinite(cost):
             quality += f"; (f − f*)/f* {(cost - optimal) / abs(optimal):.2e}; gap {result.gap:.2e}"
-    work = f"{result.updates:,} updates, {result.rollouts:,} rollouts, "
-    work += f"{_time(result.seconds, result.clock)}; staleness up to {result.max_staleness}"
+    time_taken = _time(result.seconds, result.clock)
+    work = f"{result.updates:,} updates, {result.rollouts:,} rollouts, {time_taken}"
+    work += f"; staleness up to {result.max_staleness}"
+    if result.parameters is not None:
+        work = f"{result.rollouts:,} calls, {time_taken}"
     if tally.rejected:
         work += f"; {tally.rejected:,} estimates rejected"
     if failed := result.failures.total:
@@ -89,11 +101,31 @@ def summary(result: Result) -> str:
             f"{kind} {count:,}" for kind, count in vars(result.failures).items() if count
         )
         work += f"\n      {failed / max(result.rollouts, 1):.1%} of the rollouts failed ({kinds})"
+    head = f"{result.status}: {result.message}\ncost  {quality}\nwork  {work}"
+    if result.parameters is not None:
+        return head + _by_name(result)
     if result.output_error:  # This is now the only copy, so it is whole and exact.
         gain = "[" + ",\n       ".join(str(row) for row in result.gain.tolist()) + "]"
     else:
         gain = np.array2string(result.gain, 100, precision=4, threshold=100, prefix=" " * 6)
-    return f"{result.status}: {result.message}\ncost  {quality}\nwork  {work}\ngain  {gain}"
+    return f"{head}\ngain  {gain}"
+
+
+def _by_name(result: Result) -> str:
+    named = result.parameters if isinstance(result.parameters, dict) else {"x": result.parameters}
+    digits = 17 if result.output_error else 6  # Then this is the only copy.
+    style: Any = {"float_kind": lambda value: f"{value:.{digits}g}"}
+    show = functools.partial(np.array2string, max_line_width=100, formatter=style)
+    lines = [
+        f"{name} = {show(np.array(value), prefix=' ' * (9 + len(name)))}"
+        for name, value in named.items()
+    ]
+    limits = [
+        f"{name} = {value:.3g}, {'missed' if value > 0 else 'met'}"
+        for name, value in (result.constraints or {}).items()
+    ]
+    sections = ("tuned", lines), ("limit", limits)
+    return "".join(f"\n{title} " + "\n      ".join(rows) for title, rows in sections if rows)
 
 
 def _time(seconds: float, clock: str) -> str:

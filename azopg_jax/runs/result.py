@@ -111,6 +111,9 @@ class Result:
     record: Record = dataclasses.field(repr=False)
     cost_error: float | None = None
     lower_bound: float | None = None
+    parameters: Any = None
+    """A `Tuning`'s, in the form that they were given in."""
+    constraints: dict[str, float] | None = None
     failures: Failures = dataclasses.field(default=Failures(), repr=False)
     output_error: str | None = dataclasses.field(default=None, repr=False)
 

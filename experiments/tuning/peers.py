@@ -57,7 +57,9 @@ class Box:
 
 
 def cobyqa(box: Box, attempt: int) -> None:
-    limits = scipy.optimize.NonlinearConstraint(lambda u: np.tanh(box.values(u)[1:]), -np.inf, -1e-4)
+    limits = scipy.optimize.NonlinearConstraint(
+        lambda u: np.tanh(box.values(u)[1:]), -np.inf, -1e-4
+    )
     scipy.optimize.minimize(
         lambda point: (box.merit(point), box.level(point))[1],
         box.best,
@@ -88,11 +90,13 @@ def tpe(box: Box, attempt: int) -> None:
     study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=attempt, multivariate=True))
     ranges = dict(enumerate(zip(box.low, box.high, strict=True)))
     study.enqueue_trial({str(index): value for index, value in enumerate(box.best)})
-    study.optimize(lambda trial: box.merit([trial.suggest_float(str(i), *ranges[i]) for i in ranges]))
+    study.optimize(
+        lambda trial: box.merit([trial.suggest_float(str(i), *ranges[i]) for i in ranges])
+    )
 
 
 def least_squares(box: Box, attempt: int) -> None:
-    """It is given residuals. It does not move from a start at zero or on a bound, so gets neither."""
+    """It is given residuals. It would not move from zero or from a bound, so it starts elsewhere."""
     inside = (box.best + 0.1 * attempt).clip(box.low + 0.01, box.high - 0.01)
     shift = np.full(len(inside), 1 / math.sqrt(len(inside))) - inside  # Its first radius is |x|.
     scipy.optimize.least_squares(
@@ -103,7 +107,12 @@ def least_squares(box: Box, attempt: int) -> None:
 
 
 Peer = Callable[[Box, int], None]
-PEERS: dict[str, Peer] = {"COBYQA": cobyqa, "Nelder–Mead": nelder_mead, "pycma": pycma, "Optuna": tpe}
+PEERS: dict[str, Peer] = {
+    "COBYQA": cobyqa,
+    "Nelder–Mead": nelder_mead,
+    "pycma": pycma,
+    "Optuna": tpe,
+}
 _MOST_ATTEMPTS = 20
 
 

@@ -50,7 +50,7 @@ def _box(task: Task, watch: Callable[[Vector], None], squares: bool = False) -> 
 
 
 def least_cost(task: Task, calls: int, start: Vector | None = None) -> float:
-    """By pycma with restarts from the guess, or from a `start` by a small simplex, which stays near."""
+    """By pycma with restarts from the guess, or from `start` by a simplex that stays near."""
     count, found = 0, []
 
     def watch(x: Vector) -> None:

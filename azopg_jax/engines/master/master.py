@@ -18,7 +18,18 @@ from azopg_jax.engines.master.ledger import Ledger
 from azopg_jax.engines.master.pool import Pool
 from azopg_jax.engines.master.rounds import Round, Tape, Taped
 from azopg_jax.errors import describe, log
-from azopg_jax.methods.base import Arrivals, Ask, Calls, Conclusion, Estimates, Method, Past, Steps, Tree, Trials
+from azopg_jax.methods.base import (
+    Arrivals,
+    Ask,
+    Calls,
+    Conclusion,
+    Estimates,
+    Method,
+    Past,
+    Steps,
+    Tree,
+    Trials,
+)
 from azopg_jax.status import DISTURBED, EDITED, Ending, broken, no_estimates
 from azopg_jax.stop import out_of_rollouts, out_of_time
 

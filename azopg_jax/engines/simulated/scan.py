@@ -202,7 +202,7 @@ class VirtualRun:
             last = self.channel.latest
             if last.work.rollouts + ask.rollouts > self._limit:
                 raise _OverBudget
-            rows, rollouts, _, failures, _ = self._runner.answer(ask, _TRIALS_AT_ONCE)
+            rows, rollouts, _, failures, *_ = self._runner.answer(ask, _TRIALS_AT_ONCE)
             self._unscheduled = self._unscheduled.plus(rollouts, failures)
             self.channel.latest = last._replace(work=last.work.plus(rollouts, failures))
             return rows

@@ -47,13 +47,19 @@ def conclude(terms: Terms, tuner: Tuner, ending: Ending) -> Conclusion:
         return Conclusion(ending, tuner.gain)
     constraints = dict(zip(terms.constraints, found.constraints.tolist(), strict=True))
     if math.isinf(found.cost):
-        failing = "at every point tried" if np.isinf(tuner.history.costs[~tuner.history.pending]).all() else "there in some calls"
+        failing = (
+            "at every point tried"
+            if np.isinf(tuner.history.costs[~tuner.history.pending]).all()
+            else "there in some calls"
+        )
         ending = _short_of_converged(ending, f"The simulator fails or falls over {failing}.")
     elif missed := {name: value for name, value in constraints.items() if value > 0}:
         listed = ", ".join(f"{name} by {value:.3g}" for name, value in missed.items())
         met_once = (tuner.history.values[:, 1:] <= 0).all(axis=1).any()
-        lead = "In their worst call the parameters miss" if met_once else (
-            "No parameters that were tried meet all the constraints. The nearest miss"
+        lead = (
+            "In their worst call the parameters miss"
+            if met_once
+            else ("No parameters that were tried meet all the constraints. The nearest miss")
         )
         ending = _short_of_converged(ending, f"{lead} {listed}.")
     if tuner.noise > Noise.NONE and math.isfinite(found.cost) and math.isnan(found.error):

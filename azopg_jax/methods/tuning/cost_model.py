@@ -21,6 +21,7 @@ _MEAN = 0.5
 _BOLDNESS = 1.0
 _TURNS = ((1, 0), (1, 1), (2, 0.5), (0.5, 1), (1, 2), (3, 1), (0.25, 0.5), (2, 2))
 """Factors on the radius, and the boldness, for workers that propose side by side."""
+_WIDE = (1.0, 3.0, 6.0)
 _CANDIDATES, _ITERATIONS = 100, 20
 _PATIENCE, _PATIENCE_EACH, _SHRINK, _GROW = 2.0, 0.5, 0.5, 1.5
 
@@ -67,7 +68,8 @@ class CostModel:
         return Proposal(self._most_hopeful(pending, box, boldness, random), Purpose.STEP)
 
     def look_wide(self, pending: np.ndarray, random: np.random.Generator) -> Proposal:
-        box = self._region.box(self._standings, MOST_RADIUS * random.choice([0.3, 1, 2]))
+        scales, box = self._standings.scales, self._region.box(self._standings, random.choice(_WIDE))
+        box = np.where(scales.bounded, box, box.clip(-MOST_RADIUS, MOST_RADIUS))
         return Proposal(self._most_hopeful(pending, box, 2.0, random), Purpose.WIDE)
 
     def _model(self, pending: np.ndarray) -> Kriging:

@@ -1,4 +1,4 @@
-"""Every call that a tuning has asked for. A trial is one set of parameters and seed, in all cases."""
+"""Every call that a tuning has asked for. A trial is some parameters and a seed, in all cases."""
 
 import dataclasses
 import enum
@@ -146,7 +146,7 @@ class History:
             self.call_values[call] = values
             self.calls[call, 2] = Outcome.FAILED if np.isnan(values[0]) else Outcome.DONE
         finished, self.values = ~self.pending, np.full((len(self), terms.width), math.nan)
-        for trial in np.flatnonzero(finished):
+        for trial in np.flatnonzero(finished).tolist():
             self.values[trial] = self._combined(terms, trial)
 
     def signal_parts(self) -> list[slice]:

@@ -80,7 +80,7 @@ def _deserves_retry(tuner: Tuner, loss: Loss, tries: int) -> bool:
 
 def _changed_shape(before: Form, now: Form, call: int) -> str:
     return (
-        f"The signals changed their shape in call {call + 1}: {before.difference(now)}. Sample them "
-        "at the same times in every call, as with t_eval or np.interp. Where a run ends early, pad "
-        "them, or return infinity. Then resume the run."
+        f"The signals changed their shape in call {call + 1}: {before.difference(now)}. Sample "
+        "them at the same times in every call, as with t_eval or np.interp. Where a run ends "
+        "early, pad them, or return infinity. Then resume the run."
     )

@@ -48,7 +48,8 @@ class TuningMethod(Method[Tuner]):
         self._searcher = Searcher(info, terms.cases, tolerance, strict, samples)
 
     def init(self, gain: Gain) -> Tuner:
-        knees, region = first_knees(self._info.initial_gain[0], bounds_of(self._info)), Region.first(gain.size)
+        info, region = self._info, Region.first(gain.size)
+        knees = first_knees(info.initial_gain[0], bounds_of(info.bounds, gain.size))
         fallback = self._searcher.fresh(gain[0], knees, math.inf, False)
         tuner = Tuner(gain, History.empty(self._terms), knees, region, fallback)
         tuner.progress.rough, tuner.tolerance = self._terms.cost is None, self._tolerance

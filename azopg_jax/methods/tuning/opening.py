@@ -22,7 +22,7 @@ def propose(standings: Standings, random: np.random.Generator) -> Proposal:
         axis = np.arange(len(centre)) == untried[0]
         # A guess is more often timid than bold.
         step = _STEP * axis * np.where(scales.parameters(centre) < 0, -1, 1)
-        ends = (centre + [step, -step]).clip(scales.low, scales.high)
+        ends = np.array([centre + step, centre - step]).clip(scales.low, scales.high)
         room = np.abs(ends - centre).max(axis=1)
         return Proposal(ends[int(room[0] < room[1] / 2)], Purpose.PROBE)
     failed = (standings.done & ~standings.sound).sum() * (not standings.sound.any())

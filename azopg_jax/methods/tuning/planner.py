@@ -30,7 +30,7 @@ _DOUBTS_BEFORE_A_REPEAT = 6
 """Trials without progress, which could be for want of knowing that the cost is noisy."""
 _SHARE_FOR_REPEATS, _MOST_REPEATS = 0.1, 32
 """Of the budget, to measure a noisy cost at the end."""
-_ROUND_OFF = 1e-9
+_ROUND_OFF, _SNAP = 1e-9, 3e-3
 _NOISY_RADIUS = 0.1
 _SEARCH_RADIUS = 0.3
 
@@ -46,7 +46,12 @@ class Planner:
     @functools.cached_property
     def standings(self) -> Standings:
         info, history = self._info, self.tuner.history
-        scales = Scales(info.initial_gain[0], bounds_of(info), self._terms.logarithmic, self.tuner.knees)
+        scales = Scales(
+            info.initial_gain[0],
+            bounds_of(info.bounds, self._d),
+            self._terms.logarithmic,
+            self.tuner.knees,
+        )
         comparable = (history.seeds == self._seed) & (history.purposes != Purpose.REPEAT)
         comparable &= ~history.outdated
         return Standings(scales, scales.points(history.parameters), history.values, comparable)
@@ -54,7 +59,9 @@ class Planner:
     def by_use(self) -> np.ndarray:
         """The trials, nearest the best one first."""
         standings, region = self.standings, self.tuner.region
-        return standings.nearest(region.centre, standings.sound, np.eye(self._d), len(standings.points))
+        return standings.nearest(
+            region.centre, standings.sound, np.eye(self._d), len(standings.points)
+        )
 
     def fill(self) -> None:
         """Add trials until every worker has a call, or the tuning has ended."""
@@ -123,7 +130,9 @@ class Planner:
             tuner.progress.rough = True
             return self._enter(Stage.COSTS)
         steps = self.standings.points[self._pending(Purpose.STEP)]
-        proposal = model.propose(steps, pending, tuner.width, tuner.progress.poor_step, self._random())
+        proposal = model.propose(
+            steps, pending, tuner.width, tuner.progress.poor_step, self._random()
+        )
         tuner.progress.poor_step = False
         spent = proposal.purpose == Purpose.STEP and proposal.promise < ring.SHARE * tuner.tolerance
         if not spent:
@@ -146,7 +155,9 @@ class Planner:
 
     def _check(self) -> Proposal | None:
         tuner, progress, standings = self.tuner, self.tuner.progress, self.standings
-        made = progress.began + np.flatnonzero(tuner.history.purposes[progress.began :] == Purpose.CHECK)
+        made = progress.began + np.flatnonzero(
+            tuner.history.purposes[progress.began :] == Purpose.CHECK
+        )
         points = ring.points(standings, tuner.region, progress.landmark)
         if len(made) < len(points):
             return Proposal(points[len(made)], Purpose.CHECK)
@@ -287,7 +298,9 @@ class Planner:
 
     def _note_noise(self, trial: int) -> None:
         tuner, history = self.tuner, self.tuner.history
-        first = history.values[(history.at(history.parameters[trial]) & self.standings.done).argmax()]
+        first = history.values[
+            (history.at(history.parameters[trial]) & self.standings.done).argmax()
+        ]
         if tuner.noise == Noise.UNKNOWN:
             varied = Noise.SEEDED if self._info.seeded else Noise.RANDOM
             alike = np.allclose(first, history.values[trial], rtol=_ROUND_OFF, atol=0)
@@ -313,7 +326,9 @@ class Planner:
         if history.signals_of(region.centre) is None:
             return None
         if not isinstance(model := self._models.get("signals"), SignalModel):
-            model = self._models["signals"] = SignalModel(self._terms, history, self.standings, region)
+            model = self._models["signals"] = SignalModel(
+                self._terms, history, self.standings, region
+            )
         return model
 
     def _pending(self, purpose: Purpose) -> np.ndarray:
@@ -323,11 +338,15 @@ class Planner:
         return np.random.default_rng([self._info.seed, len(self.tuner.history), 3])
 
     def _propose(self, proposal: Proposal) -> None:
-        parameters = self.standings.scales.parameters(proposal.point)
+        scales, point = self.standings.scales, proposal.point
+        if proposal.purpose == Purpose.STEP:  # A solver stops just short of a bound.
+            for end in (scales.low, scales.high):
+                near = np.abs(point - end) < _SNAP * min(self.tuner.region.radius, 1)
+                point = np.where(near, end, point)
+        parameters = scales.parameters(point)
         known = self.tuner.history.at(parameters).any() and proposal.purpose != Purpose.CHECK
         if known:  # A model that is sure of a corner would ask for it again and again.
             moves = 0.1 * self.tuner.region.radius * self._random().standard_normal(self._d)
-            scales = self.standings.scales
             outside = (proposal.point + moves < scales.low) | (proposal.point + moves > scales.high)
             parameters = scales.parameters(proposal.point + np.where(outside, -moves, moves))
         self._add(parameters, proposal.purpose, promise=proposal.promise)

@@ -32,8 +32,12 @@ def is_smooth(history: History, standings: Standings, centre: int, trials: np.nd
     offsets = (standings.points[trials] - standings.points[centre]).sum(axis=1)
     far, first, second = np.split(changes / offsets[:, None], 3)
     for part in history.signal_parts():
-        slopes, bends, wide = (np.linalg.norm(each[:, part], axis=1) for each in (first, first - second, far))
+        slopes, bends, wide = (
+            np.linalg.norm(each[:, part], axis=1) for each in (first, first - second, far)
+        )
         # A signal that moves only at the larger radius does so in steps.
-        if np.linalg.norm(bends) > _BENT * np.linalg.norm(slopes) or (wide.any() and not slopes.any()):
+        if np.linalg.norm(bends) > _BENT * np.linalg.norm(slopes) or (
+            wide.any() and not slopes.any()
+        ):
             return False
     return True

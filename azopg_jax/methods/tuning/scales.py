@@ -7,7 +7,7 @@ is on that of the inverse sinh, which is linear up to a knee, and logarithmic be
 import numpy as np
 from jaxtyping import Bool, Float
 
-from azopg_jax.methods.base import ProblemInfo
+from azopg_jax.methods.base import Bounds
 
 Row = Float[np.ndarray, " d"]
 Rows = Float[np.ndarray, "*rows d"]
@@ -20,10 +20,8 @@ _FURTHEST = 60.0
 """No parameter goes more steps than this from its start, so none overflows."""
 
 
-def bounds_of(info: ProblemInfo) -> Float[np.ndarray, "2 d"]:
-    if info.bounds is None:
-        return np.full((2, info.initial_gain.size), np.inf) * [[-1], [1]]
-    return info.bounds[:, 0]
+def bounds_of(bounds: Bounds | None, d: int) -> Float[np.ndarray, "2 d"]:
+    return np.full((2, d), np.inf) * [[-1], [1]] if bounds is None else bounds[:, 0]
 
 
 def first_knees(start: Row, bounds: Float[np.ndarray, "2 d"]) -> Row:
@@ -50,6 +48,7 @@ class Scales:
         ends = np.where(np.isfinite([low, high]), self._warp(np.array([low, high])), [low, high])
         self._step = np.minimum((ends[1] - ends[0]) / _LEAST_RANGE, 1)
         self._ends = (ends - self._origin) / self._step
+        self.bounded = np.isfinite(bounds)
         self.low, self.high = self._ends.clip(-_FURTHEST, _FURTHEST)
 
     def points(self, parameters: Rows) -> Rows:

@@ -20,7 +20,7 @@ from azopg_jax.rollouts.forms import Form
 
 _FEWEST_POINTS, _POINTS_EACH = 6, 4
 """The nearest trials that a model is fitted to: so many, and so many for each parameter."""
-_LENGTH = 5.0
+_LENGTH = 15.0
 """The length to expect, in spreads of those trials."""
 _WILD = 3.0
 """Signals that change this many times faster than most, as an unstable loop's do, are doubted."""

@@ -104,7 +104,9 @@ class Standings:
         if not self.sound[after] or self.misses(self.values[before]):
             return -math.inf
         costs = self.values[[before, after], 0]
-        return float((costs[0] - costs[1]) / self.unit - _LENIENCE * self.misses(self.values[after]))
+        return float(
+            (costs[0] - costs[1]) / self.unit - _LENIENCE * self.misses(self.values[after])
+        )
 
     def nearest(self, centre: int, among: np.ndarray, metric: np.ndarray, most: int) -> np.ndarray:
         trials = np.flatnonzero(among)

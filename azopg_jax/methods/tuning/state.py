@@ -70,7 +70,9 @@ class Tuner:
     region: Region
     fallback: Fallback
     progress: Progress = dataclasses.field(default_factory=Progress)
-    origins: Int[np.ndarray, " trials"] = dataclasses.field(default_factory=lambda: np.zeros(0, int))
+    origins: Int[np.ndarray, " trials"] = dataclasses.field(
+        default_factory=lambda: np.zeros(0, int)
+    )
     promises: Float[np.ndarray, " trials"] = dataclasses.field(default_factory=lambda: np.zeros(0))
     """The best trial when each was proposed, and the share by which it was to be better."""
     noise: int = Noise.UNKNOWN

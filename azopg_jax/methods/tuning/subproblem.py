@@ -34,8 +34,10 @@ class _Best:
         inside = points.clip(*self._box)
         values = np.nan_to_num(self._model(points) / self._units, nan=_HOPELESS)
         values = values.clip(-_HOPELESS, _HOPELESS)
-        for point, given, rank in zip(inside, points, zip(*ranks(values), strict=True), strict=True):
-            if rank < self.rank and np.allclose(point, given, 0, 1e-12) :
+        for point, given, rank in zip(
+            inside, points, zip(*ranks(values), strict=True), strict=True
+        ):
+            if rank < self.rank and np.allclose(point, given, 0, 1e-12):
                 self.point, self.rank = point, rank
         return values
 
@@ -61,7 +63,7 @@ def solve(
     best(best.point[None])
     (miss, cost), axes = best.rank, axes * size / np.linalg.norm(axes, axis=0).min()
     shares = random.choice([0.1, 0.3, 1], (_SAMPLES, 1))
-    best(shares * random.uniform(*box, (_SAMPLES, len(axes))))
+    best(shares * random.uniform(box[0], box[1], (_SAMPLES, len(axes))))
     _descend(best, box, axes, _ITERATIONS * (4 if thorough else 1))
     if thorough:
         _evolve(best, box, 0.03 * axes, random)

@@ -10,6 +10,7 @@ template: |
     azopg plant.masses=10 method.step_size=1e-4
     azopg plant=file plant.path=heli.mat         your own plant, with no tuning
     azopg plant=file plant.path=heli.mat plant.Q=[10,1,1,1] plant.R=0.1
+    azopg plant=python plant.problem=oven.py:problem stop.max_rollouts=50
     azopg engine=simulated engine.workers=512
     azopg -m engine.workers=1,2,4,8 seed=0,1,2   one run for each combination
     mpiexec -n 9 azopg engine=mpi                one master, eight workers

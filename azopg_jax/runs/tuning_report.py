@@ -1,0 +1,42 @@
+"""What a person is shown of a tuning."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from azopg_jax.methods.tuning.scales import bounds_of
+from azopg_jax.methods.tuning.state import Tuner
+from azopg_jax.problems.tuning import Tuning
+from azopg_jax.rollouts.forms import Form
+from azopg_jax.runs.call_table import case_labels
+
+_MOST_IN_A_LINE = 6
+
+
+def in_brief(problem: Tuning, tuner: Tuner) -> str:
+    """The best parameters so far, for a line of progress."""
+    shown = list(zip(problem.form.labels(), tuner.gain[0], strict=True))
+    text = " ".join(f"{name}={value:.4g}" for name, value in shown[:_MOST_IN_A_LINE])
+    missed = (tuner.history.values[tuner.history.at(tuner.gain[0]), 1:] > 0).any()
+    return text + " …" * (len(shown) > _MOST_IN_A_LINE) + "  misses a constraint" * int(missed)
+
+
+def draw(folder: Path, problem: Tuning, tuner: Tuner) -> None:
+    from azopg_jax.runs import tuning_plots
+
+    history, ends = tuner.history, np.vstack([problem.initial_gain, tuner.gain])
+    bounds = bounds_of(problem.bounds, problem.form.size)
+    names, tried = problem.form.labels(), history.parameters
+    tuning_plots.parameters(folder, names, tried, ends, bounds, problem.logarithmic)
+
+    def signals_at(parameters: np.ndarray) -> list[dict[str, Any]] | None:
+        kept = map(history.signals_of, np.flatnonzero(history.at(parameters)).tolist())
+        if (rows := next(filter(None, kept), None)) is None:
+            return None
+        return [Form.read(form).parts(row) for form, row in zip(history.forms, rows, strict=True)]
+
+    if after := signals_at(ends[1]):
+        labels = [str(x) if isinstance(x, str) else f"case = {x}" for x in case_labels(problem)]
+        before: Any = signals_at(ends[0]) or [None] * len(after)
+        tuning_plots.signals(folder, list(zip(labels or [""], before, after, strict=True)))
