@@ -21,7 +21,6 @@ _MEAN = 0.5
 _BOLDNESS = 1.0
 _TURNS = ((1, 0), (1, 1), (2, 0.5), (0.5, 1), (1, 2), (3, 1), (0.25, 0.5), (2, 2))
 """Factors on the radius, and the boldness, for workers that propose side by side."""
-_WIDE = (1.0, 3.0, 6.0)
 _CANDIDATES, _ITERATIONS = 100, 20
 _PATIENCE, _PATIENCE_EACH, _SHRINK, _GROW = 2.0, 0.5, 0.5, 1.5
 
@@ -40,10 +39,10 @@ def levels(merits: Float[np.ndarray, " trials"]) -> Float[np.ndarray, " trials"]
 
 
 class CostModel:
-    def __init__(self, standings: Standings, region: Region, wide: bool = False) -> None:
+    def __init__(self, standings: Standings, region: Region) -> None:
         """It is fitted round the region's centre, and improves the region's shape."""
         self._standings, self._region, d = standings, region, standings.points.shape[1]
-        most = _MOST_POINTS if wide else min(_FEWEST_POINTS + _POINTS_EACH * d, _MOST_POINTS)
+        most = min(_FEWEST_POINTS + _POINTS_EACH * d, _MOST_POINTS)
         self._trials = standings.nearest(region.centre, standings.done, region.shape.metric, most)
         self._origin = standings.points[region.centre]
         self._points = standings.points[self._trials] - self._origin
@@ -66,11 +65,6 @@ class CostModel:
         factor, boldness = _TURNS[turn % len(_TURNS)] if len(pending) else (1, _BOLDNESS)
         box = self._region.box(self._standings, factor * self._region.radius)
         return Proposal(self._most_hopeful(pending, box, boldness, random), Purpose.STEP)
-
-    def look_wide(self, pending: np.ndarray, random: np.random.Generator) -> Proposal:
-        scales, box = self._standings.scales, self._region.box(self._standings, random.choice(_WIDE))
-        box = np.where(scales.bounded, box, box.clip(-MOST_RADIUS, MOST_RADIUS))
-        return Proposal(self._most_hopeful(pending, box, 2.0, random), Purpose.WIDE)
 
     def _model(self, pending: np.ndarray) -> Kriging:
         return Kriging(self._points, self._levels, self._region.shape, self._doubts, pending)

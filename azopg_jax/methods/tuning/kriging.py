@@ -18,7 +18,7 @@ Square = Float[np.ndarray, "points points"]
 
 _ITERATIONS = 8
 """A fit begins from the last one, so these are enough."""
-_SPREAD_OF_LENGTHS, _SPREAD_OF_THEIR_MEAN, _SPREAD_OF_TURNS, _SPREAD_OF_NOISE = 0.7, 1.0, 0.3, 4.0
+_SPREAD_OF_LENGTHS, _SPREAD_OF_THEIR_MEAN, _SPREAD_OF_TURNS, _SPREAD_OF_NOISE = 0.7, 1.0, 0.5, 4.0
 """The standard deviations of the priors, on logs but for the turns."""
 _USUAL_NOISE, _LEAST_NOISE = 1e-5, 1e-10
 """As shares of the variance."""

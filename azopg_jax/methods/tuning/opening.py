@@ -7,7 +7,7 @@ from azopg_jax.methods.tuning.region import Proposal
 from azopg_jax.methods.tuning.scales import Row
 from azopg_jax.methods.tuning.standings import Standings
 
-_STEP = 0.7
+_STEP = 1.0
 _WIDENING = 0.25
 """With each trial that fails, the steps that are tried grow by this much."""
 _KNEE_FACTOR, _MOST_FACTORS = 30.0, 5

@@ -8,7 +8,7 @@ import numpy as np
 from azopg_jax.errors import log
 from azopg_jax.methods.base import ProblemInfo
 from azopg_jax.methods.starts import SEEDS
-from azopg_jax.methods.tuning import cost_model, opening, ring, signal_model
+from azopg_jax.methods.tuning import cost_model, opening, ring, signal_model, wide
 from azopg_jax.methods.tuning.cost_model import CostModel
 from azopg_jax.methods.tuning.fallback import Searcher
 from azopg_jax.methods.tuning.history import Purpose
@@ -19,7 +19,8 @@ from azopg_jax.methods.tuning.standings import Standings
 from azopg_jax.methods.tuning.state import Noise, Stage, Tuner
 from azopg_jax.methods.tuning.terms import Terms
 
-_PATIENCE = {Stage.SIGNALS: (8, 2), Stage.COSTS: (10, 4), Stage.WIDE: (10, 4)}
+_PATIENCE = {Stage.SIGNALS: (8, 2), Stage.COSTS: (10, 4)}
+_FIRST_PATIENCE, _LOOKS = (3, 2), (4, 10)
 """The trials without progress that end a stage: so many, and so many for each parameter."""
 _TURNS_OF_PATIENCE = 2
 _WORTH_A_RETURN, _WORTH_A_LOOK = 0.01, 0.1
@@ -90,7 +91,8 @@ class Planner:
             progress.poor_step = False
             if purpose == Purpose.STEP:
                 self._resize(trial, before)
-            least = _WORTH_A_RETURN if progress.stage == Stage.WIDE else tuner.tolerance
+            coarse = progress.stage == Stage.WIDE or not progress.looks
+            least = max(_WORTH_A_RETURN * coarse, tuner.tolerance)
             progress.idle += 1
             if standings.fall(progress.landmark, region.centre) > least:
                 self._note_progress()
@@ -103,7 +105,7 @@ class Planner:
         self._forget(models=True)
         tuner, progress = self.tuner, self.tuner.progress
         tuner.region = Region.first(self._d, self.standings.best, _SEARCH_RADIUS)
-        progress.looked_from, progress.checks = -1, 0
+        progress.looks = progress.checks = 0
         if progress.stage != Stage.OPENING:
             self._enter(self._local_stage if self.standings.sound.any() else Stage.OPENING)
         tuner.gain = self._answer()[None]
@@ -149,8 +151,8 @@ class Planner:
     def _look_wide(self) -> Proposal | None:
         progress = self.tuner.progress
         if self._has_stalled():
-            progress.looked_from = self.tuner.region.centre
-            return self._leave_local_stage()
+            progress.looks += 1
+            return self._enter(self._local_stage if progress.looks == 1 else Stage.SEARCH)
         return self._wide_step()
 
     def _check(self) -> Proposal | None:
@@ -222,33 +224,38 @@ class Planner:
         return self._cost_model().propose(self.standings.pending, turn, self._random())
 
     def _wide_step(self) -> Proposal:
-        return self._cost_model(wide=True).look_wide(self.standings.pending, self._random())
+        return wide.propose(self.standings, self._random())
 
     def _has_stalled(self) -> bool:
-        tuner, (least, each) = self.tuner, _PATIENCE[Stage(self.tuner.progress.stage)]
-        patience = least + each * self._d + _TURNS_OF_PATIENCE * (tuner.width - 1)
-        too_small = tuner.region.radius < _LEAST_RADIUS and tuner.progress.stage != Stage.WIDE
-        return tuner.progress.idle > patience or too_small
+        tuner, progress = self.tuner, self.tuner.progress
+        if progress.stage == Stage.WIDE:
+            patience = _LOOKS[progress.looks] * (2 + min(self._d, 6))
+        elif tuner.region.radius < _LEAST_RADIUS:
+            return True
+        else:
+            least, each = _PATIENCE[Stage(progress.stage)] if progress.looks else _FIRST_PATIENCE
+            patience = least + each * self._d
+        return progress.idle > patience + _TURNS_OF_PATIENCE * (tuner.width - 1)
 
     @property
     def _local_stage(self) -> Stage:
         return Stage.COSTS if self.tuner.progress.rough else Stage.SIGNALS
 
     def _leave_local_stage(self) -> None:
-        progress, centre = self.tuner.progress, self.tuner.region.centre
-        looked = progress.looked_from
-        if looked < 0 or self.standings.fall(looked, centre) > _WORTH_A_LOOK:
+        progress = self.tuner.progress
+        if progress.looks < (len(_LOOKS) if progress.rough else 1):
             self._enter(Stage.WIDE)
-        elif self.tuner.noise != Noise.UNKNOWN or not self._pending(Purpose.REPEAT).any():
+        elif self.tuner.noise != Noise.UNKNOWN:
             self._enter(Stage.SEARCH if progress.rough else Stage.CHECK)
 
     def _enter(self, stage: Stage) -> None:
         tuner, progress = self.tuner, self.tuner.progress
         log.debug("%s after %d trials.", stage.name, len(tuner.history))
+        before = progress.stage
         progress.stage, progress.began, progress.idle = stage, len(tuner.history), 0
         progress.landmark = tuner.region.centre
         self._models.clear()
-        if stage == Stage.COSTS and tuner.history.signals:
+        if stage == Stage.COSTS and before in (Stage.SIGNALS, Stage.CHECK):
             tuner.region = Region.first(self._d, tuner.region.centre, _SEARCH_RADIUS)
         elif stage == Stage.SEARCH:
             standings, centre = self.standings, tuner.region.centre
@@ -289,7 +296,7 @@ class Planner:
         if tuner.noise != Noise.UNKNOWN:
             return 0 < left <= kept
         doubtful = tuner.progress.idle >= _DOUBTS_BEFORE_A_REPEAT + self._d
-        late = tuner.progress.stage > Stage.COSTS or 0 < left <= kept
+        late = tuner.progress.looks or tuner.progress.stage > Stage.COSTS or 0 < left <= kept
         return (doubtful or late) and not self._pending(Purpose.REPEAT).any()
 
     def _repeat(self) -> None:
@@ -314,11 +321,9 @@ class Planner:
             return self._searcher.gain(tuner.fallback)
         return history.parameters[tuner.region.centre]
 
-    def _cost_model(self, wide: bool = False) -> CostModel:
-        if not isinstance(model := self._models.get(wide), CostModel):
-            region = self.tuner.region
-            region = Region(region.shape, region.centre) if wide else region
-            model = self._models[wide] = CostModel(self.standings, region, wide)
+    def _cost_model(self) -> CostModel:
+        if not isinstance(model := self._models.get("costs"), CostModel):
+            model = self._models["costs"] = CostModel(self.standings, self.tuner.region)
         return model
 
     def _signal_model(self) -> SignalModel | None:

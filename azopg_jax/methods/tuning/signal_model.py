@@ -25,7 +25,7 @@ _LENGTH = 15.0
 _WILD = 3.0
 """Signals that change this many times faster than most, as an unstable loop's do, are doubted."""
 _DOUBT = 0.1
-_BACK_OFF = 0.3
+_BACK_OFF = 0.1
 """A step keeps this many standard deviations inside each constraint."""
 _RADII = (1, 2, 0.5, 4, 0.25)
 _CANDIDATES = 100

@@ -51,8 +51,8 @@ class Progress:
     """The best trial when progress was last seen."""
     idle: int = 0
     """The trials that have come back since."""
-    looked_from: int = -1
-    """The best trial when the last wide look ended."""
+    looks: int = 0
+    """The wide looks that have found nothing."""
     checks: int = 0
     rough: bool = False
     """Whether the signals have proved too rough to model, or there are none."""

@@ -1,0 +1,61 @@
+"""Trials far from the best one, where another minimum may lie.
+
+A model of all the trials is too sure of itself, since most lie in one smooth hollow. So this one
+knows only a few from each place, and is not asked about places that have been tried.
+"""
+
+import numpy as np
+import scipy.spatial
+
+from azopg_jax.methods.tuning.cost_model import levels
+from azopg_jax.methods.tuning.history import Purpose
+from azopg_jax.methods.tuning.kriging import Kriging, Points, Shape
+from azopg_jax.methods.tuning.region import Proposal
+from azopg_jax.methods.tuning.standings import Standings
+
+_APART, _MOST_POINTS = 0.5, 100
+"""The least distance between the model's trials, and their number."""
+_LENGTH, _NOISE = 2.0, 1e-3
+_REACH, _UNBOUNDED_REACH = 6.0, 3.0
+_KEEP_OUT = 0.7
+"""The distance from the best trial, within which the local model is left to look."""
+_CANDIDATES, _PARENTS = 100, 8
+_BOLDNESS = (0.5, 1.0, 2.0)
+
+
+def propose(standings: Standings, random: np.random.Generator) -> Proposal:
+    trials, scales = _spread_out(standings), standings.scales
+    points, best = standings.points[trials], standings.points[trials[0]]
+    reach = np.where(scales.bounded, _REACH, _UNBOUNDED_REACH)
+    low, high = np.maximum(scales.low, best - reach[0]), np.minimum(scales.high, best + reach[1])
+    candidates = _candidates(points[:_PARENTS], low, high, random)
+    tried = scipy.spatial.distance.cdist(candidates, standings.points[standings.comparable])
+    new = (tried.min(axis=1) > _APART) & (np.linalg.norm(candidates - best, axis=1) > _KEEP_OUT)
+
+    found, doubts = levels(standings.merits[trials]), np.full(len(trials), _NOISE)
+    found -= np.median(found)
+    model = Kriging(points, found, Shape.plain(len(best), _LENGTH), doubts, standings.pending)
+    doubt = random.choice(_BOLDNESS) * (model.amplitude or 1) * model.uncertainty(candidates)
+    order = np.lexsort((model.mean(candidates) - doubt, ~new))
+    return Proposal(candidates[order[0]], Purpose.WIDE)
+
+
+def _spread_out(standings: Standings) -> list[int]:
+    """Best first, and none near a better one."""
+    left, chosen = standings.order[standings.done[standings.order]], []
+    while len(left) and len(chosen) < _MOST_POINTS:
+        chosen.append(int(left[0]))
+        distances = np.linalg.norm(standings.points[left] - standings.points[left[0]], axis=1)
+        left = left[distances > _APART]
+    return chosen
+
+
+def _candidates(
+    parents: Points, low: np.ndarray, high: np.ndarray, random: np.random.Generator
+) -> Points:
+    """Anywhere; good trials with one parameter anywhere; or near good trials."""
+    d, starts = len(low), parents[random.integers(len(parents), size=_CANDIDATES)]
+    anywhere = random.uniform(low, high, (_CANDIDATES, d))
+    one = np.arange(d) == random.integers(d, size=(_CANDIDATES, 1))
+    near = starts + random.normal(size=starts.shape) * random.choice([0.5, 1.5]) / np.sqrt(d)
+    return (anywhere, np.where(one, anywhere, starts), near.clip(low, high))[random.integers(3)]
