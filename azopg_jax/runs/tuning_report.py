@@ -38,5 +38,6 @@ def draw(folder: Path, problem: Tuning, tuner: Tuner) -> None:
 
     if after := signals_at(ends[1]):
         labels = [str(x) if isinstance(x, str) else f"case = {x}" for x in case_labels(problem)]
-        before: Any = signals_at(ends[0]) or [None] * len(after)
+        unknown: Any = [None] * len(after)
+        before = signals_at(ends[0]) or unknown
         tuning_plots.signals(folder, list(zip(labels or [""], before, after, strict=True)))

@@ -71,7 +71,9 @@ def rows(folder: str, seeds: int) -> list[dict[str, Any]]:
             costs[name] = [other.theirs(peer, seed) for seed in range(seeds)]
         for index, budget in enumerate(BUDGETS):
             ours, *theirs = (float(np.median(each, axis=0)[index]) for each in costs.values())
-            row = {"task": other.name, "calls": budget} | dict(zip(costs, (ours, *theirs), strict=True))
+            row = {"task": other.name, "calls": budget} | dict(
+                zip(costs, (ours, *theirs), strict=True)
+            )
             found.append(row | {"ours ÷ the best peer's": ours / min(theirs)})
         say(other.name)
     return found

@@ -96,7 +96,7 @@ def tpe(box: Box, attempt: int) -> None:
 
 
 def least_squares(box: Box, attempt: int) -> None:
-    """It is given residuals. It would not move from zero or from a bound, so it starts elsewhere."""
+    """It is given residuals. It would not move from zero or a bound, so it starts elsewhere."""
     inside = (box.best + 0.1 * attempt).clip(box.low + 0.01, box.high - 0.01)
     shift = np.full(len(inside), 1 / math.sqrt(len(inside))) - inside  # Its first radius is |x|.
     scipy.optimize.least_squares(

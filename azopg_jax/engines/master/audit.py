@@ -50,9 +50,11 @@ class Audit:
         """Whether the stored costs are known to be this simulator's."""
         self._next_overlap: float = _FIRST_OVERLAP
         self._suspicion = 0
+        self.aside: Finished | None = None
+        """A call to make again beside the others. If it repeats, none need be made alone."""
 
-    def look(self, round_over: bool) -> None:
-        """Begin a check, if one is due."""
+    def look(self, round_over: bool, aside: bool = False) -> None:
+        """Begin a check, if one is due. `aside` says that a call can be fitted in at any time."""
         log = self._log
         if self.wanted is not None:
             return
@@ -60,10 +62,20 @@ class Audit:
         if log.newest and (doubtful or log.failures_in_a_row >= _FAILURES_IN_DOUBT):
             self._check = _still_works(log.newest)
         elif log.learning and log.overlapped and log.overlaps >= self._next_overlap:
+            if aside and not self._suspicion:
+                self.aside, self._next_overlap = log.overlapped, math.inf
+                return
             self._check = self._undisturbed(log.overlapped)
         else:
             return
         self.wanted = next(self._check)
+
+    def tell_aside(self, call: Finished, cost: float) -> None:
+        if self.wanted is not None or _alike(cost, call.cost):
+            self._next_overlap = _SPACING * self._log.overlaps
+        else:
+            self._check = self._undisturbed(call)
+            self.wanted = next(self._check)
 
     def tell(self, cost: float) -> Finding | None:
         try:

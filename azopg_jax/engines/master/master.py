@@ -9,6 +9,7 @@ import threading
 
 import numpy as np
 
+from azopg_jax.engines.calls import Arguments, Finished
 from azopg_jax.engines.jobs import REPEAT, Delivery, Job, Order, job_for
 from azopg_jax.engines.master import budgets
 from azopg_jax.engines.master.audit import TRIES, Audit, Finding
@@ -57,6 +58,7 @@ class Master:
 
         self._calls, self._audit = start.calls, start.calls and Audit(start.calls)
         self._repeat: Trials | None = None
+        self._aside: tuple[Trials, Finished] | None = None
         self._in_turn = False
         """Whether calls must not overlap."""
         if start.calls:
@@ -278,6 +280,9 @@ class Master:
         return job
 
     def _pool_job(self, ask: Calls, worker: int) -> Job | None:
+        if self._audit and (call := self._audit.aside):
+            self._audit.aside, self._aside = None, (repeat := _again(call.arguments), call)
+            return self._repeat_job(repeat, worker)
         if (order := self._pool.order(worker)) is None:
             return None
         job = job_for(ask, order, 1, ask.tickets.tolist().index(order.first))
@@ -294,18 +299,23 @@ class Master:
         if self._ledger.committed >= budgets.all_rollouts(self._plan.stop):
             self._run_out()
             return None
-        gain, state, horizon, seed = audit.wanted
-        inputs = gain[None], state[None], np.array([seed])
-        self._repeat = self._repeat or Trials(REPEAT, (horizon, math.inf), inputs)
-        job = job_for(self._repeat, Order(worker, self._dispatcher.version, -1, 1), 1)
-        self._ledger.open(job, self._repeat)
+        self._repeat = self._repeat or _again(audit.wanted)
+        return self._repeat_job(self._repeat, worker)
+
+    def _repeat_job(self, repeat: Trials, worker: int) -> Job:
+        job = job_for(repeat, Order(worker, self._dispatcher.version, -1, 1), 1)
+        self._ledger.open(job, repeat)
         return job
 
     def _go_through_audit(self, audit: Audit, ask: Ask, delivery: Delivery) -> None:
         if audit.misread():
             self._channel.halt(Ending("failed", f"No call works: {self._fault}."))
+        if self._aside and ask is self._aside[0]:
+            audit.tell_aside(self._aside[1], float(delivery.rows[0, 0]))
+            return
         if ask is not self._repeat:
-            audit.look(round_over=isinstance(ask, Calls) or bool(self._round and self._round.over))
+            pooled = isinstance(ask, Calls)
+            audit.look(pooled or bool(self._round and self._round.over), aside=pooled)
             return
         self._repeat, finding = None, audit.tell(float(delivery.rows[0, 0]))
         if finding is Finding.BROKEN:
@@ -376,3 +386,8 @@ class Master:
         self._rejected_in_a_row += len(delivery.finite)
         if self._rejected_in_a_row >= _MOST_REJECTED_IN_A_ROW:
             self._channel.halt(no_estimates(delivery.fault))
+
+
+def _again(call: Arguments) -> Trials:
+    inputs = call.gain[None], call.state[None], np.array([call.seed])
+    return Trials(REPEAT, (call.horizon, math.inf), inputs)

@@ -1,4 +1,4 @@
-"""What a tuning's result says of its parameters."""
+"""When a tuning ends, and what its result says of its parameters."""
 
 import math
 from typing import NamedTuple
@@ -8,12 +8,23 @@ import numpy as np
 from azopg_jax.methods import trials
 from azopg_jax.methods.base import Conclusion
 from azopg_jax.methods.costs_only.samples import widening
+from azopg_jax.methods.tuning import searching
 from azopg_jax.methods.tuning.history import Purpose
-from azopg_jax.methods.tuning.state import Noise, Tuner
-from azopg_jax.methods.tuning.terms import Terms
-from azopg_jax.status import Ending
+from azopg_jax.methods.tuning.scales import Row
+from azopg_jax.methods.tuning.situation import Situation
+from azopg_jax.methods.tuning.state import Noise, Stage, Tuner
+from azopg_jax.status import RUNAWAY, Ending
 
 _FEWEST_FOR_AN_ERROR = 4
+_RUNAWAY = 1e9
+"""Times the first costs."""
+_HOPELESS = 300
+"""The trials after which a plant that has fallen over in all of them is given up."""
+_NOWHERE = Ending(
+    "diverged",
+    "No cost was finite. Give a start that works, or charge a finite cost for a failure, which is "
+    "less the later it comes.",
+)
 
 
 class Measure(NamedTuple):
@@ -24,9 +35,9 @@ class Measure(NamedTuple):
     count: int  # type: ignore[assignment]
 
 
-def measure(tuner: Tuner) -> Measure | None:
+def measure(tuner: Tuner, parameters: Row) -> Measure | None:
     history = tuner.history
-    found = np.flatnonzero(history.at(tuner.gain[0]) & ~history.pending & ~history.outdated)
+    found = np.flatnonzero(history.at(parameters) & ~history.pending & ~history.outdated)
     if not len(found):
         return None
     worst = history.values[found, 1:].max(axis=0)
@@ -42,30 +53,59 @@ def measure(tuner: Tuner) -> Measure | None:
     return Measure(cost, error, worst, len(costs))
 
 
-def conclude(terms: Terms, tuner: Tuner, ending: Ending) -> Conclusion:
-    if (found := measure(tuner)) is None:
-        return Conclusion(ending, tuner.gain)
-    constraints = dict(zip(terms.constraints, found.constraints.tolist(), strict=True))
+def ending(now: Situation) -> Ending | None:
+    """The tuning's own reason to end, if it has one."""
+    tuner, costs = now.tuner, now.history.costs
+    finite = costs[np.isfinite(costs)]
+    if tuner.fault:
+        return Ending("failed", tuner.fault)
+    if not len(finite):
+        return _NOWHERE if np.isinf(costs).sum() >= _HOPELESS else None
+    if finite.min() < -_RUNAWAY * (np.abs(finite[: now.d + 1]).max() or 1):
+        return RUNAWAY
+    if now.progress.stage != Stage.ENDED:
+        return None
+    if now.standings.is_zero and tuner.noise == Noise.NONE:
+        return Ending("converged", "The cost is zero, beside that of any parameters nearby.")
+    if not now.progress.rough:
+        return Ending(
+            "converged",
+            "A model of the signals, checked round these parameters, puts the cost within "
+            f"{tuner.tolerance:.1e} of a local minimum.",
+        )
+    if searching.is_outdated(now):
+        return Ending("stopped", "No minimum could be shown that meets the constraints.")
+    return now.searcher.ending(tuner.fallback)
+
+
+def conclude(now: Situation, ending: Ending) -> Conclusion:
+    tuner, history, start = now.tuner, now.history, now.info.initial_gain
+    gain, found, first = tuner.gain, measure(tuner, tuner.gain[0]), measure(tuner, start[0])
+    lucky = tuner.noise == Noise.RANDOM and found and first and first.cost < found.cost
+    if ending.message == RUNAWAY.message or (lucky and first and (first.constraints <= 0).all()):
+        gain, found = start, first
+        if ending.status == "converged":
+            ending = Ending("stopped", "It found nothing that is better than the start.")
+    if found is None:
+        return Conclusion(ending, gain)
+    constraints = dict(zip(now.terms.constraints, found.constraints.tolist(), strict=True))
     if math.isinf(found.cost):
-        failing = (
-            "at every point tried"
-            if np.isinf(tuner.history.costs[~tuner.history.pending]).all()
-            else "there in some calls"
+        where = (
+            "there in some calls" if np.isfinite(history.costs).any() else "at every point tried"
         )
-        ending = _short_of_converged(ending, f"The simulator fails or falls over {failing}.")
+        ending = _short_of_converged(
+            ending, f"The simulator fails, or the plant falls over, {where}."
+        )
     elif missed := {name: value for name, value in constraints.items() if value > 0}:
-        listed = ", ".join(f"{name} by {value:.3g}" for name, value in missed.items())
-        met_once = (tuner.history.values[:, 1:] <= 0).all(axis=1).any()
-        lead = (
-            "In their worst call the parameters miss"
-            if met_once
-            else ("No parameters that were tried meet all the constraints. The nearest miss")
-        )
+        lead = "No parameters that were tried meet all the constraints. The nearest miss"
+        if (history.values[:, 1:] <= 0).all(axis=1).any():
+            lead = "In their worst call, the parameters miss"
+        listed = ", and ".join(f"{name} by {value:.3g}" for name, value in missed.items())
         ending = _short_of_converged(ending, f"{lead} {listed}.")
     if tuner.noise > Noise.NONE and math.isfinite(found.cost) and math.isnan(found.error):
         draws = f"{found.count} trial{'s' * (found.count > 1)}"
         ending = ending.adding(f"Its cost is noisy, and from only {draws}, so may be far off.")
-    return Conclusion(ending, tuner.gain, found.cost, found.error, constraints)
+    return Conclusion(ending, gain, found.cost, found.error, constraints)
 
 
 def _short_of_converged(ending: Ending, sentence: str) -> Ending:

@@ -12,17 +12,18 @@ from azopg_jax.methods.tuning.kriging import Kriging, Point
 from azopg_jax.methods.tuning.region import MOST_RADIUS, Proposal, Region
 from azopg_jax.methods.tuning.standings import Standings
 
-_FEWEST_POINTS, _POINTS_EACH, _MOST_POINTS = 20, 8, 160
+_FEWEST_POINTS, _POINTS_EACH, _MOST_POINTS = 20, 5, 160
 """The nearest trials that a model is fitted to: so many, and so many for each parameter."""
 _LENGTH = 2.0
 """The length to expect, in spreads of those trials."""
-_CEILING = 1.0
-_MEAN = 0.5
-_BOLDNESS = 1.0
-_TURNS = ((1, 0), (1, 1), (2, 0.5), (0.5, 1), (1, 2), (3, 1), (0.25, 0.5), (2, 2))
-"""Factors on the radius, and the boldness, for workers that propose side by side."""
+_CEILING = 3.0
+"""Levels flatten out at this many times their median."""
+_TURNS = ((1, 1), (2, 1), (0.5, 1))
+"""Factors on the radius, and standard deviations of hope, for workers that propose side by side."""
 _CANDIDATES, _ITERATIONS = 100, 20
-_PATIENCE, _PATIENCE_EACH, _SHRINK, _GROW = 2.0, 0.5, 0.5, 1.5
+_PATIENCE, _PATIENCE_EACH = 2.0, 0.5
+"""The failed steps that shrink the radius: so many, and so many for each parameter."""
+_SHRINK, _GROW = 0.5, 1.5
 
 
 def levels(merits: Float[np.ndarray, " trials"]) -> Float[np.ndarray, " trials"]:
@@ -33,7 +34,7 @@ def levels(merits: Float[np.ndarray, " trials"]) -> Float[np.ndarray, " trials"]
     with np.errstate(over="ignore"):
         logs = np.log1p(np.minimum((merits - finite.min()) / unit, 1e300))
     worse = logs[np.isfinite(merits) & (logs > 0)]
-    ceiling = 3 * _CEILING * (np.median(worse) if len(worse) else 1.0)
+    ceiling = _CEILING * (np.median(worse) if len(worse) else 1.0)
     logs = ceiling * np.log1p(logs / ceiling)
     return np.minimum(logs, min(2 * logs[np.isfinite(merits)].max() or 1, 2 * ceiling))
 
@@ -47,7 +48,7 @@ class CostModel:
         self._origin = standings.points[region.centre]
         self._points = standings.points[self._trials] - self._origin
         found = levels(standings.merits[self._trials])
-        self._levels, self._doubts = found - np.quantile(found, _MEAN), np.zeros(len(found))
+        self._levels, self._doubts = found - np.median(found), np.zeros(len(found))
         spread = max(np.median(np.linalg.norm(self._points, axis=1)), region.radius)
         gram = np.outer(self._levels, self._levels)
         region.shape = kriging.fit(self._points, gram, region.shape, _LENGTH * spread, self._doubts)
@@ -61,8 +62,8 @@ class CostModel:
             allowed &= standings.misses(standings.values[self._trials]) == 0
         return int(self._trials[np.where(allowed, means, math.inf).argmin()])
 
-    def propose(self, pending: np.ndarray, turn: int, random: np.random.Generator) -> Proposal:
-        factor, boldness = _TURNS[turn % len(_TURNS)] if len(pending) else (1, _BOLDNESS)
+    def propose(self, pending: np.ndarray, random: np.random.Generator) -> Proposal:
+        factor, boldness = random.choice(_TURNS) if len(pending) else _TURNS[0]
         box = self._region.box(self._standings, factor * self._region.radius)
         return Proposal(self._most_hopeful(pending, box, boldness, random), Purpose.STEP)
 
@@ -93,9 +94,9 @@ class CostModel:
         return self._origin + size * found.x
 
 
-def resize(region: Region, reach: float, fall: float, others: int) -> None:
+def resize(region: Region, reach: float, better: bool, others: int) -> None:
     """After a step of that reach, while so many others are under way."""
-    if fall > 0:
+    if better:
         region.radius = min(max(region.radius, _GROW * reach), MOST_RADIUS)
         region.failures = 0.0
         return

@@ -13,9 +13,8 @@ from azopg_jax.rollouts.forms import Form
 from azopg_jax.rollouts.responses import Response
 
 _MOST_TRIES = 3
-_ERRORS, _MISJUDGED, _INFINITE = 12, 3, 300
-"""If no trial works, the run ends after so many in which the simulator, or the user's cost, has
-raised, or in which the plant fell over."""
+_ERRORS, _MISJUDGED = 12, 3
+"""The run ends if the simulator, or the user's cost, has raised in all the first so many trials."""
 
 
 def receive(terms: Terms, tuner: Tuner, call: int, result: float | Loss) -> bool:
@@ -48,11 +47,6 @@ def receive(terms: Terms, tuner: Tuner, call: int, result: float | Loss) -> bool
             if len(errors) >= failed:
                 tuner.fault = f"No call works: {found.cause}. Mend that, and resume the run."
     return complete
-
-
-def is_hopeless(tuner: Tuner) -> bool:
-    costs = tuner.history.costs
-    return bool(np.isinf(costs).sum() >= _INFINITE and not np.isfinite(costs).any())
 
 
 def judge_again(terms: Terms, tuner: Tuner) -> bool:

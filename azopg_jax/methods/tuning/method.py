@@ -19,21 +19,15 @@ from azopg_jax.methods.base import (
     Report,
     Steps,
 )
-from azopg_jax.methods.tuning import conclusion, intake
+from azopg_jax.methods.tuning import conclusion, intake, lessons, stages
 from azopg_jax.methods.tuning.fallback import Searcher
 from azopg_jax.methods.tuning.history import History
-from azopg_jax.methods.tuning.planner import Planner
 from azopg_jax.methods.tuning.region import Region
 from azopg_jax.methods.tuning.scales import bounds_of, first_knees
+from azopg_jax.methods.tuning.situation import Situation
 from azopg_jax.methods.tuning.state import Stage, Tuner
 from azopg_jax.methods.tuning.terms import Terms
 from azopg_jax.status import Ending, Work
-
-_NOWHERE = Ending(
-    "diverged",
-    "Give a start that works, or charge a finite cost for a failure, which is less the later it "
-    "comes.",
-)
 
 
 class TuningMethod(Method[Tuner]):
@@ -59,22 +53,22 @@ class TuningMethod(Method[Tuner]):
         return []
 
     def prepare(self, state: Tuner, past: Past) -> Steps[Tuner]:
-        planner = self._planner(state)
-        tuner = planner.tuner
+        now = self._open(state)
+        tuner = now.tuner
         with np.errstate(all="ignore"):
             if changed := intake.judge_again(self._terms, tuner):
                 log.warning("The cost or a constraint has changed, so the calls are judged anew.")
             if changed or tuner.tolerance != self._tolerance:
-                planner.begin_again()
+                lessons.begin_again(now)
         tuner.width, tuner.tolerance, tuner.fault = self._info.width, self._tolerance, ""
         return tuner
         yield
 
     def step(self, state: Tuner) -> Steps[Tuner]:
-        planner = self._planner(state)
-        tuner, history = planner.tuner, planner.tuner.history
+        now = self._open(state)
+        tuner, history = now.tuner, now.history
         with np.errstate(all="ignore"), serial_if_small(tuner.gain.size):
-            planner.fill()
+            stages.fill(now)
         if tuner.progress.stage == Stage.ENDED:
             return tuner
         calls = history.open_calls
@@ -85,33 +79,23 @@ class TuningMethod(Method[Tuner]):
         with np.errstate(all="ignore"), serial_if_small(tuner.gain.size):
             for call, result in arrivals.results:
                 if intake.receive(self._terms, tuner, call, result):
-                    planner.take(history.calls[call, 0])
-            history.thin_signals(planner.by_use)
+                    lessons.take(now, int(history.calls[call, 0]))
+            history.thin_signals(now.by_use)
         return tuner
 
     def review(self, state: Tuner, work: Work) -> Steps[Ending | None]:
-        if state.fault:
-            return Ending("failed", state.fault)
-        if state.progress.stage != Stage.ENDED:
-            return _NOWHERE if intake.is_hopeless(state) else None
-        if state.progress.rough:
-            return self._searcher.ending(state.fallback)
-        return Ending(
-            "converged",
-            f"A model of the signals, checked round these parameters, puts the cost within "
-            f"{self._tolerance:.1e} of a local minimum.",
-        )
+        return conclusion.ending(self._open(state))
         yield
 
     def conclude(
         self, state: Tuner, ending: Ending, work: Work, allowance: float
     ) -> Steps[Conclusion]:
-        return conclusion.conclude(self._terms, state, ending)
+        return conclusion.conclude(self._open(state), ending)
         yield
 
     def report(self, state: Tuner) -> Report:
-        found = conclusion.measure(state)
+        found = conclusion.measure(state, state.gain[0])
         return Report(state.gain, found.cost if found else math.nan)
 
-    def _planner(self, state: Tuner) -> Planner:
-        return Planner(self._info, self._terms, self._searcher, state.copy())
+    def _open(self, state: Tuner) -> Situation:
+        return Situation(self._info, self._terms, self._searcher, state.copy())

@@ -11,7 +11,10 @@ from azopg_jax.methods.tuning.history import Purpose
 from azopg_jax.methods.tuning.kriging import Point, Shape
 from azopg_jax.methods.tuning.standings import Standings
 
-FIRST_RADIUS, MOST_RADIUS = 1.0, 3.0
+FIRST_RADIUS, RENEWED_RADIUS, MOST_RADIUS = 1.0, 0.3, 3.0
+"""At the start; round a point that something else has found; and at most."""
+NOTABLE = 0.01
+"""A fall in the cost that is worth beginning again for."""
 _MOST_ASPECT = 3.0
 """The region is at most this many times longer or shorter in one direction than on average."""
 

@@ -4,17 +4,17 @@ import numpy as np
 
 from azopg_jax.methods.tuning.history import History
 from azopg_jax.methods.tuning.kriging import Points
-from azopg_jax.methods.tuning.region import Region
 from azopg_jax.methods.tuning.standings import Standings
 
 RADIUS, _NEAR = 0.2, 0.02
+"""The model is asked for better points within the one, and given slopes at the other."""
 SHARE = 0.2
 """Of the tolerance: what a model may still promise, when there is taken to be nothing to gain."""
 _BENT = 0.3
 """Smooth signals lie nearer than this share of their change to a line through the near pair."""
 
 
-def points(standings: Standings, region: Region, centre: int) -> Points:
+def points(standings: Standings, centre: int) -> Points:
     """For each axis, one trial at the radius, and two close by. At a bound, all go inwards."""
     here, scales = standings.points[centre], standings.scales
     inward = np.where(here - scales.low < scales.high - here, 1.0, -1.0)

@@ -24,15 +24,19 @@ _LENGTH = 15.0
 """The length to expect, in spreads of those trials."""
 _WILD = 3.0
 """Signals that change this many times faster than most, as an unstable loop's do, are doubted."""
-_DOUBT = 0.1
+_DOUBT, _MOST_WILDNESS = 0.1, 10.0
 _BACK_OFF = 0.1
 """A step keeps this many standard deviations inside each constraint."""
-_RADII = (1, 2, 0.5, 4, 0.25)
-_CANDIDATES = 100
+_STEP_SHARE, _RADII, _DISTINCT = 0.3, (1, 2, 0.5, 4, 0.25), 0.2
+"""Of many workers, this share makes steps, at these factors on the radius, if they differ by this
+share. The rest probe."""
+_PROBE, _CANDIDATES = 0.5, 100
+"""A probe's distance in radii, and the directions that it is chosen from."""
+_NEAR, _BLIND = 2.0, 0.3
+"""A side is blind if the trials within so many radii spread less than this along it."""
 _GOOD, _POOR = 0.5, 0.1
-_GROW, _SHRINK, _PATIENCE, _PATIENCE_EACH = 2.0, 0.5, 1.0, 0.25
-_PROBE = 0.5
-_STEP_SHARE, _DISTINCT, _NEAR, _BLIND = 0.3, 0.2, 2.0, 0.3
+"""Shares of a step's promise: one that lets the radius grow, and one below which it shrinks."""
+_GROW, _SHRINK = 2.0, 0.5
 
 
 class SignalModel:
@@ -58,9 +62,9 @@ class SignalModel:
         rates = np.sqrt(gram.diagonal()) / np.maximum(distances, 1e-12)
         usual = np.median(rates[rates > 0]) if rates.any() else 1.0
         wildness = np.maximum(rates / (_WILD * usual), 1)
-        self._tame = wildness < 10
+        self._tame = wildness < _MOST_WILDNESS
         self._changes /= wildness[:, None]
-        self._doubts = _DOUBT * (wildness - 1).clip(max=10) ** 2 * distances**2
+        self._doubts = _DOUBT * (wildness - 1).clip(max=_MOST_WILDNESS) ** 2 * distances**2
         length = _LENGTH * max(np.median(distances), region.radius)
         self._doubts /= length**2
         gram = gram / np.outer(wildness, wildness)
@@ -152,14 +156,14 @@ class SignalModel:
         return turn / np.sqrt(np.maximum(sizes / (sizes[-1] or 1), 1e-3))
 
 
-def resize(region: Region, reach: float, fall: float, promise: float, share: float) -> bool:
-    """After a step of that reach. `share` is its part in what the workers do at once."""
+def resize(region: Region, reach: float, fall: float, promise: float, others: int) -> bool:
+    """After a step of that reach, while so many others are under way. False if it was poor."""
     if fall > _POOR * promise:
         grown = (_GROW if fall > _GOOD * promise else 1) * reach
         region.radius, region.failures = min(max(region.radius, grown), MOST_RADIUS), 0.0
-        return False
-    region.failures += share
-    if region.failures >= _PATIENCE:
+        return True
+    region.failures += 1 / (1 + others)
+    if region.failures >= 1:
         region.radius = _SHRINK * min(region.radius, max(reach, _SHRINK * region.radius))
         region.failures = 0.0
-    return True
+    return False

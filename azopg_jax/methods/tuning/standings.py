@@ -14,7 +14,9 @@ Table = Float[np.ndarray, "*trials values"]
 
 _FIRST_TRIALS = 3
 """The sizes of the constraints are taken from the first so many trials for each parameter."""
+_FAR, _NOTHING = 0.3, 1e-9
 _LENIENCE = 0.2
+"""What a miss costs a step, as a share of the cost, when the trust region is resized."""
 _PENALTY_MARGIN = 2.0
 """The charge for a miss is this many times the most that any miss has been seen to save."""
 
@@ -46,6 +48,13 @@ class Standings:
         first = self.values[self.sound, 1:][: _FIRST_TRIALS * (self.points.shape[1] + 1)]
         usual = (np.abs(column[np.isfinite(column) & (column != 0)]) for column in first.T)
         return np.array([np.median(sizes) if len(sizes) else 1.0 for sizes in usual])
+
+    @functools.cached_property
+    def is_zero(self) -> bool:
+        """Whether the best cost is nothing beside that of any trial a fair step away."""
+        far = self.sound & (np.abs(self.points - self.points[self.best]).max(axis=1) > _FAR)
+        others = self.values[far, 0].min() if far.any() else 0.0
+        return self.feasible and bool(0 <= self.values[self.best, 0] < _NOTHING * others)
 
     def misses(self, values: Table) -> Float[np.ndarray, "*trials"]:
         return np.asarray((np.maximum(values[..., 1:], 0) / self.sizes).sum(axis=-1))

@@ -27,6 +27,8 @@ class Stage(enum.IntEnum):
     """Whether the model of the signals can be believed when it sees nothing better."""
     SEARCH = enum.auto()
     """The search that needs no model, with its own checks."""
+    MEASURE = enum.auto()
+    """Repeats, for the cost that a noisy result is said to have."""
     ENDED = enum.auto()
 
 
@@ -42,7 +44,7 @@ class Noise(enum.IntEnum):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass
 class Progress:
-    """What the planner decides by."""
+    """What the stages decide by."""
 
     stage: int = Stage.OPENING
     began: int = 0
@@ -54,6 +56,7 @@ class Progress:
     looks: int = 0
     """The wide looks that have found nothing."""
     checks: int = 0
+    searches: int = 0
     rough: bool = False
     """Whether the signals have proved too rough to model, or there are none."""
     poor_step: bool = False

@@ -42,7 +42,8 @@ def propose(standings: Standings, random: np.random.Generator) -> Proposal:
 
 def _spread_out(standings: Standings) -> list[int]:
     """Best first, and none near a better one."""
-    left, chosen = standings.order[standings.done[standings.order]], []
+    left = standings.order[standings.done[standings.order]]
+    chosen: list[int] = []
     while len(left) and len(chosen) < _MOST_POINTS:
         chosen.append(int(left[0]))
         distances = np.linalg.norm(standings.points[left] - standings.points[left[0]], axis=1)
