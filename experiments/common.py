@@ -3,6 +3,7 @@
 import csv
 import inspect
 import os
+import re
 import sys
 import time
 from collections.abc import Callable
@@ -75,6 +76,11 @@ def _cell(value: Any) -> str:
     if isinstance(value, float | np.floating):
         return "" if np.isnan(value) else f"{value:,.0f}" if 1e3 <= value < 1e9 else f"{value:.3g}"
     return "" if value is None else f"{value:,}" if type(value) is int else str(value)
+
+
+def stated_horizon(result: az.Result) -> float | None:
+    found = re.search(r"up to t = ([\d.e+-]+?)\.( |$)", result.message)
+    return found and float(found[1])
 
 
 def panels(title: str, columns: int, rows: int = 1) -> tuple[Figure, Any]:

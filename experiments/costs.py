@@ -1,5 +1,6 @@
 """`make costs`: `method=auto` on plants that give costs alone, beside its peers."""
 
+import itertools
 import logging
 import math
 import time
@@ -14,7 +15,7 @@ import threadpoolctl
 import azopg_jax as az
 from experiments import black_boxes
 from experiments.black_boxes import PEERS, Race
-from experiments.common import PROBLEM, launch, say, table
+from experiments.common import PROBLEM, launch, say, stated_horizon, table
 from experiments.machines import MACHINES
 
 ALONE = az.Threads(workers=1)
@@ -30,7 +31,7 @@ Row = tuple[str, str, Any]
 
 def main(
     folder: str = "",
-    parts: tuple = ("exact", "noisy", "machines", "workers", "gymnasium"),
+    parts: tuple = ("exact", "noisy", "errors", "machines", "workers", "gymnasium"),
     seeds: int = 3,
     tasks: tuple = tuple(TASKS),
     task_seeds: int = 5,
@@ -44,6 +45,7 @@ def main(
     measure: dict[str, Callable[[], Iterator[Row]]] = {
         "exact": lambda: _linear(plants, 0, 1e-3, 10**6, seeds, peer_seconds),
         "noisy": lambda: _linear(plants, 0.01, 1e-2, 200_000, 1, peer_seconds / 5),
+        "errors": lambda: _errors(plants),
         "machines": _machines,
         "workers": _workers,
         "gymnasium": lambda: _gymnasium(tasks, task_seeds),
@@ -73,6 +75,8 @@ def _linear(
     what = f"{noise:.0%} noise, within {target:g}"
     yield f"{what}: plants whose final gain is, of {len(rows)}", "14" if noise else "all", kept
     yield f"{what}: runs that converged outside it", "0", false
+    ended = [row["to the end"] / row["ours"] for row in rows if math.isfinite(row["ours"])]
+    yield f"{what}: calls to the end ÷ calls until within it", "", np.exp(np.log(ended).mean())
     for peer in PEERS:
         both = [row[peer] / row["ours"] for row in rows if math.isfinite(row[peer] + row["ours"])]
         solved, wins = sum(math.isfinite(r[peer]) for r in rows), sum(ratio < 1 for ratio in both)
@@ -94,6 +98,25 @@ def _learn_linear(
     problem, stop = black_boxes.simulator(plant, noise, seed), az.Stop(max_rollouts=calls)
     result = az.learn(problem, method="auto", engine=ALONE, stop=stop, seed=seed, callback=watch)
     return min(reached, default=math.inf), az.cost(plant, result.gain) / best - 1, result
+
+
+def _errors(plants: dict[str, az.LQR], runs: int = 200) -> Iterator[Row]:
+    """Against the mean over all initial states, up to the horizon that each run names."""
+    misses, worse = [], 0
+    for seed, plant in zip(range(runs), itertools.cycle(plants.values())):
+        stop = az.Stop(max_rollouts=(30, 60, 120, 250, 500, 1000)[seed % 6])
+        problem = black_boxes.simulator(plant, 0.01 * (seed % 5 == 0), seed)
+        result = az.learn(problem, method="auto", engine=ALONE, stop=stop, seed=seed)
+        horizon = stated_horizon(result) or 1e6
+        gains = result.gain, plant.initial_gain
+        truth, first = (black_boxes.value_matrix(plant, gain, horizon).trace() for gain in gains)
+        worse += bool(truth > first)
+        if result.cost_error is not None:
+            # The horizon is named to six digits, and a run that converges names none.
+            misses.append(abs(result.cost - truth) > 3 * result.cost_error + 1e-3 * truth)
+    found = f"{len(misses) - sum(misses)} of the {len(misses)} that give an error"
+    yield f"{runs} runs of 30 to 1,000 calls: costs within three errors of the truth", "95%", found
+    yield "those whose gain is worse than the initial one", "0", worse
 
 
 def _machines() -> Iterator[Row]:

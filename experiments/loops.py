@@ -6,7 +6,6 @@ Each is simulated in fixed steps, in units of its own, and handed over in random
 import functools
 import itertools
 import logging
-import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,7 +16,7 @@ import scipy.optimize
 from jaxtyping import Array, Float
 
 import azopg_jax as az
-from experiments.common import launch, say, table
+from experiments.common import launch, say, stated_horizon, table
 
 STEP = 0.01
 LONGEST, LONGEST_STATED = 500.0, 2e4
@@ -72,9 +71,9 @@ def main(count: int = 100, first_seed: int = 1000) -> None:
 def _judge(loop: Loop) -> dict[str, Any]:
     """Against simplex searches: from the gain itself, and from the best points of a grid."""
     result = az.learn(loop.plant, method="auto", engine=az.Threads(workers=1), stop=STOP)
-    stated = re.search(r"up to t = ([\d.e+-]+?)\.( |$)", result.message)
+    stated = stated_horizon(result)
     longest = LONGEST_STATED if result.status == "converged" and loop.sticks else LONGEST
-    horizon = min(float(stated[1]) / loop.time_unit if stated else LONGEST, longest)
+    horizon = min(stated / loop.time_unit if stated else LONGEST, longest)
     gain = result.gain.ravel() * loop.gain_unit
 
     def level(point: Any) -> float:

@@ -21,6 +21,8 @@ def write_calls(folder: Path, problem: Tuning, history: History) -> None:
     table = csv.writer(text := io.StringIO())
     table.writerow([*_OWN[:-1], *map(as_text, names), "cost", *limits])
     for call, (trial, case, outcome) in enumerate(history.calls.tolist()):
+        if outcome == Outcome.UNFINISHED:
+            continue
         purpose = Purpose(history.purposes[trial]).name.lower()
         seed = history.seeds[trial] if problem.seeded else ""
         values = [

@@ -134,7 +134,7 @@ def test_whatever_the_bounds_start_units_wall_and_budget(first):
     for seed in range(first, first + 30):
         cost, start, (low, high), budget, least = drawn_problem(seed)
         lab = Lab(cost, start, bounds=(low, high), seed=seed)
-        ending, gain, reported, _ = lab.learn(budget)
+        ending, gain, reported, *_ = lab.learn(budget)
         tried = np.array([call[0][0] for call in lab.calls] + [gain[0]])
         assert ((low <= tried) & (tried <= high)).all(), seed
         assert cost(gain) <= cost(start), seed

@@ -4,14 +4,12 @@ Each check is given the claim so far. It returns that claim, perhaps amended, or
 a better gain, a harder objective, or an ending.
 """
 
-import math
 from collections.abc import Callable
 
 import numpy as np
 
 from azopg_jax.methods.base import Steps
 from azopg_jax.methods.costs_only import tails, walk
-from azopg_jax.methods.costs_only.continuation import nudge
 from azopg_jax.methods.costs_only.diagnosis import SURE
 from azopg_jax.methods.costs_only.events import Event, Finding
 from azopg_jax.methods.costs_only.objective import Measured, Objective
@@ -30,8 +28,8 @@ _NEAR_A_BOUND = 2.0
 _ALIKE_STARTS, _FAR_STARTS = 4, 8
 _OUTLIER = 100
 """Times the median deviation."""
-_DIES_OUT, _LASTING_GROWTH = 1.01, 5.0
-"""Factors on the cost with the horizon. A lasting ITAE gives 4 for a doubling."""
+_DIES_OUT = 1.01
+"""The most by which a longer horizon then multiplies the cost."""
 
 
 def fresh(oracle: Oracle, search: Search, here: Measured) -> Objective:
@@ -45,11 +43,12 @@ def fresh(oracle: Oracle, search: Search, here: Measured) -> Objective:
 
 
 def no_better_gain_was_measured(oracle: Oracle, search: Search, claim: Finding) -> Steps[Finding]:
-    best, horizon = oracle.evaluations.best(claim.here.objective), search.continuation.horizon
+    best = oracle.evaluations.best(claim.here.objective)
     if best is None or oracle.known.random:
         return claim
-    better = yield from walk.is_better(oracle, horizon, claim.here, best, oracle.tolerance)
+    better = walk.is_better(oracle, claim.here, best, oracle.tolerance)
     return Finding(Event.STALL, best, "a better gain was measured") if better else claim
+    yield
 
 
 def none_lies_further_off(oracle: Oracle, search: Search, claim: Finding) -> Steps[Finding]:
@@ -71,9 +70,8 @@ def is_no_kink(oracle: Oracle, search: Search, claim: Finding) -> Steps[Finding]
     if claim.outcome != "smooth" or oracle.most_starts > 1:
         return claim
     if abs(here.level - search.evolved_to) < tolerance:
-        return claim._replace(
-            outcome="flat"
-        )  # Where slopes had failed, no curvature bounds the gap.
+        # Where slopes had failed, no curvature bounds the gap.
+        return claim._replace(outcome="flat")
     if oracle.known.noise <= _KINK_SHARE * tolerance:
         costs = yield from oracle.near(here, here.point + _KINK_RADIUS * np.vstack([axes, -axes]))
         if here.rises(costs).reshape(2, -1).mean(axis=0).min() >= _KINK_SHARE * _KINK_RADIUS**2 / 2:
@@ -136,23 +134,6 @@ def hides_no_mode(oracle: Oracle, search: Search, claim: Finding) -> Steps[Findi
     return Finding(Event.HARDER, here, "a state never dies out", horizon=4 * here.horizon)
 
 
-def is_not_on_an_edge(oracle: Oracle, search: Search, claim: Finding) -> Steps[Finding]:
-    """The gain may be unstable, but tuned so that the one start does not excite that mode."""
-    here = claim.here
-    if oracle.most_starts > 1 or here.objective.offset or not oracle.open_ended:
-        return claim
-    point = nudge(oracle, here.point)
-    objective = here.objective._replace(horizon=2 * FAR * here.horizon)
-    near = yield from oracle.at(point, objective, keep_failures=True)
-    far = yield from oracle.again(near, keep_failures=True, horizon=2 * near.horizon)
-    if not (far.cost == math.inf or far.cost > _LASTING_GROWTH * near.cost):
-        return claim
-    better = yield from search.continuation.walk(
-        oracle, near, search.descent.scales, oracle.tolerance
-    )
-    return Finding(Event.HARDER, better or near, "it is on an unstable edge", horizon=near.horizon)
-
-
 CHECKS: tuple[Check, ...] = (
     no_better_gain_was_measured,
     none_lies_further_off,
@@ -161,7 +142,6 @@ CHECKS: tuple[Check, ...] = (
     works_from_fresh_starts,
     costs_little_later_on,
     hides_no_mode,
-    is_not_on_an_edge,
 )
 
 

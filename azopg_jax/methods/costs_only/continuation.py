@@ -142,7 +142,8 @@ class Continuation:
 
     def _off_an_edge(self, oracle: Oracle, here: Measured, scales: Vector) -> Steps[Measured]:
         """The descent would only tune the gain until its one start does not excite the mode."""
-        nudged = yield from oracle.at(nudge(oracle, here.point), here.objective)
+        factors = 1 + _NUDGE * np.cos(np.arange(len(here.point)))
+        nudged = yield from oracle.at(oracle.space.scaled(here.point, factors), here.objective)
         if nudged.level - here.level > _EDGE:  # Given longer, no descent can find the way back.
             longer = min(_BEYOND_AN_EDGE * here.horizon, oracle.longest)
             nudged = yield from oracle.again(nudged, horizon=longer)
@@ -199,11 +200,6 @@ class Continuation:
         oracle.known.linear = False
         horizon.reopen(paced=False)
         return real
-
-
-def nudge(oracle: Oracle, point: Vector) -> Vector:
-    """A gain that is nearly the same, and so is stable if that one is."""
-    return oracle.space.scaled(point, 1 + _NUDGE * np.cos(np.arange(len(point))))
 
 
 def _only_real_states_respond(

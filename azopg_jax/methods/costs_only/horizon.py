@@ -170,7 +170,7 @@ class Horizon:
             if mismatch < _AS_LINEAR * tail + 2 * self.doubt:
                 self.steady += _WEAK * (self.earned < IDLE + oracle.noise(here))
                 return
-        self.steady += yield from _evidence_of_steadiness(oracle, here)
+        self.steady += 1
 
 
 def alike(oracle: Oracle, here: Measured, other: Measured, share: float = NO_CHANGE) -> bool:
@@ -186,18 +186,6 @@ def tail_doubt(oracle: Oracle, here: Measured, later: Measured) -> float:
         error = min(trials.mean_and_error(change)[1], -10 * change.min())
         return max(doubt, 2 * error / here.unit)
     return doubt
-
-
-def _evidence_of_steadiness(oracle: Oracle, here: Measured) -> Steps[float]:
-    """If nothing happens without a gain, and not much with one, it may just be too soon."""
-    idle = yield from oracle.at(oracle.space.scaled(here.point, 0), here.objective)
-    saving = idle.level - here.level
-    if saving < 1 and oracle.known.driven and here.horizon < 1:
-        return 0.0
-    if saving > PAID:
-        return 1.0
-    brief = yield from oracle.again(idle, horizon=here.horizon / 64)
-    return _WEAK if abs(idle.rises(64 * brief.costs)) < _PACED else 1.0
 
 
 def _time_to_rest(oracle: Oracle, here: Measured, at_rest: bool) -> Steps[float]:

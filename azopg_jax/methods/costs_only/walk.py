@@ -9,7 +9,6 @@ from azopg_jax.methods.base import Steps
 from azopg_jax.methods.costs_only.diagnosis import SURE
 from azopg_jax.methods.costs_only.horizon import Horizon
 from azopg_jax.methods.costs_only.objective import Measured
-from azopg_jax.methods.costs_only.opening import SETTLED
 from azopg_jax.methods.costs_only.oracle import Oracle
 from azopg_jax.methods.costs_only.space import Vector
 
@@ -71,20 +70,11 @@ def best_of(
         return None
     costs = yield from oracle.near(here, points)
     best = min(map(here.at, points, costs), key=lambda there: there.level)
-    return best if (yield from is_better(oracle, horizon, here, best, least)) else None
+    return best if is_better(oracle, here, best, least) else None
 
 
-def is_better(
-    oracle: Oracle, horizon: Horizon, here: Measured, there: Measured, least: float
-) -> Steps[bool]:
-    if there.level > here.level - least - SURE * oracle.noise(here):
-        return False
-    if not (abs(horizon.tail) < SETTLED and oracle.known.timed and here.horizon < oracle.longest):
-        return True
-    # A high gain can start well, and then keep up a limit cycle.
-    far = here.objective._replace(horizon=min(FAR * here.horizon, oracle.longest))
-    own, other = far.levels((yield from oracle.costs(np.vstack([here.point, there.point]), far)))
-    return bool(other <= own)
+def is_better(oracle: Oracle, here: Measured, there: Measured, least: float) -> bool:
+    return there.level <= here.level - least - SURE * oracle.noise(here)
 
 
 def _strides(

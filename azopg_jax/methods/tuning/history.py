@@ -124,11 +124,12 @@ class History:
 
     def retry(self, call: int) -> None:
         self.calls = _with(self.calls, (call, 2), Outcome.RETRIED)
-        self._add_call(*self.calls[call, :2])
+        self._add_call(*self.calls[call, :2].tolist())
 
     def settle(self, terms: Terms, call: int, values: Values | None) -> bool:
         """None is a failure. True if that completes its trial."""
-        outcome, trial = Outcome.FAILED if values is None else Outcome.DONE, self.calls[call, 0]
+        outcome = Outcome.FAILED if values is None else Outcome.DONE
+        trial = int(self.calls[call, 0])
         self.calls = _with(self.calls, (call, 2), outcome)
         self.call_values = _with(self.call_values, call, math.nan if values is None else values)
         if (self.calls[self.calls_of(trial), 2] == Outcome.UNFINISHED).any():

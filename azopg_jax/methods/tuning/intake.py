@@ -13,8 +13,10 @@ from azopg_jax.rollouts.forms import Form
 from azopg_jax.rollouts.responses import Response
 
 _MOST_TRIES = 3
+_IN_VAIN = 3
+"""Once this many more retries have failed than worked, errors are laid to the parameters."""
 _ERRORS, _MISJUDGED = 12, 3
-"""The run ends if the simulator, or the user's cost, has raised in all the first so many trials."""
+"""The run ends if the simulator, or the user's cost, has raised in all of so many trials."""
 
 
 def receive(terms: Terms, tuner: Tuner, call: int, result: float | Loss) -> bool:
@@ -69,7 +71,9 @@ def _deserves_retry(tuner: Tuner, loss: Loss, tries: int) -> bool:
     """A crash says nothing of the parameters. An error may, so retries must be seen to pay."""
     if loss.failures.timeouts or loss.misread or tries >= _MOST_TRIES:
         return False
-    return tuner.flaky > 0 or (tries == 1 and (tuner.flaky == 0 or bool(loss.failures.crashes)))
+    return tuner.flaky > 0 or (
+        tries == 1 and (tuner.flaky > -_IN_VAIN or bool(loss.failures.crashes))
+    )
 
 
 def _changed_shape(before: Form, now: Form, call: int) -> str:

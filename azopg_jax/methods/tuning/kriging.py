@@ -13,8 +13,8 @@ import scipy.optimize
 from jaxtyping import Float
 
 Point = Float[np.ndarray, " d"]
-Points = Float[np.ndarray, "points d"]
-Square = Float[np.ndarray, "points points"]
+Points = Float[np.ndarray, "_points d"]
+Square = Float[np.ndarray, "n n"]
 
 _ITERATIONS = 8
 """A fit begins from the last one, so these are enough."""
@@ -59,7 +59,7 @@ def _matern(first: Points, second: Points) -> tuple[np.ndarray, np.ndarray]:
     return (1 + distance + distance**2 / 3) * decay, -5 / 3 * (1 + distance) * decay
 
 
-def _factor(correlations: Square, noise: Float[np.ndarray, " points"] | float) -> Square:
+def _factor(correlations: Square, noise: Float[np.ndarray, " n"] | float) -> Square:
     matrix = correlations + _LEVEL
     matrix.flat[:: len(matrix) + 1] += noise
     return scipy.linalg.cholesky(matrix, lower=True, check_finite=False)

@@ -62,7 +62,7 @@ def _rank(now: Situation, trial: int) -> None:
 
 def _resize(now: Situation, trial: int) -> None:
     tuner, region, standings = now.tuner, now.tuner.region, now.standings
-    origin, promise = tuner.origins[trial], tuner.promises[trial]
+    origin, promise = int(tuner.origins[trial]), float(tuner.promises[trial])
     reach = region.reach(standings.points[trial] - standings.points[origin])
     if now.progress.stage == Stage.SIGNALS:
         fall = max(standings.fall(origin, trial), standings.lenient_fall(origin, trial))

@@ -50,7 +50,7 @@ def better_knees(now: Situation) -> Row:
     history, standings, knees = now.history, now.standings, now.tuner.knees.copy()
     first = first_knees(now.info.initial_gain[0], bounds_of(now.info.bounds, now.d))
     for trial in np.flatnonzero((history.purposes == Purpose.PROBE) & standings.done).tolist():
-        origin = now.tuner.origins[trial]
+        origin = int(now.tuner.origins[trial])
         moves = np.abs(standings.points[trial] - standings.points[origin])
         axis, change = int(moves.argmax()), -standings.fall(origin, trial)
         current = _PROBED[0] < abs(standings.points[trial, axis]) / FIRST_RADIUS < _PROBED[1]

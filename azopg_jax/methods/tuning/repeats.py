@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from azopg_jax.methods.starts import SEEDS
-from azopg_jax.methods.tuning.history import Purpose
+from azopg_jax.methods.tuning.history import Outcome, Purpose
 from azopg_jax.methods.tuning.situation import Situation
 from azopg_jax.methods.tuning.state import Noise, Stage
 
@@ -47,7 +47,8 @@ def finish(now: Situation) -> None:
 def note(now: Situation, trial: int) -> None:
     history = now.history
     earlier = history.at(history.parameters[trial]) & now.standings.done
-    if now.tuner.noise != Noise.UNKNOWN or not earlier.any():
+    crashed = (history.calls[history.calls_of(trial), 2] == Outcome.FAILED).any()
+    if now.tuner.noise != Noise.UNKNOWN or not earlier.any() or (crashed and not now.info.seeded):
         return
     if np.allclose(history.values[earlier][0], history.values[trial], rtol=_ROUND_OFF, atol=0):
         now.tuner.noise = Noise.NONE

@@ -99,8 +99,6 @@ def claim_at(lab, entries, **objective):
         (checks.is_no_kink, of_gain(lambda k: 1 + 1e-3 * abs(k - 1)), Event.ROUGH),
         (checks.works_from_fresh_starts, of_gain(lambda k: 1), Event.MINIMUM),
         (checks.works_from_fresh_starts, lambda K, x, t: 1 + x[0] ** 2, Event.HARDER),
-        (checks.is_not_on_an_edge, of_gain(lambda k: 1), Event.MINIMUM),
-        (checks.is_not_on_an_edge, lambda K, x, t: 1 + (K.item() - 1) ** 2 * 2**t, Event.HARDER),
     ],
 )
 def test_a_check_passes_or_says_what_to_do(check, function, event):
