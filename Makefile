@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 export PATH := $(abspath $(BIN)):$(PATH)
 
-.PHONY: run test lint plants paper bench kills pendulum workers costs loops
+.PHONY: run test lint plants paper bench kills pendulum workers costs loops tuning
 
 run: $(VENV)/core.installed
 	$(BIN)/azopg $(ARGS)
@@ -23,6 +23,9 @@ plants: $(VENV)/dev.installed
 
 workers costs: $(VENV)/dev.installed
 	$(BIN)/python -m experiments.$@ "folder='$(PLANTS)'" $(ARGS)
+
+tuning: $(VENV)/dev.installed
+	$(BIN)/python -m experiments.tuning "folder='$(TASKS)'" $(ARGS)
 
 paper: $(VENV)/core.installed
 	$(BIN)/python -m experiments.speedup $(ARGS)

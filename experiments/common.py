@@ -26,9 +26,9 @@ PROBLEM = az.mass_spring_damper()
 _START = time.monotonic()
 
 
-def launch(main: Callable[..., None]) -> None:
+def launch(main: Callable[..., None], name: str = "") -> None:
     """Run `main`, whose keyword defaults are its Hydra keys."""
-    name = Path(inspect.getfile(main)).stem
+    name = name or Path(inspect.getfile(main)).stem
     keys = {key: parameter.default for key, parameter in inspect.signature(main).parameters.items()}
     quiet = [{f"override hydra/{kind}_logging": "none"} for kind in ("job", "hydra")]
     folder = f"outputs/{name}/${{now:%Y-%m-%d_%H-%M-%S-%f}}"

@@ -112,8 +112,7 @@ def _errors(plants: dict[str, az.LQR], runs: int = 200) -> Iterator[Row]:
         truth, first = (black_boxes.value_matrix(plant, gain, horizon).trace() for gain in gains)
         worse += bool(truth > first)
         if result.cost_error is not None:
-            # The horizon is named to six digits, and a run that converges names none.
-            misses.append(abs(result.cost - truth) > 3 * result.cost_error + 1e-3 * truth)
+            misses.append(abs(result.cost - truth) > 3 * result.cost_error)
     found = f"{len(misses) - sum(misses)} of the {len(misses)} that give an error"
     yield f"{runs} runs of 30 to 1,000 calls: costs within three errors of the truth", "95%", found
     yield "those whose gain is worse than the initial one", "0", worse

@@ -13,13 +13,23 @@ EXAMPLES = {
     "gymnasium_pole": (100, -500),
     "pid_oven": (120, 1000),
 }
+TUNINGS = {
+    "any_payload": (160, 130),
+    "fmu_drive": (40, 1.7),
+    "margins": (30, 1.9),
+    "pid_oven": (45, 270),
+}
 
 
 def run_example(path):
+    """An earlier release's example of the same name may not be a tuning."""
     plt.switch_backend("agg")
-    budget, cost = EXAMPLES[path.stem]
-    assert runpy.run_path(str(path))["main"](budget).cost < cost
-    assert plt.imread(f"{path.stem}.png").std() > 0
+    tuning = "az.Tuning(" in path.read_text()
+    budget, cost = (TUNINGS if tuning else EXAMPLES)[path.stem]
+    result = runpy.run_path(str(path))["main"](budget)
+    assert result.cost < cost
+    assert max((result.constraints or {}).values(), default=0) <= 0
+    assert plt.imread(f"{path.stem}/signals.png" if tuning else f"{path.stem}.png").std() > 0
     plt.close("all")
 
 

@@ -51,9 +51,10 @@ class Progress:
         text = (
             f"update {update:,}  {_time(seconds, journal.clock)}  {quality}  {rollouts:,} rollouts"
         )
-        if self._brief and math.isfinite(cost):
-            best = f"best so far {cost:.6g} at {self._brief(journal.last.state)}"
-            text = f"{rollouts:,} calls  {_time(seconds, journal.clock)}  {best}"
+        if self._brief:
+            text = f"{rollouts:,} calls  {_time(seconds, journal.clock)}"
+            if math.isfinite(cost):
+                text += f"  best so far {cost:.6g} at {self._brief(journal.last.state)}"
         if self._bar is not None:
             shares = [update / (self._stop.max_updates or math.inf)]
             shares.append(seconds / (self._stop.max_seconds or math.inf))

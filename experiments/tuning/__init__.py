@@ -1,1 +1,0 @@
-"""`make tuning`: `az.Tuning` on published processes, beside its peers."""

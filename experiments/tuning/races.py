@@ -1,14 +1,18 @@
 """One method on one task, until it has tried parameters within 5% of the best."""
 
 import math
+import time
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+import azopg_jax as az
 from experiments.tuning import peers
 from experiments.tuning.tasks import JUDGES, Task, Vector, residuals
 
 WITHIN = 1.05
+_MOST_TURNS = 80
 
 
 def most_calls(task: Task) -> int:
@@ -27,6 +31,30 @@ class Race:
         self.crossed |= bool(((x < self._task.table[1]) | (x > self._task.table[2])).any())
         if self.reached == math.inf and self._task.true_cost(x) <= self._target:
             self.reached = self.calls
+
+    def ours(self, from_signals: bool, **options: Any) -> float:
+        problem = self._task.problem(from_signals, self.watch)
+        self._learn(problem, az.Stop(max_rollouts=most_calls(self._task)), **options)
+        return self.reached
+
+    def seconds(self, from_signals: bool, workers: int, wait: float) -> float:
+        """On threads whose calls sleep. The method's own time counts."""
+        ends = []
+
+        def slow(x: Vector) -> None:
+            began.append(time.perf_counter())
+            time.sleep(wait)
+            if self._task.true_cost(x) <= self._target:
+                ends.append(time.perf_counter() - began[0])
+                self.reached = len(began)
+
+        began: list[float] = []
+        stop, engine = az.Stop(max_seconds=_MOST_TURNS * wait), az.Threads(workers=workers)
+        self._learn(self._task.problem(from_signals, slow), stop, engine=engine)
+        return min(ends, default=math.inf)
+
+    def _learn(self, problem: az.Tuning, stop: az.Stop, **options: Any) -> None:
+        az.learn(problem, stop=stop, callback=lambda _: self.reached < math.inf, **options)
 
     def against(self, peer: peers.Peer) -> float:
         def watch(x: Vector) -> None:

@@ -21,6 +21,8 @@ _HOPELESS = 1e4
 """A rollout that costs this many times the whole sample may be given up."""
 _KERNEL_WIDTH = 16
 """A kernel makes this many rollouts in the time of one."""
+_CUT_OFF = 0.25
+"""The share of the tolerance that the choice of a horizon leaves in doubt, whatever the sample."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,7 +67,9 @@ class Oracle:
         count = len(found.costs)
         if found.sound and (self.is_exact(count) or (count > 2 and not np.ptp(found.costs))):
             return found.cost, 0.0
-        return self.samples.estimate(found.objective.stream, found.costs, not self.known.unlike_lqr)
+        stream, linear = found.objective.stream, not self.known.unlike_lqr
+        cost, error = self.samples.estimate(stream, found.costs, linear)
+        return cost, max(error, _CUT_OFF * self.tolerance * abs(cost) * self.open_ended)
 
     def near(self, here: Measured, points: Points) -> Steps[Table]:
         """On its objective. Those that are far worse may be given as infinite."""
