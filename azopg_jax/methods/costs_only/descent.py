@@ -37,6 +37,8 @@ _CONVEX, _FLATTER, _MOST_GROWTH = 1e-3, 1.1, 10.0
 _PROMISE_KEPT = 0.05
 _TOO_ROUGH = 0.02
 """With more noise than this, no radius shows a slope."""
+_REMEASURE = 4
+"""The steps between two looks at whether roughness has passed."""
 _FEWEST_FOR_NEWTON, _MOST_FOR_A_HESSIAN = 4, 150
 _LEAP, _LEAPS_SHARE = 30.0, 0.25
 """An entry that grows by this factor in one step must have earned this share of the fall."""
@@ -64,6 +66,7 @@ class Descent:
     """On these starts, since the gap was last measured."""
     earned: float = 0.0
     """The falls at this horizon."""
+    steps: int = 0
     narrowing: float = 1.0
     """A factor on the radius, for a cost that is too lopsided for the usual one."""
 
@@ -104,10 +107,14 @@ class Descent:
                 self.axes = np.diag(self.scales)
         self.earned *= now.horizon == then.horizon
 
-    def step(self, oracle: Oracle, here: Measured, tail: float) -> Steps[Finding]:
+    def step(self, oracle: Oracle, here: Measured, tail: float, stalled: bool) -> Steps[Finding]:
         """`tail` is what a longer horizon would add to the level, beyond doubt."""
         known, found = oracle.known, None
         self.follow(oracle, here)
+        self.steps += 1
+        if known.noise > ROUND_OFF and not (known.random or stalled or self.steps % _REMEASURE):
+            noise = yield from known.roughness(oracle, here, self.axes)
+            known.note_noise(min(known.noise, max(2 * noise, known.noise / 10)))
         # Once BFGS has had as many steps as the whole Hessian costs, that is the better buy.
         crawling = len(self.falls) % max(len(self.axes), _FEWEST_FOR_NEWTON) == 0 < len(self.falls)
         if crawling and known.noise < CLEAR and tail <= SLOW:

@@ -30,6 +30,9 @@ _SPACING, _OWN_SPACING = 0.03, 1e-3
 """Of those points: in lengths of the axes, and as a share of the gain."""
 _SHRINKING = 16
 """From the fourth differences to the sixth, those of a smooth function shrink by more."""
+_CLIMB = 0.2
+"""A line that changes the cost by more than this share has bends that would pass for noise."""
+_SHORTEST_LINE = 0.1
 _CLOSER = 10
 """At a third of the spacing, a sharp bend's share of the noise falls by far more than this."""
 
@@ -118,7 +121,12 @@ def _along_a_line(oracle: Oracle, here: Measured, step: Vector, reach: float) ->
     costs = yield from oracle.costs(points, here.objective._replace(count=len(own)))
     if not np.isfinite(costs := np.vstack([own, costs])).all():
         return 0.0
-    return noise_of(costs / (math.hypot(costs.mean(), here.objective.offset) or 1))
+    costs = costs / (math.hypot(costs.mean(), here.objective.offset) or 1)
+    noise = noise_of(costs)
+    climbs = np.ptp(costs.mean(axis=1)) > max(_CLIMB, _CLOSER * noise)
+    if noise > CLEAR and climbs and abs(reach) > _SHORTEST_LINE:
+        return (yield from _along_a_line(oracle, here, step, reach / _LINE))
+    return noise
 
 
 def noise_of(values: np.ndarray) -> float:

@@ -53,7 +53,7 @@ def step(oracle: Oracle, search: Search) -> Steps[None]:
     if search.evolving:
         finding = yield from _evolve(oracle, search)
     elif here.sound:
-        finding = yield from search.descent.step(oracle, here, horizon.excess)
+        finding = yield from search.descent.step(oracle, here, horizon.excess, search.stalls > 0)
         search.moved |= finding.here.level < here.level and finding.here.point is not here.point
     else:
         finding = Finding(Event.ROUGH, here, "some rollouts fail")

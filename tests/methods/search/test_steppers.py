@@ -48,7 +48,7 @@ def test_the_descent_comes_to_rest_in_a_valley_with_a_true_bound():
     here, descent = lab.at([1e-3, 1]), Descent.fresh(lab.oracle.space, np.zeros(2))
     lab.oracle.known.varied = False
     for _ in range(15):
-        here = lab(descent.step(lab.oracle, here, 0.0)).here
+        here = lab(descent.step(lab.oracle, here, 0.0, False)).here
     assert descent.at_rest(lab.oracle, here)
     finding = lab(gap.measure(lab.oracle, descent, here, 0))
     assert (finding.event, finding.here.level <= finding.bound <= 1e-3) == (Event.MINIMUM, True)
@@ -67,7 +67,7 @@ def test_no_bound_is_given_far_from_the_minimum():
 def test_slopes_expire_with_their_objective(changes, remembered):
     lab = Lab(lambda K, x, t: -np.expm1(-t) * valley(*K[0]), [0, 0])
     descent = Descent.fresh(lab.oracle.space, np.zeros(2))
-    here = lab(descent.step(lab.oracle, lab.at([1e-4, 1], horizon=20.0), 0.0)).here
+    here = lab(descent.step(lab.oracle, lab.at([1e-4, 1], horizon=20.0), 0.0, False)).here
     descent.follow(lab.oracle, lab(lab.oracle.again(here, **changes)))
     assert bool(len(descent.along)) == remembered
 
