@@ -36,6 +36,10 @@ def main():
     found["same result on every rank"] = gains == [gains[0]] * 3
     found["local ranks"] = everyone.allgather(World().local_rank)
 
+    tuning = az.Tuning(lambda x: {"error": x - 2, "floor": 1}, [1, 1], cost="squares")
+    result = az.learn(tuning, engine=az.MPI())
+    found["tuned"] = [result.status, result.parameters.round(1).tolist()]
+
     engine = az.MPI(barrier=True)
     az.learn(rig(), engine=engine, stop=az.Stop(max_updates=10), output="run", plots=False)
     result = az.resume("run", rig(), stop=az.Stop(max_updates=30), plots=False)

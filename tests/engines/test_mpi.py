@@ -29,6 +29,7 @@ def test_a_script_learns_with_both_methods_resumes_and_waits_for_a_slow_rank(tmp
     assert found["paper"] == {"status": "converged", "workers": [0, 1], "replays": True}
     assert found["auto"] == {"status": "converged", "workers": [0, 1], "replays": True}
     assert found["resumed"] == {"updates": 30, "staleness": 0}
+    assert found["tuned"] == ["converged", [2, 2]]
     assert found["same result on every rank"]
     assert found["local ranks"] == [0, 1, 2]
     assert found["raised"][0] == "failed"

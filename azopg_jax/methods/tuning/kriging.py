@@ -22,6 +22,8 @@ _SPREAD_OF_LENGTHS, _SPREAD_OF_THEIR_MEAN, _SPREAD_OF_TURNS, _SPREAD_OF_NOISE = 
 """The standard deviations of the priors, on logs but for the turns."""
 _USUAL_NOISE, _LEAST_NOISE = 1e-5, 1e-10
 """As shares of the variance."""
+_FAR_TOO_SHORT = 20.0
+"""With lengths this much shorter than expected, nothing is correlated, and a fit has no slope."""
 _LEVEL = 1.0
 """The variance of the unknown constant."""
 
@@ -110,6 +112,8 @@ def fit(points: Points, gram: Square, shape: Shape, length: float, doubts: np.nd
 
     low = Shape(np.full(d, length / 300), -3 * off, _LEAST_NOISE).pack()
     high = Shape(np.full(d, length * 300), 3 * off, 1.0).pack()
+    if (shortfall := length / shape.lengths.max()) > _FAR_TOO_SHORT:
+        shape = shape._replace(lengths=shortfall * shape.lengths)
     found = scipy.optimize.minimize(
         misfit,
         shape.pack().clip(low, high),
