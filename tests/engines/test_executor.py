@@ -38,6 +38,9 @@ def test_a_dask_cluster_loses_a_worker_and_gains_another(tmp_path):
         np.testing.assert_allclose(result.gain, TARGET, atol=0.01)
         # Dask runs the killed worker's tasks again, and does not say so.
         assert 0 <= calls(tmp_path) - result.rollouts <= engine.workers
+        tuning = az.Tuning(lambda x: {"error": x - 2, "floor": 1}, [1, 1], cost="squares")
+        tuned = az.learn(tuning, engine=engine, stop=az.Stop(max_rollouts=30))
+        assert tuned.cost == pytest.approx(1, abs=0.01)
         one_update = learn_bowl(simulator, updates=1, engine=az.Executor(client.get_executor()))
         assert one_update.settings["engine"]["workers"] == 3  # The cluster's, and not the cores.
         assert client.submit(os.getpid).result() != os.getpid()

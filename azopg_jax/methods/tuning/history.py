@@ -165,11 +165,13 @@ class History:
         return [self.signals[call] for call in calls] if self.signals.keys() >= {*calls} else None
 
     def thin_signals(self, by_use: Callable[[], Indices]) -> None:
-        """Keep those of the start, of unfinished trials, and of the first of these trials."""
+        """Keep those of the start, of the newest trials, and of the first of these trials."""
         each = len(self.forms) * max(map(len, self.signals.values()), default=1)
-        most = max(_MOST_NUMBERS // each, _FEWEST_KEPT * (self.parameters.shape[1] + 1))
+        fewest = _FEWEST_KEPT * (self.parameters.shape[1] + 1)
+        most = max(_MOST_NUMBERS // each, fewest)
         if len(self.signals) > most * len(self.forms):
-            kept = {0, *by_use()[:most].tolist(), *np.flatnonzero(self.pending).tolist()}
+            newest = self.pending | (np.arange(len(self)) >= len(self) - fewest)
+            kept = {0, *by_use()[:most].tolist(), *np.flatnonzero(newest).tolist()}
             rows = self.signals.items()
             self.signals = Signals({call: row for call, row in rows if self.calls[call, 0] in kept})
 

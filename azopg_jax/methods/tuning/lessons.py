@@ -41,7 +41,7 @@ def begin_again(now: Situation) -> None:
 def _rank(now: Situation, trial: int) -> None:
     tuner, progress, region = now.tuner, now.progress, now.tuner.region
     region.centre = now.standings.best
-    if tuner.noise == Noise.RANDOM:
+    if tuner.noise == Noise.RANDOM and progress.stage < Stage.SEARCH:
         shape, region.centre = region.shape, now.cost_model.likeliest()
         region.shape = region.shape if progress.rough else shape
         now.refresh()

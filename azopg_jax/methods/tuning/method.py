@@ -72,6 +72,7 @@ class TuningMethod(Method[Tuner]):
         if tuner.progress.stage == Stage.ENDED:
             return tuner
         calls = history.open_calls
+        assert len(calls), "A stage waits for a call that was never made."
         which, cases = history.calls[calls, :2].T
         inputs = history.parameters[which, None], 1.0 * cases[:, None], history.seeds[which]
         arrivals: Arrivals = yield Calls("costs", (0.0, math.inf), inputs, calls)
