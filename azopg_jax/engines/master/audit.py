@@ -10,7 +10,11 @@ import statistics
 from collections.abc import Generator
 from typing import TypeVar
 
+import numpy as np
+
 from azopg_jax.engines.calls import Arguments, CallLog, Finished
+from azopg_jax.engines.jobs import REPEAT
+from azopg_jax.methods.base import Trials
 
 _ROUND_OFF = 1e-9
 TRIES = 16
@@ -108,6 +112,11 @@ class Audit:
                 return None
         self._suspicion, self._next_overlap = _FOLLOW_UPS, self._log.overlaps + 1
         return Finding.DISTURBED if suspected else None
+
+
+def repeat_of(call: Arguments) -> Trials:
+    inputs = call.gain[None], call.state[None], np.array([call.seed])
+    return Trials(REPEAT, (call.horizon, math.inf), inputs)
 
 
 def _same_plant(samples: list[Finished], converged: bool) -> Check[Finding | None]:

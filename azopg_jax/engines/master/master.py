@@ -4,15 +4,12 @@ It has no thread and no queue of its own. Whoever pushes the last result of an a
 method's next move, so nothing piles up, and a worker never waits for anything but that.
 """
 
-import math
 import threading
 
-import numpy as np
-
-from azopg_jax.engines.calls import Arguments, Finished
+from azopg_jax.engines.calls import Finished
 from azopg_jax.engines.jobs import REPEAT, Delivery, Job, Order, job_for
 from azopg_jax.engines.master import budgets
-from azopg_jax.engines.master.audit import TRIES, Audit, Finding
+from azopg_jax.engines.master.audit import TRIES, Audit, Finding, repeat_of
 from azopg_jax.engines.master.channel import Channel, Update
 from azopg_jax.engines.master.dispatch import Dispatcher, Plan, Source, gather, sources
 from azopg_jax.engines.master.ledger import Ledger
@@ -281,7 +278,7 @@ class Master:
 
     def _pool_job(self, ask: Calls, worker: int) -> Job | None:
         if self._audit and (call := self._audit.aside):
-            self._audit.aside, self._aside = None, (repeat := _again(call.arguments), call)
+            self._audit.aside, self._aside = None, (repeat := repeat_of(call.arguments), call)
             return self._repeat_job(repeat, worker)
         if (order := self._pool.order(worker)) is None:
             return None
@@ -299,7 +296,7 @@ class Master:
         if self._ledger.committed >= budgets.all_rollouts(self._plan.stop):
             self._run_out()
             return None
-        self._repeat = self._repeat or _again(audit.wanted)
+        self._repeat = self._repeat or repeat_of(audit.wanted)
         return self._repeat_job(self._repeat, worker)
 
     def _repeat_job(self, repeat: Trials, worker: int) -> Job:
@@ -386,8 +383,3 @@ class Master:
         self._rejected_in_a_row += len(delivery.finite)
         if self._rejected_in_a_row >= _MOST_REJECTED_IN_A_ROW:
             self._channel.halt(no_estimates(delivery.fault))
-
-
-def _again(call: Arguments) -> Trials:
-    inputs = call.gain[None], call.state[None], np.array([call.seed])
-    return Trials(REPEAT, (call.horizon, math.inf), inputs)
