@@ -1,4 +1,4 @@
-"""Asynchronous zero-order policy gradients for the continuous-time LQR.
+"""Asynchronous zero-order policy gradients for the LQR.
 
 The names in `__all__` are the whole public interface. Every submodule is internal.
 """

@@ -60,7 +60,7 @@ class Rig:
     def __init__(self, problem: Problem, settings: Settings, local_rank: int = 0) -> None:
         self.problem, self.starts = (
             problem,
-            Starts(problem.initial_states, problem.n, problem.covariance),
+            Starts(problem.starts, problem.n, problem.covariance),
         )
         self.model = problem.model if settings.method.over_all_time else None
         self.runtime = Runtime(settings.precision, settings.device, local_rank)
@@ -165,8 +165,8 @@ class Assembly:
             log.warning(self.rig.rollouts.drift)
         if model and not self.method.safeguarded and truth.value(model, gain) is None:
             raise InputError(
-                "The initial gain does not stabilise the plant (A − BK has a pole with real part "
-                f"{truth.poles(model, gain).real.max():.3g}), and the paper's method needs one "
+                "The initial gain does not stabilise the plant (A − BK has a pole with "
+                f"{truth.least_stable(model, gain)}), and the paper's method needs one "
                 f"that does.{obstacle(model)} Give plant.initial_gain, or use method=auto."
             )
         start = Update(0, self.first_state, 0.0, 0, Tally(), Work(), [], calls=self.new_call_log())

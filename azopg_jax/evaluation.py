@@ -76,7 +76,7 @@ def rollout_costs(
     settings = settings_for(problem, paper, rollout, precision=precision, device=device, seed=seed)
     gain = _gain(problem, gain)
     check_within(problem.bounds, gain, "The gain")
-    states, rig = as_rows(initial_states, problem.n), Rig(problem, settings)
+    states, rig = as_rows(initial_states, problem.n) - problem.origin, Rig(problem, settings)
     gains = np.broadcast_to(gain, (len(states), *gain.shape))
     with rig.active():
         if isinstance(rig.rollouts, Kernel):

@@ -13,6 +13,7 @@ class PlantTrait(enum.Enum):
     COMPILED = "rollouts that this package compiles"
     TIMED = "rollouts that run to a given horizon"
     TUNED = "named parameters, whose calls are chosen one by one"
+    CONTINUOUS = "a plant in continuous time, without a `dt`"
     LINEAR = "a linear plant"
     GRAMIANS = "rollouts that give state Gramians"
     MODEL = "the optimal cost, which takes a linear model and full state feedback"

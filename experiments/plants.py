@@ -12,6 +12,7 @@ from typing import Any
 import cma
 import numpy as np
 import scipy.linalg
+import scipy.signal
 
 import azopg_jax as az
 from azopg_jax.analysis.truth import closed_loop, running_cost
@@ -22,11 +23,16 @@ TARGET = az.Auto.tolerance
 
 
 def main(
-    folder: str = "", seeds: tuple = (0, 1, 2), peer_seconds: float = 5.0, outputs: str = ""
+    folder: str = "",
+    seeds: tuple = (0, 1, 2),
+    peer_seconds: float = 5.0,
+    outputs: str = "",
+    hold: float = 0.0,
 ) -> None:
     """The peers get one seed, and `peer_seconds` each. Zero leaves them out.
 
     With `outputs=C`, the plants that have that variable are learned under output feedback.
+    With `hold`, each is sampled at that share of the median time constant of its optimal loop.
     """
     if not (folder and Path(folder).is_dir()):
         raise az.InputError(f"{folder!r} is not a folder. Use: make plants PLANTS=folder")
@@ -38,6 +44,7 @@ def main(
             continue
         try:
             problem = az.load_plant(path, outputs=outputs or None)
+            problem = _sampled(problem, hold) if hold else problem
             results = [az.learn(problem, seed=seed) for seed in seeds]
         except az.InputError as error:
             say(f"{path.name} is refused: {error}")
@@ -77,6 +84,14 @@ def main(
     summarise(runs, {} if outputs else _column(Path(folder) / "index.csv", "trial_rollouts"))
 
 
+def _sampled(plant: az.LQR, hold: float) -> az.LQR:
+    """Through a zero-order hold."""
+    poles = np.linalg.eigvals(plant.A - plant.B @ az.optimal_gain(plant.unstructured))
+    dt = hold / np.median(np.abs(poles))
+    A, B, *_ = scipy.signal.cont2discrete((plant.A, plant.B, plant.A[:1], plant.B[:1]), dt)
+    return az.LQR(A, B, *plant.weights, outputs=plant.outputs, dt=dt)
+
+
 def _column(path: Path, name: str) -> dict[str, float]:
     """By plant, from a table of references, if the folder has one."""
     rows = csv.DictReader(path.read_text().splitlines()) if path.exists() else []
@@ -91,10 +106,14 @@ class Judge:
         self.best = np.nan if best is None else best
         if best is None:
             with contextlib.suppress(np.linalg.LinAlgError, ValueError):
-                self.best = scipy.linalg.solve_continuous_are(p.A, p.B, p.Q, p.R, s=p.N).trace()
+                solve = (
+                    scipy.linalg.solve_discrete_are if p.dt else scipy.linalg.solve_continuous_are
+                )
+                self.best = solve(p.A, p.B, p.Q, p.R, s=p.N).trace()
 
     def growth(self, K: np.ndarray) -> float:
-        return np.linalg.eigvals(closed_loop(self.problem, K)).real.max()
+        poles = np.linalg.eigvals(closed_loop(self.problem, K))
+        return np.abs(poles).max() - 1 if self.problem.dt else poles.real.max()
 
     def cost(self, K: np.ndarray) -> float:
         # Round-off can leave an undamped pole just to the left of the axis.
@@ -102,8 +121,9 @@ class Judge:
             return np.inf
         M, W = closed_loop(self.problem, K), running_cost(self.problem, K)
         with warnings.catch_warnings(action="ignore"):
-            cost = scipy.linalg.solve_continuous_lyapunov(M.T, -W).trace()
-        return cost
+            if self.problem.dt:
+                return scipy.linalg.solve_discrete_lyapunov(M.T, W).trace()
+            return scipy.linalg.solve_continuous_lyapunov(M.T, -W).trace()
 
     def suboptimality(self, K: np.ndarray) -> float:
         cost = self.cost(K)

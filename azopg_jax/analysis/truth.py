@@ -59,10 +59,23 @@ def running_cost(
     return problem.Q + K.mT @ problem.R @ K - cross - cross.mT
 
 
+def _total(problem: LQR, K: Gain, W: Matrix, transposed: bool = False) -> Matrix | None:
+    """The integral, or the sum, of the form W along the closed loop or along its transpose."""
+    with np.errstate(over="ignore", invalid="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+        M = problem.drift - problem.B @ problem.on_states(K)
+        M = M.T if transposed else M
+        if not problem.dt:
+            return lyapunov(M, W)
+        # Cayley's transform, of a matrix that still has the digits of its slow modes.
+        inverse = np.linalg.inv(2 * np.eye(problem.n) + M)
+        return lyapunov(inverse @ M, 2 * inverse.T @ W @ inverse)
+    return None
+
+
 def value(problem: LQR, K: Gain) -> Matrix | None:
     """P(K), or None if K does not stabilise."""
     with np.errstate(over="ignore", invalid="ignore"):
-        return lyapunov(closed_loop(problem, K), running_cost(problem, K))
+        return _total(problem, K, running_cost(problem, K))
 
 
 def cost(problem: LQR, K: Gain) -> float:
@@ -79,9 +92,14 @@ def costs(problem: LQR, gains: Float[np.ndarray, "count m p"]) -> Float[np.ndarr
     """
     identity, M = np.eye(problem.n), closed_loop(problem, gains)
     with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
-        shift = np.linalg.norm(M, axis=(1, 2), keepdims=True) / (2 * math.sqrt(problem.n))
-        inverse = np.linalg.inv(shift * identity - M)
-        F, X = 2 * shift * inverse - identity, 2 * shift * inverse @ inverse.mT
+        if problem.dt:
+            F, inverse = M, np.broadcast_to(identity, M.shape)
+            shift = np.full((len(M), 1, 1), 0.5)
+        else:
+            shift = np.linalg.norm(M, axis=(1, 2), keepdims=True) / (2 * math.sqrt(problem.n))
+            inverse = np.linalg.inv(shift * identity - M)
+            F = 2 * shift * inverse - identity
+        X = 2 * shift * inverse @ inverse.mT
         if problem.covariance is not None:  # Unit states still show any transient.
             X = np.stack([X, 2 * shift * inverse @ problem.covariance @ inverse.mT])
         for doubling in range(12):
@@ -99,13 +117,21 @@ def costs(problem: LQR, gains: Float[np.ndarray, "count m p"]) -> Float[np.ndarr
 
 
 def natural_gradient(problem: LQR, K: Gain, P: Matrix) -> Float[np.ndarray, "m n"]:
-    return problem.R @ problem.on_states(K) - problem.N.T - problem.B.T @ P
+    curvature, pull = _normal_equations(problem, P)
+    return curvature @ problem.on_states(K) - pull
+
+
+def _normal_equations(problem: LQR, P: Matrix) -> tuple[Matrix, Matrix]:
+    """H and G, where the gain that is best against the value P has HK = G."""
+    if not problem.dt:
+        return problem.R, problem.B.T @ P + problem.N.T
+    return problem.R + problem.B.T @ P @ problem.B, problem.B.T @ P @ problem.A + problem.N.T
 
 
 def gradient(problem: LQR, K: Gain) -> Gain:
-    """∇f(K) = 2(RKC − Nᵀ − BᵀP)XCᵀ within the pattern, or NaN if K does not stabilise."""
+    """∇f(K) = 2(HKC − G)XCᵀ within the pattern, or NaN if K does not stabilise."""
     P = value(problem, K)
-    X = lyapunov(closed_loop(problem, K).T, problem.state_covariance)
+    X = _total(problem, K, problem.state_covariance, transposed=True)
     if P is None or X is None:
         return np.full(K.shape, np.nan)
     full = 2 * natural_gradient(problem, K, P) @ X
@@ -117,6 +143,16 @@ def poles(problem: LQR, K: Gain) -> np.ndarray:
     return np.linalg.eigvals(closed_loop(problem, K))
 
 
+def growths(problem: LQR, modes: np.ndarray) -> np.ndarray:
+    """Of poles. A mode dies out if its growth is negative."""
+    return np.abs(modes) - 1 if problem.dt else modes.real
+
+
+def least_stable(problem: LQR, K: Gain) -> str:
+    worst = growths(problem, poles(problem, K)).max()
+    return f"magnitude {1 + worst:.6g}" if problem.dt else f"real part {worst:.3g}"
+
+
 def optimum(problem: LQR) -> Optimum | None:
     """The stabilising solution of the Riccati equation, or None if none can be verified."""
     problem = problem.unstructured
@@ -125,11 +161,13 @@ def optimum(problem: LQR) -> Optimum | None:
     B, N = problem.B @ inputs, problem.N @ inputs
     size = math.sqrt(np.abs(problem.Q).max()) or 1.0
     speed = max(np.abs(problem.A).max(), size * np.abs(B).max()) or 1.0
+    solve = scipy.linalg.solve_discrete_are if problem.dt else scipy.linalg.solve_continuous_are
+    speed = 1.0 if problem.dt else speed  # A step cannot be rescaled.
     for time, unit, balanced in ((speed, size, True), (1.0, 1.0, True), (speed, size, False)):
         scaled = problem.A / time, B * unit / time, problem.Q / unit**2, np.eye(problem.m)
         try:
             with warnings.catch_warnings(action="ignore"), serial_if_small(2 * problem.n):
-                P = scipy.linalg.solve_continuous_are(*scaled, s=N / unit, balanced=balanced)
+                P = solve(*scaled, s=N / unit, balanced=balanced)
         except (np.linalg.LinAlgError, ValueError):
             continue
         if found := _refine(problem, P * unit**2 / time):
@@ -138,9 +176,9 @@ def optimum(problem: LQR) -> Optimum | None:
 
 
 def _refine(problem: LQR, P: Matrix) -> Optimum | None:
-    """Kleinman's iteration, until the cost is a fixed point."""
+    """Kleinman's iteration, or in discrete time Hewer's, until the cost is a fixed point."""
     for _ in range(8):
-        K = np.linalg.solve(problem.R, problem.B.T @ P + problem.N.T)
+        K = np.linalg.solve(*_normal_equations(problem, P))
         refined = value(problem, K)
         if refined is None:
             return None

@@ -16,7 +16,7 @@ def state_feedback(problem: LQR) -> truth.Optimum | None:
     """The Riccati solution, whatever the structure. A plant that none stabilises is refused."""
     optimum = truth.optimum(problem)
     if optimum is None:
-        for mode, _ in _hidden_modes(problem.A.T, problem.B.T):
+        for mode, _ in _hidden_modes(problem, problem.A.T, problem.B.T):
             raise InputError(
                 f"The plant is not stabilisable: no input reaches its mode at {_show(mode)}. "
                 "Check B, add an actuator, or take that mode out of the model."
@@ -29,7 +29,7 @@ def obstacle(problem: LQR) -> str:
     if not problem.structured:
         return ""
     if problem.outputs is not None:
-        for mode, _ in _hidden_modes(problem.A, problem.outputs):
+        for mode, _ in _hidden_modes(problem, problem.A, problem.outputs):
             return f" The outputs cannot see the plant's mode at {_show(mode)}."
     if problem.pattern is None:
         return ""
@@ -39,7 +39,7 @@ def obstacle(problem: LQR) -> str:
     reach = np.outer(np.linalg.norm(problem.B, axis=0), seen)
     modes = truth.poles(problem, K)
     pace = np.abs(modes).max() or 1.0
-    fixed = modes[modes.real > -1e-9 * pace]
+    fixed = modes[truth.growths(problem, modes) > -1e-9 * pace]
     for size in (1e-2, 1, 1e2):
         change = problem.pattern * random.standard_normal(K.shape) / np.where(reach > 0, reach, 1)
         moved = truth.poles(problem, K + size * pace * change)
@@ -56,7 +56,7 @@ def checked_optimum(problem: LQR) -> truth.Optimum | None:
     A, Q = problem.A - problem.B @ feedthrough, problem.Q - problem.N @ feedthrough
     weights = np.linalg.eigvalsh(Q)
     singular = np.abs(weights).min() <= _RANK_TOLERANCE * np.abs(weights).max()
-    for mode, marginal in _hidden_modes(A, Q) if singular else []:
+    for mode, marginal in _hidden_modes(problem, A, Q) if singular else []:
         if optimum is not None and _moved(problem, optimum, mode) and marginal:
             continue
         unseen = f"The cost does not see the plant's mode at {_show(mode)}"
@@ -81,7 +81,7 @@ def _moved(problem: LQR, optimum: truth.Optimum, mode: complex) -> bool:
     return bool(distance > _RANK_TOLERANCE * np.abs(problem.A).max())
 
 
-def _hidden_modes(A: Matrix, C: Matrix) -> list[tuple[complex, bool]]:
+def _hidden_modes(problem: LQR, A: Matrix, C: Matrix) -> list[tuple[complex, bool]]:
     """The modes that do not decay and that C misses (Hautus), each with whether it is marginal."""
     A, (scale, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
     A_size = np.abs(A).max() or 1.0
@@ -93,11 +93,11 @@ def _hidden_modes(A: Matrix, C: Matrix) -> list[tuple[complex, bool]]:
     doubt = 10 * _EPSILON * A_size / np.maximum(alignment, _EPSILON**0.5)
     hidden = []
     for mode, index in zip(*np.unique(modes, return_index=True), strict=True):
-        if mode.real >= -doubt[index] and mode.imag >= 0:
+        if (growth := truth.growths(problem, modes)[index]) >= -doubt[index] and mode.imag >= 0:
             pencil = np.vstack([(A - mode * np.eye(len(A))) / A_size, C])
             if scipy.linalg.svdvals(pencil)[-1] < _RANK_TOLERANCE:
-                marginal = bool(abs(mode.real) <= doubt[index])
-                hidden.append((1j * mode.imag if marginal else mode, marginal))
+                marginal = bool(abs(growth) <= doubt[index])
+                hidden.append((1j * mode.imag if marginal and not problem.dt else mode, marginal))
     return hidden
 
 

@@ -4,6 +4,9 @@ For a linear plant, the slope of the cost along V from the initial state ζ is 2
 X_ζ is that rollout's state Gramian, and E the natural gradient (Fazel, Ge, Kakade and Mesbahi).
 So a few more than mn estimates determine E by least squares, where an average of them would only
 approach it, and K − R⁻¹E is Kleinman's iteration. `docs/auto.md` has the whole method.
+
+In discrete time Hewer's iteration has H = R + BᵀPB in place of R. A change W of the gain changes
+the cost by exactly 2⟨E, WX⟩ + ⟨H, WXWᵀ⟩, with X the Gramian under K + W. So the same fit gives H.
 """
 
 import functools
@@ -42,10 +45,12 @@ from azopg_jax.rollouts.base import in_tiles
 from azopg_jax.rollouts.outcome import FanRollouts, GramianRollouts, Outcome, Span
 from azopg_jax.runtime import pytree
 from azopg_jax.status import Ending, Work
+from azopg_jax.traits import PlantTrait
 from azopg_jax.units import input_whitener
 
-_RADIUS = 1e-6
-"""About the share by which a perturbation changes the cost."""
+_RADIUS, _SAMPLED_RADIUS = 1e-6, 1e-3
+"""About the share by which a perturbation changes the cost. In discrete time any radius is exact,
+and a small one would hide the curvature."""
 _SAFETY = 8.0
 """The gap is taken to be at most this many times the fall that a full step predicts."""
 _PATIENCE = 10
@@ -64,12 +69,14 @@ class NewtonState(NamedTuple):
     gap_bound: float
     stalls: int
     """Updates in a row that got nowhere."""
+    curvature: Float[np.ndarray, "m m"] | None = None
+    """In discrete time, H as it was last fitted."""
 
 
 class Snapshot(NamedTuple):
     gain: Gain
     inputs: Float[np.ndarray, "m m"]
-    """An S with SᵀRS = I."""
+    """An S with SᵀRS = I, or in discrete time with SᵀHS = I for the last H."""
     states: Float[np.ndarray, "n n"]
     """An L with LXLᵀ = I."""
     radius: float
@@ -101,25 +108,46 @@ class WhitenedEstimator:
         return rows(U, kernel.simulate(gains, S @ U @ L, starts, radius, span, precise=True))
 
 
+@pytree
+class SampledEstimator:
+    """The row is (cost, slope, features of E, features of H), from the pair K + 2rV and K."""
+
+    sizes: Float[np.ndarray, " n"]
+
+    def __call__(self, kernel: GramianRollouts, snapshot: Snapshot, draws: Draws) -> Rows:
+        (gain, S, L, radius, span), U = snapshot, jnp.asarray(draws.directions)
+        V, starts = S @ U @ L, jnp.asarray(draws.states * self.sizes)[..., None]
+        outcome = kernel.simulate(gain + radius * V, V, starts, radius, span, precise=True)
+        assert outcome.upper_gramian is not None
+        seen, (i, j) = U @ L @ outcome.upper_gramian @ L.T, np.triu_indices(len(S))
+        bends = (seen @ U.mT)[:, i, j] * np.where(i == j, 1, 2) / math.sqrt(U.shape[2])
+        return jnp.column_stack([outcome.cost, outcome.slope, 2 * seen.reshape(len(U), -1), bends])
+
+
 class NewtonMethod(Method[NewtonState]):
     fresh = True  # After a Newton step the gradient has nothing in common with the one before.
     safeguarded = True
     unit_states = True  # The optimal gain is the same from any initial states.
 
     def __init__(self, info: ProblemInfo, tolerance: float) -> None:
-        unknowns = info.initial_gain.size
+        self._sampled, m = PlantTrait.CONTINUOUS not in info.traits, len(info.initial_gain)
+        self._unknowns = unknowns = info.initial_gain.size + self._sampled * m * (m + 1) // 2
+        self._radius = _SAMPLED_RADIUS if self._sampled else _RADIUS
         self.batch_size = unknowns + 1 + unknowns // 8  # The spare rows measure the fit's error.
         # Among many slow workers, they are not worth a further turn, until the end is near.
         turns = -(-unknowns // info.width)
         few = info.width > 2 and turns <= 4
         self._lean = min(turns * info.width, self.batch_size) if few else self.batch_size
         self._prober, self._starts = Prober(info), info.starts
-        self.tasks = {"estimate": WhitenedEstimator(self._prober.sizes), "probe": Probing()}
+        estimator = (SampledEstimator if self._sampled else WhitenedEstimator)(self._prober.sizes)
+        self.tasks = {"estimate": estimator, "probe": Probing()}
         assert info.weights is not None
-        self._inputs, self._tolerance = input_whitener(info.weights.R), tolerance
+        self._R, self._tolerance = info.weights.R, tolerance
+        self._inputs = input_whitener(self._R)
 
     def init(self, gain: Gain) -> NewtonState:
-        return NewtonState(gain, Aid(), Probe.none(gain.shape[1]), 1.0, math.inf, stalls=0)
+        curvature = self._R if self._sampled else None
+        return NewtonState(gain, Aid(), Probe.none(gain.shape[1]), 1.0, math.inf, 0, curvature)
 
     def warm_up(self, state: NewtonState) -> list[Ask]:
         return [
@@ -136,11 +164,15 @@ class NewtonMethod(Method[NewtonState]):
 
     def step(self, state: NewtonState) -> Steps[NewtonState]:
         snapshot = self._snapshot(state)
-        lean = self._lean > state.gain.size or state.gap_bound > _NEAR
+        lean = self._lean > self._unknowns or state.gap_bound > _NEAR
         batch = yield Estimates("estimate", snapshot, 2, self._lean if lean else None)
         with np.errstate(over="ignore", invalid="ignore"):  # A probe refuses a step that overflows.
             gradient, error = _fit(np.asarray(batch.rows))
-            step = -snapshot.inputs @ gradient.reshape(state.gain.shape) @ snapshot.states
+            inputs, curvature = snapshot.inputs, None
+            if self._sampled:
+                gradient, error, inputs = self._rewhiten(snapshot, gradient, error)
+                curvature = np.linalg.inv(inputs).T @ np.linalg.inv(inputs)
+            step = -inputs @ gradient.reshape(state.gain.shape) @ snapshot.states
             promised = float(np.sum(gradient**2))
 
         gain, found = yield from self._search(state, step, promised)
@@ -158,7 +190,7 @@ class NewtonMethod(Method[NewtonState]):
             advanced = fall > 1e-3 * self._tolerance * size
         stalls = 0 if advanced else state.stalls + 1
         steepness = max(1.0, math.sqrt(promised / size)) if found.cost else 1.0
-        return NewtonState(gain, aid, found, steepness, gap_bound, stalls)
+        return NewtonState(gain, aid, found, steepness, gap_bound, stalls, curvature)
 
     def review(self, state: NewtonState, work: Work) -> Steps[Ending | None]:
         if math.isnan(state.probe.cost):
@@ -200,11 +232,27 @@ class NewtonMethod(Method[NewtonState]):
         largest = np.linalg.norm(self._starts.factor / sizes[:, None], 2) ** 2
         return largest * abs(found.cost / cost) if cost else 1.0
 
+    def _rewhiten(
+        self, snapshot: Snapshot, fitted: np.ndarray, error: float | None
+    ) -> tuple[np.ndarray, float | None, Float[np.ndarray, "m m"]]:
+        """The gradient and its error, whitened by the H that was fitted with them; and its S."""
+        (m, n), S = snapshot.gain.shape, snapshot.inputs
+        H = np.zeros((m, m))
+        H[np.triu_indices(m)] = fitted[m * n :] / (2 * snapshot.radius * math.sqrt(n))
+        # H is at least R, but for an indefinite Q or an error in the fit.
+        least = S.T @ self._R @ S / 2
+        excess, turn = np.linalg.eigh(np.nan_to_num(H + np.triu(H, 1).T - least))
+        sizes, turn = np.linalg.eigh(least + turn * np.abs(excess) @ turn.T)
+        change = turn / np.sqrt(sizes.clip(1e-12 * sizes[-1]))
+        gradient = change.T @ fitted[: m * n].reshape(m, n)
+        return gradient.ravel(), error and error * float(np.linalg.norm(change, 2)), S @ change
+
     def _snapshot(self, state: NewtonState) -> Snapshot:
         size = state.probe.size
-        radius = np.float64(_RADIUS * math.sqrt(size / state.gain.size) / state.steepness)
+        radius = np.float64(self._radius * math.sqrt(size / state.gain.size) / state.steepness)
         span = self._prober.span(state.aid, 2 * state.probe.duration, math.inf)
-        return Snapshot(state.gain, self._inputs, whitener(state.probe.gramian), radius, span)
+        inputs = self._inputs if state.curvature is None else whitener(state.curvature).T
+        return Snapshot(state.gain, inputs, whitener(state.probe.gramian), radius, span)
 
     def _fit_radius(self, state: NewtonState) -> Steps[NewtonState]:
         """Shrink the first perturbations until they barely change the cost."""
@@ -216,8 +264,8 @@ class NewtonMethod(Method[NewtonState]):
             )
             change = abs(found.cost - state.probe.cost) / (abs(state.probe.cost) or math.inf)
             if found.stable and change < 1e-2:
-                return state._replace(steepness=state.steepness * max(1, change / _RADIUS))
-            state = state._replace(steepness=state.steepness / _RADIUS)
+                return state._replace(steepness=state.steepness * max(1, change / self._radius))
+            state = state._replace(steepness=state.steepness / self._radius)
         return state
 
     def _search(self, state: NewtonState, step: Gain, promised: float) -> Steps[tuple[Gain, Probe]]:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Callable
-from typing import TYPE_CHECKING, ClassVar, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from azopg_jax.errors import InputError, check_choice
+from azopg_jax.errors import InputError, check_choice, check_number
 from azopg_jax.methods.base import Bounds, Weights
 from azopg_jax.problems.matrices import Matrix, as_array, as_matrix, as_weight, check_weights, show
 from azopg_jax.problems.structure import as_covariance, as_outputs, as_pattern
@@ -47,6 +47,10 @@ class Problem(abc.ABC):
     bounds: Bounds | None = None
     outputs: Float[np.ndarray, "p n"] | None = None
     covariance: Float[np.ndarray, "n n"] | None = None
+    dt: float | None = None
+    """The sample time, if it is in discrete time."""
+    origin: Float[np.ndarray, " n"] | float = 0.0
+    """The state that the gain aims at. Rollouts are given the deviations from it."""
 
     @property
     def structured(self) -> bool:
@@ -54,6 +58,12 @@ class Problem(abc.ABC):
         C, pattern = self.outputs, self.pattern
         sees_all = C is None or np.array_equal(C, np.eye(self.n))
         return not (sees_all and (pattern is None or pattern.all()))
+
+    @property
+    def starts(self) -> Matrix | str:
+        """The initial states, as deviations from the origin."""
+        states = self.initial_states
+        return states if isinstance(states, str) else states - self.origin
 
     @property
     def model(self) -> LQR | None:
@@ -86,7 +96,15 @@ class Problem(abc.ABC):
 
 
 class QuadraticProblem(Problem):
-    stored: ClassVar[tuple[str, ...]] = ("Q", "R", "N", "outputs", "covariance", *Problem.stored)
+    stored: ClassVar[tuple[str, ...]] = (
+        "Q",
+        "R",
+        "N",
+        "outputs",
+        "covariance",
+        "dt",
+        *Problem.stored,
+    )
 
     Q: Matrix
     R: Matrix
@@ -126,6 +144,14 @@ def as_gain(gain: object, p: int, m: int) -> Matrix:
     if gain is None:
         return np.zeros((m, p))
     return as_matrix("initial_gain", getattr(gain, "gain", gain), m, p)
+
+
+def as_sample_time(dt: Any) -> float | None:
+    """None and zero are continuous time. python-control's True is a step of one."""
+    dt = dt.item() if isinstance(dt, np.ndarray) and dt.size == 1 else dt
+    dt = float(dt) if isinstance(dt, bool) else dt
+    check_number("dt", dt, least=0, optional=True)
+    return float(dt) if dt else None
 
 
 def as_function(function: Callable[..., Returned], form: str) -> Callable[..., Returned]:

@@ -1,15 +1,22 @@
-"""A plant given as its differential equation, in JAX."""
+"""A plant given as its differential or difference equation, in JAX."""
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
 
 from azopg_jax.errors import InputError
-from azopg_jax.problems.base import QuadraticProblem, as_function, as_states, cost_weights
+from azopg_jax.problems.base import (
+    QuadraticProblem,
+    as_function,
+    as_sample_time,
+    as_states,
+    cost_weights,
+)
 from azopg_jax.problems.bounds import BoundsLike, as_bounds
 from azopg_jax.problems.matrices import GainLike, MatrixLike, as_array
 from azopg_jax.rollouts.choices import Diffrax, Exact
@@ -21,6 +28,8 @@ if TYPE_CHECKING:  # Importing these would import JAX.
     from azopg_jax.rollouts.nonlinear import NonlinearKernel
     from azopg_jax.runtime import Runtime
 
+Vector = Float[np.ndarray, " _"]
+
 
 class Dynamics(QuadraticProblem):
     """Minimise E ∫ xᵀQx + uᵀRu + 2xᵀNu dt over u = −Kx, where ẋ = function(t, x, u) in JAX.
@@ -31,11 +40,16 @@ class Dynamics(QuadraticProblem):
     `covariance` are as for an `LQR`, but the covariance is only that of the initial state.
     `bounds` are on the gain, as for a `Simulator`.
 
+    With a sample time `dt` the function gives the next state, and the cost is the plain sum over
+    the steps. With `trim=(x0, u0)` the law is u = u0 − K(x − x0), and the cost is on the
+    deviations. Your own initial states are then in the plant's units. Drawn ones lie round x0.
+
     >>> Dynamics(lambda t, x, u: -x**3 + u, Q=1, R=1, initial_states=[[1.0], [-2.0]])
     Dynamics(n=1, m=1)
     """
 
-    traits = frozenset({PlantTrait.COMPILED, PlantTrait.TIMED})
+    traits = frozenset({PlantTrait.COMPILED, PlantTrait.TIMED, PlantTrait.CONTINUOUS})
+    stored = ("trim_point", *QuadraticProblem.stored)
 
     def __init__(
         self,
@@ -50,6 +64,8 @@ class Dynamics(QuadraticProblem):
         pattern: MatrixLike | None = None,
         covariance: MatrixLike | None = None,
         bounds: BoundsLike | None = None,
+        dt: float | None = None,
+        trim: tuple[MatrixLike, MatrixLike] | None = None,
     ) -> None:
         self.function = as_function(function, "f(t, x, u)")
         self.n, self.m = (max(np.atleast_1d(as_array(*w)).shape) for w in (("Q", Q), ("R", R)))
@@ -57,6 +73,12 @@ class Dynamics(QuadraticProblem):
         self._set_structure(outputs, pattern, covariance, initial_gain)
         self.bounds = as_bounds(bounds, self.initial_gain, self.pattern)
         self.initial_states = as_states(initial_states, self.n)
+        self.dt = as_sample_time(dt)
+        if self.dt:
+            self.traits -= {PlantTrait.CONTINUOUS}
+        self.trim_point = None if trim is None else _as_trim(trim, self.n, self.m)
+        if self.trim_point is not None:
+            self.origin = self.trim_point[: self.n]
         if covariance is not None and not isinstance(initial_states, str):
             raise InputError("Your own initial_states have their own covariance. Give only one.")
 
@@ -64,9 +86,32 @@ class Dynamics(QuadraticProblem):
         from azopg_jax.rollouts.nonlinear import NonlinearKernel
 
         assert isinstance(choice, Diffrax)
-        states = self.initial_states
+        function, states = self.function, self.starts
         if isinstance(states, str):
             states = np.diag(np.sqrt(np.diag(self.state_covariance)))
+        if self.trim_point is not None:
+            x0, u0 = np.split(self.trim_point, [self.n])
+            function = functools.partial(_in_deviations, function, x0, u0, bool(self.dt))
         return NonlinearKernel.of(
-            self.function, self.weights, self.outputs, states, choice, runtime
+            function, self.weights, self.outputs, states, choice, runtime, self.dt
         )
+
+
+def _in_deviations(
+    function: Callable[..., Any], x0: Vector, u0: Vector, discrete: bool, t: Any, x: Any, u: Any
+) -> Any:
+    import jax.numpy as jnp
+
+    found = jnp.asarray(function(t, x0 + x, u0 + u))
+    return found - x0 if discrete and found.shape == x0.shape else found
+
+
+def _as_trim(trim: Any, n: int, m: int) -> Vector:
+    """The state, and then the input."""
+    sizes = f"a state of {n} entries and an input of {m}"
+    if not (isinstance(trim, tuple | list) and len(trim) == 2):
+        raise InputError(f"trim is {trim!r:.60}. Give (x0, u0): {sizes}.")
+    x0, u0 = (as_array(name, part).ravel() for name, part in zip(("x0", "u0"), trim, strict=True))
+    if (len(x0), len(u0)) != (n, m):
+        raise InputError(f"trim has {len(x0)} and {len(u0)} entries. Give (x0, u0): {sizes}.")
+    return np.append(x0, u0)

@@ -1,4 +1,4 @@
-"""The continuous-time linear quadratic regulator."""
+"""The linear quadratic regulator."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from azopg_jax.errors import InputError, check_choice
-from azopg_jax.problems.base import DISTRIBUTIONS, QuadraticProblem, cost_weights
+from azopg_jax.problems.base import DISTRIBUTIONS, QuadraticProblem, as_sample_time, cost_weights
 from azopg_jax.problems.matrices import GainLike, Matrix, MatrixLike, as_plant
 from azopg_jax.problems.structure import check_no_feedthrough
 from azopg_jax.traits import PlantTrait
@@ -34,11 +34,14 @@ class LQR(QuadraticProblem):
     their initial value. `covariance` is that of x(0), and the identity by default. It may be
     singular. Equally it is that of white noise on ẋ, which makes the cost the squared H₂ norm.
 
+    With a sample time `dt` the plant is x⁺ = Ax + Bu, and the cost is the plain sum over the
+    steps, as in `dlqr`.
+
     >>> LQR([[0, 1], [0, 0]], [0, 1], Q=[1, 0], R=1)
     LQR(n=2, m=1)
     """
 
-    traits = frozenset(PlantTrait)
+    traits = frozenset(PlantTrait) - {PlantTrait.TUNED}
     stored = ("A", "B", *QuadraticProblem.stored)
 
     A: Matrix
@@ -57,6 +60,7 @@ class LQR(QuadraticProblem):
         outputs: MatrixLike | None = None,
         pattern: MatrixLike | None = None,
         covariance: MatrixLike | None = None,
+        dt: float | None = None,
     ) -> None:
         if hasattr(A, "A") and hasattr(A, "B"):
             raise InputError("A is a whole system. Use LQR.from_system(system, Q, R).")
@@ -64,8 +68,11 @@ class LQR(QuadraticProblem):
         self.n, self.m = self.B.shape
         self.Q, self.R, self.N = cost_weights(Q, R, N, self.n, self.m)
         self._set_structure(outputs, pattern, covariance, initial_gain)
+        self.dt = as_sample_time(dt)
         if self.structured:
-            self.traits = LQR.traits - {PlantTrait.MODEL}
+            self.traits -= {PlantTrait.MODEL}
+        if self.dt:
+            self.traits -= {PlantTrait.CONTINUOUS}
         if not isinstance(initial_states, str):
             raise InputError(
                 "An LQR's initial_states is 'normal' or 'uniform', since its optimal gain does "
@@ -92,7 +99,12 @@ class LQR(QuadraticProblem):
                 f"A {type(system).__name__} has no states for a gain to act on. Convert it to "
                 "state-space form, with control.ss(system) or system.to_ss()."
             )
-        check_continuous(getattr(system, "dt", None))
+        own = as_sample_time(getattr(system, "dt", None))
+        if as_sample_time(options.setdefault("dt", own)) != own and system.dt is not True:
+            raise InputError(
+                f"The system has dt={system.dt}, and dt={options['dt']} does not change that. "
+                "Leave it out, and to sample a system use control.c2d or to_discrete."
+            )
         outputs = options.get("outputs")
         if outputs is True or (isinstance(outputs, str) and outputs == "C"):
             options["outputs"] = system.C
@@ -111,23 +123,28 @@ class LQR(QuadraticProblem):
     def unstructured(self) -> LQR:
         """The same plant and cost, under full state feedback."""
         full = copy.copy(self)
-        full.initial_gain, full.traits = self.on_states(self.initial_gain), LQR.traits
+        full.initial_gain, full.traits = (
+            self.on_states(self.initial_gain),
+            self.traits | {PlantTrait.MODEL},
+        )
         full.outputs = full.pattern = None
         return full
 
     @property
+    def drift(self) -> Matrix:
+        """The change of the state without any input: in unit time, or in one step."""
+        return self.A - np.eye(self.n) if self.dt else self.A
+
+    @property
     def state_sizes(self) -> Float[np.ndarray, " n"] | None:
-        sizes = state_scales(self.A, self.B, self.Q, self.R)
+        sizes = state_scales(self.drift, self.B, self.Q, self.R)
         return sizes if sizes.max() > _FAR_APART * sizes.min() else None
 
     def rollouts(self, choice: Diffrax | Exact | None, runtime: Runtime) -> LinearKernel:
         assert choice is not None
-        return choice.linear_kernel((self.A, self.B, self.outputs, *self.weights), runtime)
+        matrices = self.drift, self.B, self.outputs, *self.weights
+        if not self.dt:
+            return choice.linear_kernel(matrices, runtime)
+        from azopg_jax.rollouts.sampled import SampledKernel
 
-
-def check_continuous(sample_time: object) -> None:
-    if sample_time:
-        raise InputError(
-            f"This is a discrete-time system (sample time {sample_time}), and azopg solves the "
-            "continuous-time problem. Give the model as it was before it was sampled."
-        )
+        return SampledKernel.of(matrices, runtime, dt=runtime.put(self.dt))

@@ -85,6 +85,13 @@ def on_states(
     return gains if C is None else (gains[..., None] * C).sum(axis=-2)
 
 
+def steps_in(horizon: Scalar, dt: Scalar) -> Float[Array, ""]:
+    """A whole number, unless the horizon is more than round-off from a multiple of dt."""
+    steps = jnp.asarray(horizon / dt)
+    near = jnp.abs(steps - jnp.round(steps)) <= 4 * jnp.finfo(steps.dtype).eps * steps
+    return jnp.where(near, jnp.round(steps), steps)
+
+
 def in_tiles(simulate: Callable[..., Batched], most: int, *arrays: Array) -> Batched:
     """`simulate(*arrays)`, on at most that many of their rows at a time."""
     batch = len(arrays[0])

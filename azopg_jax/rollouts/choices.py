@@ -18,6 +18,7 @@ _OTHER_SOLVERS = (
     "Only `exact` and `taylor` need a linear plant: for your own dynamics, use rollout=diffrax "
     "with tsit5, dopri5, dopri8 or kvaerno5."
 )
+_OF_A_SOLVER = ("solver", "rtol", "atol", "max_step")
 SOLVERS = (None, "taylor", "tsit5", "dopri5", "dopri8", "kvaerno5")
 
 
@@ -44,9 +45,12 @@ class Diffrax:
 
     def needs(self) -> list[Need]:
         linear = [Need("rollout.solver=taylor", PlantTrait.LINEAR, _OTHER_SOLVERS)]
-        return [Need("rollout=diffrax", PlantTrait.COMPILED, _LEAVE_OUT)] + linear * (
-            self.solver == "taylor"
-        )
+        changed = [key for key in _OF_A_SOLVER if getattr(self, key) != getattr(Diffrax, key)]
+        return [
+            Need("rollout=diffrax", PlantTrait.COMPILED, _LEAVE_OUT),
+            *(Need(f"rollout.{key}", PlantTrait.CONTINUOUS, "Leave it out.") for key in changed),
+            *linear * (self.solver == "taylor"),
+        ]
 
     def linear_kernel(self, matrices: Matrices, runtime: Runtime) -> LinearKernel:
         import numpy as np

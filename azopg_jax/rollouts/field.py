@@ -35,7 +35,7 @@ def freeze(function: Callable[..., object], n: int, m: int, rules: Rules | None 
     returned = field.returns
     if returned.shape != (n,) or not jnp.issubdtype(returned.dtype, jnp.floating):
         raise InputError(
-            f"The plant's f(t, x, u) must return {n} real derivatives, one for each row of Q, but "
+            f"The plant's f(t, x, u) must return {n} real numbers, one for each row of Q, but "
             f"it returns {returned.dtype} of shape {returned.shape}. Check both."
         )
     return field

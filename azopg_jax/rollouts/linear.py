@@ -89,7 +89,7 @@ class LinearKernel(Kernel):
     ) -> Outcome:
         def whole(kernel: LinearKernel, radius: Scalar, span: Span, *batch: Array) -> Outcome:
             def tile(*arrays: Array) -> Outcome:
-                loop = kernel.in_one_piece(LinearKernel.close_loop)(kernel, radius, span, *arrays)
+                loop = kernel.in_one_piece(type(kernel).close_loop)(kernel, radius, span, *arrays)
                 return kernel.solve(loop, span, precise)
 
             return in_tiles(tile, kernel.tile, *batch)
@@ -97,7 +97,8 @@ class LinearKernel(Kernel):
         gains, directions = on_states(gains, self.C), on_states(directions, self.C)
         d, simulate = self.scales, self.in_one_piece(whole)
         outcome = simulate(self, radius, span, gains * d, directions * d, states / d[:, None])
-        return outcome._replace(gramian=outcome.gramian * d * d[:, None])
+        upper = None if outcome.upper_gramian is None else outcome.upper_gramian * d * d[:, None]
+        return outcome._replace(gramian=outcome.gramian * d * d[:, None], upper_gramian=upper)
 
     def pairs(
         self,

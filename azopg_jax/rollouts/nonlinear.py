@@ -17,6 +17,7 @@ from azopg_jax.rollouts.adaptive import Integrator
 from azopg_jax.rollouts.base import OUT_OF_STEPS, Kernel, Scalar, in_tiles, on_states
 from azopg_jax.rollouts.choices import Diffrax
 from azopg_jax.rollouts.field import MOST_STATES_FUSED, freeze
+from azopg_jax.rollouts.iteration import Iteration
 from azopg_jax.rollouts.runge_kutta import Costs, Lanes, Loop, States
 from azopg_jax.rollouts.survey import survey
 from azopg_jax.runtime import Runtime, pytree, static
@@ -40,7 +41,7 @@ class NonlinearKernel(Kernel):
     N: Float[Array, "n m"]
     scales: Float[Array, " n"]
     C: Float[Array, "p n"] | None
-    integrator: Integrator
+    integrator: Integrator | Iteration
     field: Frozen = static()
     diagonal: bool = static()
     """Whether Q and R are, and N is zero."""
@@ -54,9 +55,10 @@ class NonlinearKernel(Kernel):
         states: Float[np.ndarray, "count n"],
         choice: Diffrax,
         runtime: Runtime,
+        dt: float | None = None,
     ) -> "NonlinearKernel":
         """Tracing takes far longer than a rollout, so it is skipped if nothing has changed."""
-        given = function, weights, C, states, choice, runtime
+        given = function, weights, C, states, choice, runtime, dt
         if (seen := snapshots.take((given, repr(jax.config.values)))) is None:
             return cls._traced(*given)
         if not (kept := _kept.pop(seen.digest, None)):
@@ -75,24 +77,30 @@ class NonlinearKernel(Kernel):
         states: Float[np.ndarray, "count n"],
         choice: Diffrax,
         runtime: Runtime,
+        dt: float | None,
     ) -> "NonlinearKernel":
         (Q, R, N), put = weights, runtime.put
         field = freeze(function, len(Q), len(R))
-        scales, rate, stiff, drift = survey(field, Q, R, states)
-        integrator = Integrator(
-            rtol=put(choice.rtol),
-            atol=put(choice.atol),
-            max_step=put(choice.max_step or 0),
-            rate=put(rate),
-            solver=choice.solver or ("kvaerno5" if stiff else "tsit5"),
-            max_steps=choice.max_steps,
-            uses_time=field.reads[0],
-            jumps=bool(field.operations & _JUMPS),
-        )
+        scales, rate, stiff, drift = survey(field, Q, R, states, discrete=bool(dt))
+        solver = choice.solver or ("kvaerno5" if stiff and not dt else "tsit5")
+        integrator: Integrator | Iteration
+        if dt:
+            integrator = Iteration(put(dt), choice.max_steps, field.reads[0])
+        else:
+            integrator = Integrator(
+                rtol=put(choice.rtol),
+                atol=put(choice.atol),
+                max_step=put(choice.max_step or 0),
+                rate=put(rate),
+                solver=solver,
+                max_steps=choice.max_steps,
+                uses_time=field.reads[0],
+                jumps=bool(field.operations & _JUMPS),
+            )
         parts = {"Q": Q, "R": R, "N": N, "scales": scales}
         arrays: dict[str, Any] = {name: put(value) for name, value in parts.items()}
         arrays["C"] = None if C is None else put(C)
-        plain = field.operations <= _PLAIN and integrator.solver != "kvaerno5"
+        plain = field.operations <= _PLAIN and solver != "kvaerno5"
         fused = runtime.on_cpu and plain and len(Q) <= MOST_STATES_FUSED
         if fused and field.operations & {"sine", "cosine"}:
             field = freeze(field, len(Q), len(R), {"sin": waves.sin, "cos": waves.cos})
@@ -133,6 +141,8 @@ class NonlinearKernel(Kernel):
         return self.field.digest.hex()
 
     def explain_failure(self) -> str:
+        if isinstance(self.integrator, Iteration):
+            return "the dynamics returned NaN, or the horizon has more steps than rollout.max_steps"
         return f"the dynamics returned NaN, or {OUT_OF_STEPS}"
 
     def _simulate(

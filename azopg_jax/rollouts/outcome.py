@@ -44,6 +44,8 @@ class Outcome(NamedTuple):
     """The size of the final states, each relative to its initial one (root mean square)."""
     duration: Float[Array, "*batch"]
     """When the rollouts ended: before the horizon if they had died out or escaped."""
+    upper_gramian: Float[Array, "*batch n n"] | None = None
+    """In discrete time, where a Gramian is a sum: that of the rollout under K + rU."""
 
 
 @runtime_checkable

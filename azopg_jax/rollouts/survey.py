@@ -1,6 +1,7 @@
 """What a solver should know of a user's f(t, x, u) beforehand."""
 
 import contextlib
+import functools
 from typing import NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from azopg_jax.frozen import Frozen
+from azopg_jax.rollouts.field import freeze
 from azopg_jax.runtime import bind, pytree, static
 from azopg_jax.units import input_whitener, state_scales
 
@@ -48,10 +50,16 @@ class _Probe:
 
 
 def survey(
-    field: Frozen, Q: np.ndarray, R: np.ndarray, states: Float[np.ndarray, "count n"]
+    field: Frozen,
+    Q: np.ndarray,
+    R: np.ndarray,
+    states: Float[np.ndarray, "count n"],
+    discrete: bool = False,
 ) -> Survey:
     """From the linearisation. It guides the solver's steps, and no method sees it."""
     n, m = len(Q), len(R)
+    if discrete:  # The change in one step stands for the derivative.
+        field = freeze(functools.partial(_change, field), n, m)
     points = np.vstack([np.zeros(n), np.resize(states[:3], (3, n))])
     try:
         *found, rest = bind(_Probe.slopes, _Probe(field))(points, np.zeros(m))
@@ -77,15 +85,19 @@ def survey(
     return Survey(d, float(rates.max()), stiff, _drift(np.asarray(rest, float), terms))
 
 
+def _change(step: Frozen, t: Array, x: Array, u: Array) -> Array:
+    return step(t, x, u) - x
+
+
 def _drift(rest: Float[np.ndarray, "times n"], terms: Float[np.ndarray, " n"]) -> str | None:
     moving = ~(np.abs(rest) <= _ROUND_OFF * terms).all(axis=1)
     if not moving.any():
         return None
     rates = ", ".join(f"{rate:.3g}" for rate in rest[moving.argmax()])
     return (
-        f"f(t, 0, 0) is [{rates}] at t = {_TIMES[moving.argmax()]:g}, so the origin is no "
-        "equilibrium, and yet the cost and u = −Kx both aim at it. Unless that is a disturbance, "
-        "write f in the deviations from your operating point: f(t, x0 + x, u0 + u)."
+        f"The state changes by [{rates}] at t = {_TIMES[moving.argmax()]:g}, at the origin or the "
+        "trim point. So that is no equilibrium, and yet the cost and the gain both aim at it. "
+        "Unless that is a disturbance, give your operating point as trim=(x0, u0)."
     )
 
 

@@ -115,28 +115,41 @@ def response(folder: Path, problem: LQR, gain: np.ndarray, optimum: truth.Optimu
     stabilised = problem.structured and math.isfinite(truth.cost(problem, gain))
     problem = problem.unstructured
     reference = truth.poles(problem, loops[1 if stabilised else -1][1])
-    slowest = -reference.real.max()
+    slowest = -truth.growths(problem, reference).max()
     end, steps = 5 / (slowest if slowest > 0 else np.abs(reference).max() or 1), 300
+    if problem.dt:  # So far that is in samples, of which each point drawn takes a whole number.
+        stride = math.ceil(min(end, 1e15) / steps)
+        steps = max(math.ceil(min(end, 1e15) / stride), min(problem.n + 2, steps))
+        end = problem.dt * stride * steps
     start = np.random.default_rng(0).standard_normal(problem.n)
 
     peak = 1.0
     for name, K, colour, line, marker in loops:
         states = [start / np.linalg.norm(start)]
         with np.errstate(all="ignore"):
-            step = scipy.linalg.expm(truth.closed_loop(problem, K) * end / steps)
+            M = truth.closed_loop(problem, K)
+            if problem.dt:
+                step = np.linalg.matrix_power(M, stride)
+            else:
+                step = scipy.linalg.expm(M * end / steps)
             for _ in range(steps):
                 states.append(step @ states[-1])
             sizes = np.minimum(np.linalg.norm(states, axis=1), 1e30)
         response_axes.plot(np.linspace(0, end, steps + 1), sizes, line, color=colour, label=name)
         poles = truth.poles(problem, K)
         pole_axes.plot(poles.real, poles.imag, marker, color=colour, mfc="none", label=name)
-        if poles.real.max() < 0:
+        if truth.growths(problem, poles).max() < 0:
             peak = max(peak, np.nan_to_num(sizes).max() if name != "initial" else 1)
     response_axes.set(xlabel="time", ylabel="‖x(t)‖ from one random x(0)")
     response_axes.set(xlim=(0, end), ylim=(0, 1.5 * peak))
-    pole_axes.axvline(0, color="0.4", linewidth=0.8)
+    if problem.dt:
+        circle = np.exp(2j * np.pi * np.linspace(0, 1, 200))
+        pole_axes.plot(circle.real, circle.imag, color="0.4", linewidth=0.8)
+        pole_axes.set_aspect("equal", "datalim")
+    else:
+        pole_axes.axvline(0, color="0.4", linewidth=0.8)
     pole_axes.set(xlabel="real part of pole", ylabel="imaginary part")
-    if np.abs(reference.real).max() > 1e3 * slowest > 0:
+    if not problem.dt and np.abs(reference.real).max() > 1e3 * slowest > 0:
         pole_axes.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(slowest)))
         pole_axes.xaxis.get_major_locator().set_params(numticks=7)
     response_axes.legend()

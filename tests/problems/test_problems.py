@@ -24,8 +24,11 @@ def test_any_array_type_gives_the_same_float64_plant(form):
 def test_state_space_systems(make):
     problem = az.LQR.from_system(make(A, B, [[1, 0]], 0), Q=2, R=3)
     assert (problem.A.tolist(), problem.B.tolist()) == (A.tolist(), B.tolist())
-    with pytest.raises(az.InputError, match="discrete-time"):
-        az.LQR.from_system(make(A, B, [[1, 0]], 0, dt=0.05))
+    assert problem.dt is None
+    assert az.LQR.from_system(make(A, B, [[1, 0]], 0, dt=0.05)).dt == 0.05
+    assert az.LQR.from_system(make(A, B, [[1, 0]], 0, dt=True)).dt == 1
+    with pytest.raises(az.InputError, match="to sample a system"):
+        az.LQR.from_system(make(A, B, [[1, 0]], 0), dt=0.05)
     with pytest.raises(az.InputError, match="from_system"):
         az.LQR(make(A, B, [[1, 0]], 0), 1, 1)
 

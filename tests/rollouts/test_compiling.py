@@ -117,8 +117,8 @@ def test_dynamics_that_have_not_changed_are_not_traced_again(monkeypatch):
 @pytest.mark.parametrize(
     ("field", "warning"),
     [
-        (lambda t, x, u: 0.3 - x + u, "f(t, 0, 0) is [0.3] at t = 0,"),
-        (lambda t, x, u: 2 * t - x + u, "f(t, 0, 0) is [1.4] at t = 0.7,"),
+        (lambda t, x, u: 0.3 - x + u, "changes by [0.3] at t = 0,"),
+        (lambda t, x, u: 2 * t - x + u, "changes by [1.4] at t = 0.7,"),
         (lambda t, x, u: 0.1 + 0.2 - x + u - 0.3, ""),
     ],
     ids=["offset", "ramp", "round-off"],

@@ -22,8 +22,8 @@ _DESIGN = re.compile(r"(?i)control(ler)?|ctrl|regulator|design|tuning|param(eter
 """Groups that hold the weights if they hold both."""
 _MOST_CANDIDATES = 200
 _IF_CONTINUOUS = (
-    "If A and B are in continuous time, add plant.dt=0. If not, give the model as it was before it "
-    "was sampled."
+    "If A and B are in continuous time, add plant.dt=0. If they are in discrete time, set plant.dt "
+    "to their sample time."
 )
 
 

@@ -12,7 +12,7 @@ from azopg_jax.problems.files.choosing import GAIN_NAMES, Contents, Names
 from azopg_jax.problems.files.documents import as_numbers
 from azopg_jax.problems.files.text import parse_literal
 from azopg_jax.problems.files.variables import listing
-from azopg_jax.problems.lqr import LQR, check_continuous
+from azopg_jax.problems.lqr import LQR
 from azopg_jax.problems.matrices import GainLike, Matrix, MatrixLike, as_array, as_matrix
 from azopg_jax.problems.structure import as_outputs
 
@@ -49,12 +49,11 @@ def load_plant(
     a folder of A.csv, B.mtx and so on. A keyword overrides the file. It may be a scalar, a
     diagonal, a matrix, text such as "[1 2; 3 4]", a variable of the file, or a path.
     `initial_gain` may be a run's folder. `A` and `B` name the variables that hold the plant, and
-    `dt=0` says that it is in continuous time, whatever the file's own `dt` or `Ts`.
+    `dt` is its sample time, or zero for continuous time, whatever the file's own `dt` or `Ts`.
     `outputs`, `pattern` and `covariance` are used only if they are given, as in `outputs="C"`.
     """
     path = readers.existing(path)
-    check_number("plant.dt", dt, optional=True)
-    check_continuous(dt)
+    check_number("plant.dt", dt, least=0, optional=True)
     with readers.reading(path):
         if A is None and B is None:
             readers.check_size_early(path)
@@ -83,7 +82,7 @@ def load_plant(
                 given[name] = contents.read(value) if value in contents else value
         if (descriptor := given.pop("E")) is not None:
             plant = _explicit(*plant, as_matrix("E", descriptor, n, n))
-        problem = LQR(plant[0], plant[1], **given | structure, initial_states=initial_states)
+        problem = LQR(plant[0], plant[1], **given | structure, initial_states=initial_states, dt=dt)
     contents.report_unused()
     return problem
 
