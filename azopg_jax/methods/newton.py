@@ -185,6 +185,9 @@ class NewtonMethod(Method[NewtonState]):
             reach = math.sqrt(promised) + (error or 0)
             gap_bound = _SAFETY * max(reach * reach, fall) / size
             gap_bound *= yield from self._leverage(gain, found)
+            if gap_bound <= self._tolerance and (self._prober.sizes != 1).any():
+                own = yield from self._own_gap(gain, found, snapshot, gradient, error or 0.0)
+                gap_bound = max(gap_bound, own)
             if error is None:  # A fit that has not been checked cannot end the run.
                 gap_bound = max(gap_bound, 2 * self._tolerance)
             advanced = fall > 1e-3 * self._tolerance * size
@@ -231,6 +234,19 @@ class NewtonMethod(Method[NewtonState]):
         cost = (yield from prober(gain, Aid(), 4 * found.duration)).cost
         largest = np.linalg.norm(self._starts.factor / sizes[:, None], 2) ** 2
         return largest * abs(found.cost / cost) if cost else 1.0
+
+    def _own_gap(
+        self, gain: Gain, found: Probe, snapshot: Snapshot, gradient: np.ndarray, error: float
+    ) -> Steps[float]:
+        """From the problem's own initial states, which may weigh what resized ones do not."""
+        own = yield from self._prober.starting_from(self._starts.factor)(
+            gain, Aid(), 4 * found.duration
+        )
+        weights, E = snapshot.states @ own.gramian @ snapshot.states.T, gradient.reshape(gain.shape)
+        reach = math.sqrt(abs(np.vdot(E @ weights, E))) + error * math.sqrt(
+            abs(weights.trace()) / len(weights)
+        )
+        return _SAFETY * reach**2 / own.size
 
     def _rewhiten(
         self, snapshot: Snapshot, fitted: np.ndarray, error: float | None

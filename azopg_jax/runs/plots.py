@@ -153,7 +153,7 @@ def response(folder: Path, problem: LQR, gain: np.ndarray, optimum: truth.Optimu
         pole_axes.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(slowest)))
         pole_axes.xaxis.get_major_locator().set_params(numticks=7)
     response_axes.legend()
-    pole_axes.legend(frameon=True, edgecolor="none")
+    pole_axes.legend(frameon=True, edgecolor="none", loc="upper left" if problem.dt else "best")
     save(figure, folder / "response.png")
 
 
