@@ -2,6 +2,7 @@
 
 import logging
 import math
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -32,6 +33,7 @@ def main(
     logging.getLogger("azopg_jax").setLevel(logging.ERROR)
     threadpoolctl.threadpool_limits(1, "blas")
     np.seterr(all="ignore")
+    warnings.showwarning = lambda *_: None  # Some simulators warn in every call, past any filter.
     targets: list[Target] = []
     if {"calls", "workers"} & {*parts}:
         tasks = {"set_aside": SET_ASIDE, "chosen_on": CHOSEN_ON}[half]

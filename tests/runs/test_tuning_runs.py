@@ -62,22 +62,24 @@ def test_a_name_cannot_pass_for_a_formula_or_another_column(tmp_path):
     assert list(table(tmp_path)[0])[-3:] == ["'@SUM(A1)", "parameter cost", "cost"]
 
 
-@pytest.mark.parametrize("budgets", [(12, 25, 45), (150, 170)], ids=["signals", "search"])
-def test_a_larger_budget_loses_nothing(budgets, tmp_path):
-    scalar = problem(lambda **given: misfit(simulate(**given)), cost=None)
-    tuning = scalar if budgets[0] > 100 else problem()
-    az.learn(tuning, stop=calls(budgets[-1]), output=tmp_path / "whole", plots=False)
-    az.learn(tuning, stop=calls(budgets[0]), output=tmp_path / "parts", plots=False)
-    for budget in budgets[1:]:
-        before = table(tmp_path / "parts")
-        result = az.resume(tmp_path / "parts", tuning, stop=calls(budget), plots=False)
-        assert table(tmp_path / "parts")[: len(before)] == before
-    whole, parts = table(tmp_path / "whole"), table(tmp_path / "parts")
-    assert len(parts) >= result.rollouts - 8 * len(budgets[1:])
-    assert result.cost < 1.02 * min(float(row["cost"]) for row in whole[:35])
-    if tuning is scalar:  # It stopped in the midst of a round of the search.
-        assert before[-1]["purpose"] == "search"
-        assert parts == whole[: len(parts)]
+def test_a_larger_budget_loses_nothing(tmp_path):
+    az.learn(problem(), stop=calls(12), output=tmp_path, plots=False)
+    for budget in (25, 45):
+        before = table(tmp_path)
+        result = az.resume(tmp_path, problem(), stop=calls(budget), plots=False)
+        assert table(tmp_path)[: len(before)] == before
+    assert len(table(tmp_path)) == result.rollouts - 2  # Each resumption checks the simulator.
+    assert result.cost < 0.102
+
+
+def test_a_run_goes_on_exactly_from_the_midst_of_a_round_of_the_search(tmp_path):
+    tuning = az.Tuning(lambda x: 1 + np.sum((x - 2) ** 2), [1, 1])
+    az.learn(tuning, output=tmp_path / "whole", plots=False)
+    whole = table(tmp_path / "whole")
+    searched = [row["purpose"] for row in whole].index("search")
+    az.learn(tuning, stop=calls(searched + 3), output=tmp_path / "parts", plots=False)
+    az.resume(tmp_path / "parts", tuning, stop=az.Stop(), plots=False)
+    assert table(tmp_path / "parts") == whole
 
 
 def test_a_run_is_replayed_whatever_the_order_of_its_results():

@@ -13,6 +13,8 @@ _NOISY_RADIUS, _IDLE_RADIUS = 0.1, 1e-3
 
 def take(now: Situation, trial: int) -> None:
     now.refresh()
+    if now.progress.stage == Stage.ENDED:
+        return
     if now.history.purposes[trial] == Purpose.REPEAT:
         repeats.note(now, trial)
     elif now.standings.comparable[trial] and now.standings.sound.any():

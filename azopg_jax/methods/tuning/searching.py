@@ -11,6 +11,8 @@ from azopg_jax.methods.tuning.situation import Situation
 from azopg_jax.methods.tuning.state import Noise, Stage
 
 _MOST_SEARCHES = 8
+_A_HAIR = 1e-6
+"""A share of the tolerance."""
 
 
 def begin(now: Situation) -> None:
@@ -36,12 +38,24 @@ def advance(now: Situation) -> None:
         if is_outdated(now) and now.progress.searches < _MOST_SEARCHES:
             begin(now)
         elif now.tuner.fallback.search.verdict.outcome:
-            return now.enter(Stage.ENDED if now.tuner.noise == Noise.NONE else Stage.MEASURE)
+            return _end(now)
         merits = now.standings.merit(now.history.values, now.tuner.fallback.penalty)
         merits[now.history.pending] = math.nan
         now.searcher.advance(now.tuner.fallback, merits, trial_for)
         if not now.tuner.fallback.search.verdict.outcome:
             return None
+
+
+def _end(now: Situation) -> None:
+    tuner, found = now.tuner, now.searcher.gain(now.tuner.fallback)
+    if tuner.noise != Noise.NONE:
+        tuner.gain = found[None]
+        return now.enter(Stage.MEASURE)
+    # Its own result lies on the bounds that hold it, where the best trial may be a hair off.
+    for trial in np.flatnonzero(now.history.at(found) & now.standings.sound).tolist():
+        if now.standings.fall(trial, tuner.region.centre) < _A_HAIR * tuner.tolerance:
+            tuner.region.centre, tuner.gain = trial, found[None]
+    return now.enter(Stage.ENDED)
 
 
 def is_outdated(now: Situation) -> bool:

@@ -14,7 +14,7 @@ _PATIENCE = {Stage.SIGNALS: (8, 2), Stage.COSTS: (10, 4)}
 """The trials without progress that end a stage: so many, and so many for each parameter."""
 _FIRST_PATIENCE = (3, 2)
 """Before the first wide look, which a short budget should not spend on polishing."""
-_LOOKS, _MOST_TO_LOOK_AT = (4, 10), 8
+_LOOKS, _MOST_TO_LOOK_AT = (4, 18), 8
 """The trials of the first wide look and of the second, for each parameter and two more."""
 _TURNS_OF_PATIENCE = 2
 """Trials that were proposed side by side could not learn from each other."""

@@ -1,16 +1,17 @@
 """Trials far from the best one, where another minimum may lie.
 
-A model of all the trials is too sure of itself, since most lie in one smooth hollow. So this one
-knows only a few from each place, and is not asked about places that have been tried.
+Some descend from a rival, which leads a hollow of its own. The rest explore. A model of all the
+trials is too sure of itself for that, since most lie in one smooth hollow. So theirs knows only a
+few from each place, and is not asked about places that have been tried.
 """
 
 import numpy as np
 import scipy.spatial
 
-from azopg_jax.methods.tuning.cost_model import levels
+from azopg_jax.methods.tuning.cost_model import CostModel, levels
 from azopg_jax.methods.tuning.history import Purpose
 from azopg_jax.methods.tuning.kriging import Kriging, Points, Shape
-from azopg_jax.methods.tuning.region import Proposal
+from azopg_jax.methods.tuning.region import Proposal, Region
 from azopg_jax.methods.tuning.standings import Standings
 
 _APART, _MOST_POINTS = 0.5, 100
@@ -19,11 +20,34 @@ _LENGTH, _NOISE = 2.0, 1e-3
 _REACH, _UNBOUNDED_REACH = 6.0, 3.0
 _KEEP_OUT = 0.7
 """The distance from the best trial, within which the local model is left to look."""
+_RIVALS_SHARE, _OWN_HOLLOW, _MOST_RANKED = 0.6, 0.7, 500
+"""This share of the trials descends from a rival, which has no better trial within that distance."""
+_TRIES, _RIVALS_RADIUS, _SHRINK = 2, 0.6, 0.8
+"""A rival is given up after so many later trials near it, and one for each parameter."""
 _CANDIDATES, _PARENTS = 100, 8
 _BOLDNESS = (0.5, 1.0, 2.0)
 
 
 def propose(standings: Standings, random: np.random.Generator) -> Proposal:
+    if random.random() < _RIVALS_SHARE and (rival := _rival(standings)):
+        step = CostModel(standings, rival).propose(standings.pending, random)
+        return Proposal(step.point, Purpose.WIDE)
+    return _explore(standings, random)
+
+
+def _rival(standings: Standings) -> Region | None:
+    """Round the best trial that leads a hollow of its own, and has not been given up."""
+    points, order = standings.points, standings.order[: standings.sound.sum()][:_MOST_RANKED]
+    d, away = points.shape[1], scipy.spatial.distance.cdist(points[order], points)
+    for rank, trial in enumerate(order.tolist()):
+        if rank and away[rank, order[:rank]].min() > _OWN_HOLLOW:
+            near = (away[rank] < _OWN_HOLLOW * np.sqrt(d)) & standings.comparable
+            if (tries := int(near[trial + 1 :].sum())) < _TRIES + d:
+                return Region.first(d, trial, _RIVALS_RADIUS * _SHRINK**tries)
+    return None
+
+
+def _explore(standings: Standings, random: np.random.Generator) -> Proposal:
     trials, scales = _spread_out(standings), standings.scales
     points, best = standings.points[trials], standings.points[trials[0]]
     reach = np.where(scales.bounded, _REACH, _UNBOUNDED_REACH)
