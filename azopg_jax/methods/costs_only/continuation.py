@@ -35,6 +35,9 @@ _LEAST_GROWTH = 1.2
 _WIDE = 4.0 ** np.arange(4)
 _ONLY_REAL, _RESPONDS = 30, 0.02
 """A dead zone shows as this many times the response from real states, and at least this much."""
+_ALL_BUT_IDLE = 10 * IDLE
+_WASTED = 8
+"""The factor by which small states that never die out have stretched the horizon."""
 
 
 @jax.tree_util.register_dataclass
@@ -186,12 +189,12 @@ class Continuation:
         small = yield from self.resample(oracle, here, _DOUBTING_STARTS)
         real = yield from oracle.again(small, size=1.0)
         unlike = endless and abs(real.excess_over(small)) > _UNLIKE + SURE * oracle.noise(here)
-        if not unlike and horizon.earned_before <= 10 * IDLE:
+        if not unlike and horizon.earned_before <= _ALL_BUT_IDLE:
             unlike = yield from _only_real_states_respond(oracle, small, real, scales, self.steps)
         if not unlike:
             return here
         # The last doublings served only the small states, and the real ones may fall in that time.
-        factor = 8 if horizon.steady >= 1 else 1
+        factor = _WASTED if horizon.steady >= 1 else 1
         for _ in range(LADDER):
             small = yield from oracle.again(small, horizon=small.horizon / factor)
             real, factor = (yield from oracle.again(small, size=1.0)), 2

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from azopg_jax.methods.base import Steps
 from azopg_jax.methods.costs_only import line_search, slopes
-from azopg_jax.methods.costs_only.diagnosis import CLEAR, QUIET, ROUND_OFF
+from azopg_jax.methods.costs_only.diagnosis import CLEAR, NOISIER, QUIET, ROUND_OFF
 from azopg_jax.methods.costs_only.events import Event, Finding
 from azopg_jax.methods.costs_only.objective import Measured
 from azopg_jax.methods.costs_only.oracle import Oracle
@@ -45,6 +45,14 @@ _LEAP, _LEAPS_SHARE = 30.0, 0.25
 _NO_SLOPE = 1e-9
 _AT_REST, _STILL = 0.05, 1e-4
 """Shares of the tolerance: for the falls of several steps together, and for that of one."""
+_CALMING = 10.0
+"""The most by which one look lowers the noise."""
+_SETTLED_AXES = {"noisy": 1.9, "quiet": 4.0, "no slope": 30.0}
+"""An axis that the Hessian stretches by more may hide a flatter valley still."""
+_NARROWER, _NARROWEST = 1.5, 0.5
+_SEEN = 3.0
+"""BFGS learns from a move only if it is this many times what noise would give."""
+_FEWEST_FOR_A_HESSIAN = 16
 
 
 def _empty() -> Any:
@@ -114,7 +122,7 @@ class Descent:
         self.steps += 1
         if known.noise > ROUND_OFF and not (known.random or stalled or self.steps % _REMEASURE):
             noise = yield from known.roughness(oracle, here, self.axes)
-            known.note_noise(min(known.noise, max(2 * noise, known.noise / 10)))
+            known.note_noise(min(known.noise, max(2 * noise, known.noise / _CALMING)))
         # Once BFGS has had as many steps as the whole Hessian costs, that is the better buy.
         crawling = len(self.falls) % max(len(self.axes), _FEWEST_FOR_NEWTON) == 0 < len(self.falls)
         if crawling and known.noise < CLEAR and tail <= SLOW:
@@ -142,7 +150,7 @@ class Descent:
             if noise > CLEAR and not careful:  # Axes that are too long can fake it.
                 self.trusted = False
                 return Finding(None, here)
-            if noise > max(3 * known.noise, ROUND_OFF):
+            if noise > max(NOISIER * known.noise, ROUND_OFF):
                 known.note_noise(noise)
                 self.trusted, self.along = False, np.zeros(0)
                 return Finding(Event.NOISY if noise > _TOO_ROUGH else None, here, "it is rough")
@@ -179,8 +187,8 @@ class Descent:
         if change is None:
             return found.along, False
         self.axes, along = self.axes @ change, found.along @ change
-        # An axis that grew much may hide a flatter valley still, unless there is no slope at all.
-        limit = 1.9 if oracle.known.noise > QUIET else 30 if along @ along < _NO_SLOPE else 4
+        quiet = "no slope" if along @ along < _NO_SLOPE else "quiet"
+        limit = _SETTLED_AXES["noisy" if oracle.known.noise > QUIET else quiet]
         return along, bool(np.linalg.norm(change, axis=0).max() < limit)
 
     def descend(
@@ -204,7 +212,7 @@ class Descent:
         return float(falls.sum())
 
     def narrow(self) -> None:
-        self.narrowing = max(self.narrowing / 1.5, 0.5)
+        self.narrowing = max(self.narrowing / _NARROWER, _NARROWEST)
 
     def _without_leaps(self, oracle: Oracle, before: Measured, here: Measured) -> Steps[Measured]:
         """In a rough cost, an entry that does little gets a long axis, and a slope by chance."""
@@ -227,7 +235,7 @@ class Descent:
             return along
         move, change = self.move / found.scaling, along - self.along * found.scaling
         length, bend = float(np.linalg.norm(move)), float(move @ change)
-        seen = length > 3 * found.error * math.sqrt(len(move))
+        seen = length > _SEEN * found.error * math.sqrt(len(move))
         if not (seen and bend > _CONVEX * length * np.linalg.norm(change)):
             return along
         if _FLATTER * bend < length**2:
@@ -241,4 +249,4 @@ class Descent:
 
 
 def _hessian_starts(oracle: Oracle) -> int:
-    return max(2 * oracle.info.starts.n, 16)
+    return max(2 * oracle.info.starts.n, _FEWEST_FOR_A_HESSIAN)

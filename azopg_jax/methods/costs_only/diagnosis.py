@@ -35,6 +35,8 @@ _CLIMB = 0.2
 _SHORTEST_LINE = 0.1
 _CLOSER = 10
 """At a third of the spacing, a sharp bend's share of the noise falls by far more than this."""
+NOISIER = 3.0
+"""A reading of the noise is news if it is this many times the last."""
 
 
 @jax.tree_util.register_dataclass
@@ -109,7 +111,7 @@ class Diagnosis:
         step = oracle.space.sizes(here.point, _OWN_SPACING) * np.sign(here.point)
         step = step + _SPACING * axes @ signs / math.sqrt(len(signs))
         noise = yield from _along_a_line(oracle, here, step, 1)
-        if max(3 * self.noise, QUIET) < noise < CLEAR:
+        if max(NOISIER * self.noise, QUIET) < noise < CLEAR:
             return min(noise, _CLOSER * (yield from _along_a_line(oracle, here, step, -1 / 3)))
         return noise
 

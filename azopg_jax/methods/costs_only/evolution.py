@@ -29,6 +29,10 @@ _FLAT, _ON_A_RIDGE = 0.25, 0.05
 the second, which it needs: along a ridge it creeps on long after its gains are all alike."""
 _MOST_DRAWS = 16
 _MOST_SHRINKINGS = 24
+_BY_CHANCE = 3.0
+"""Times the noise."""
+_WIDER, _NARROWER = 1.5, 0.7
+"""Factors on the axes: when all gains cost the same, and when the better half do."""
 
 
 @jax.tree_util.register_dataclass
@@ -111,12 +115,12 @@ class Evolution:
         self.flat = self.flat + 1 if alike and self.typical < math.inf else 0
         if np.ptp(means) == 0 == np.ptp(failures):
             # With nothing to go by, look wider. Where all fail, the units may be off either way.
-            self.axes = self.axes * (_sweep(self.generation) if failures[0] == 1 else 1.5)
+            self.axes = self.axes * (_sweep(self.generation) if failures[0] == 1 else _WIDER)
             return
         self.moved = True
         if self.flat > 2 and means[better[0]] == means[better[-1]]:
             # On a plateau, only chance would move the gain, and it would drift without bound.
-            self.axes = 0.7 * self.axes
+            self.axes = _NARROWER * self.axes
             return
         ranked = np.empty((2, len(order)))
         ranked[:, order] = _weights(len(order))
@@ -140,7 +144,7 @@ class Evolution:
         found, limit, space = here, here.level, oracle.space
         for shrunk in range(_MOST_SHRINKINGS * here.sound):
             smaller = yield from oracle.at(space.scaled(found.point, 1 / 4), here.objective)
-            if not smaller.level <= limit + oracle.tolerance + 3 * oracle.noise(here):
+            if not smaller.level <= limit + oracle.tolerance + _BY_CHANCE * oracle.noise(here):
                 if shrunk:
                     scales = np.linalg.norm(self.axes, axis=1) / 4**shrunk
                     self.axes = np.diag(np.maximum(scales, space.sizes(found.point, _OWN_SCALE)))

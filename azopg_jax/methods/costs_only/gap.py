@@ -28,6 +28,12 @@ _DROWNED = 8.0
 """A promise within this many times what noise alone would give says nothing."""
 _JUMPY = 1e-9
 _CONFIDENCE = 0.995
+_LOSS_MARGINS = 2.0, 4.0
+"""The least factors on the loss to a sample: for a clear cost, and for a noisy one."""
+_FUTILE = 3 * _SAFETY
+"""A step is futile if it saves less than the tolerance over this."""
+_MOST_GROWTH = 4
+"""Of the sample, in one step."""
 
 
 def measure(oracle: Oracle, descent: Descent, here: Measured, stalls: int) -> Steps[Finding]:
@@ -66,10 +72,10 @@ def measure(oracle: Oracle, descent: Descent, here: Measured, stalls: int) -> St
     wary = known.noise <= QUIET and (creeping or stalls < _TRUSTING)
     sharp = _SAFETY * max(promise, fall) <= tolerance / (_WARY if wary else 1)
     drowned = known.noise > QUIET and promise <= _DROWNED * d * found.error**2
-    bound += 0 if oracle.samples.fixed else max(2 if clear else 4, margin) * loss
+    bound += 0 if oracle.samples.fixed else max(_LOSS_MARGINS[not clear], margin) * loss
     limit = NOISY_TOLERANCES * tolerance
     if not ((sharp or drowned) and bound <= limit and (clear or (whitened and not sliding))):
-        futile = fall < max(tolerance / _SAFETY / 3, 2 * oracle.noise(here))
+        futile = fall < max(tolerance / _FUTILE, 2 * oracle.noise(here))
         stalled = futile and not (wary and creeping)
         return Finding(Event.STALL if stalled else None, here, "the gap is still wide")
     if known.random:  # Of many noisy tests one passes by luck, so the margin is doubled.
@@ -101,7 +107,7 @@ def _more_starts(oracle: Oracle, here: Measured, loss: float, margin: float) -> 
     count, tolerance, fixed = len(here.costs), oracle.tolerance, oracle.samples.fixed
     most = min(oracle.most_starts, oracle.samples.usual) if loss < tolerance else oracle.most_starts
     doubtful = max(loss * max(margin / 2, 2), oracle.noise(here)) > tolerance
-    growth = 4 if fixed else min(max(2 * loss / tolerance, 2), 4)
+    growth = _MOST_GROWTH if fixed else min(max(2 * loss / tolerance, 2), _MOST_GROWTH)
     return min(most, math.ceil(count * growth)) if count < most and (doubtful or fixed) else 0
 
 

@@ -37,6 +37,10 @@ _DIP, _NEAR_THE_DIP, _NOT_AT_REST = 0.08, 0.8, 0.25
 """Departures from growth in step: the least that shows a state coming to rest, the share of the
 widest that still belongs to it, and one that shows that it is still on its way."""
 _REST_TO_HORIZON = 16
+_LEAST_STRETCH = 0.25
+"""The share that a forced lengthening adds, however steeply the cost then grows."""
+_BY_CHANCE, _LOPSIDED = 3.0, 10.0
+"""Times the noise, for two like costs; and times the largest fall, for a rise by chance."""
 
 
 @jax.tree_util.register_dataclass
@@ -109,7 +113,7 @@ class Horizon:
                     break
                 self.forced += 1
                 if self.tail > 2 * STEEP:
-                    longer = here.horizon * (1 + max(2 * STEEP / self.tail, 1 / 4))
+                    longer = here.horizon * (1 + max(2 * STEEP / self.tail, _LEAST_STRETCH))
                     later = yield from oracle.again(here, horizon=min(longer, later.horizon))
                     if not later.sound:
                         break
@@ -174,7 +178,7 @@ class Horizon:
 
 
 def alike(oracle: Oracle, here: Measured, other: Measured, share: float = NO_CHANGE) -> bool:
-    return abs(other.level - here.level) <= share + 3 * oracle.noise(here)
+    return abs(other.level - here.level) <= share + _BY_CHANCE * oracle.noise(here)
 
 
 def tail_doubt(oracle: Oracle, here: Measured, later: Measured) -> float:
@@ -183,7 +187,7 @@ def tail_doubt(oracle: Oracle, here: Measured, later: Measured) -> float:
         change, doubt = later.costs - here.costs, SURE * oracle.noise(here)
     if np.isfinite(change).all() and change.min() < 0 < change.max():
         # Chance would go both ways alike, so a fall by round-off excuses no rise.
-        error = min(trials.mean_and_error(change)[1], -10 * change.min())
+        error = min(trials.mean_and_error(change)[1], -_LOPSIDED * change.min())
         return max(doubt, 2 * error / here.unit)
     return doubt
 

@@ -22,6 +22,10 @@ _CLIFF = 3.0
 """After a rise of this much, or this many times the fall, a parabola says nothing."""
 _WIDE_GAP, _STILL_STEEP = 1.6, 0.7
 """Before a cliff, it looks once more if the gap is this wide and this much of the slope is left."""
+_FINE, _MEDIUM, _COARSE = 1.15, 1.6, 2.0
+"""Ratios between the lengths tried at once: within a bracket, with many workers, and with few."""
+_LEAST_CUT, _MOST_CUT, _MOST_LEAP = 0.1, 0.5, 3
+"""The range of the factor after a step that failed, and the longest extension, in steps."""
 
 
 def search(
@@ -43,7 +47,8 @@ def search(
     for _ in range(_MOST_ROUNDS):
         if guess is None:
             break
-        spacing = 1.15 if 0 < best < max(found) else 1.6 if lanes > len(_RUNGS) / 1.5 else 2.0
+        open_spacing = _MEDIUM if lanes > len(_RUNGS) // 2 + 1 else _COARSE
+        spacing = _FINE if 0 < best < max(found) else open_spacing
         lengths = guess * spacing ** _RUNGS[:lanes]
         points = here.point + lengths[:, None] * direction
         costs = yield from oracle.near(here, points)
@@ -64,7 +69,7 @@ def next_length(
     if place == 0:
         near = lengths[1]
         shrink = steepness * near / 2 / (levels[near] - start + steepness * near)
-        return None if near * steepness < least else near * min(max(shrink, 0.1), 0.5)
+        return None if near * steepness < least else near * min(max(shrink, _LEAST_CUT), _MOST_CUT)
 
     fall, before = start - levels[best], lengths[place - 1]
     if len(lengths) == 2:  # The slope at the start stands in for a third point.
@@ -78,7 +83,9 @@ def next_length(
         first, second = (levels[b] - levels[a]) / (b - a), (levels[c] - levels[b]) / (c - b)
         bend = (second - first) / (c - a)
         slope = first + bend * (2 * best - a - b)
-    leap = min(max(-slope / (2 * bend) if bend > 0 else math.inf, (before - best) / 2), 3 * best)
+    leap = min(
+        max(-slope / (2 * bend) if bend > 0 else math.inf, (before - best) / 2), _MOST_LEAP * best
+    )
     if place < len(lengths) - 1:
         leap = min(leap, (lengths[place + 1] - best) / 2)
     promise = -slope * leap - max(bend, 0) * leap**2

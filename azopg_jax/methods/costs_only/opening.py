@@ -26,6 +26,8 @@ _NEARLY_LINEAR = 0.5
 _AT_REST = 1e-9
 _OTHER_STARTS = 4
 _OFFSET_RANGE = 4.0
+_OFFSET_FALL, _LEAST_OFFSET = 10.0, 1e-9
+"""The most by which the offset falls at once, and its least share of the first cost."""
 
 
 def open_search(oracle: Oracle, horizon: Horizon, start: Measured) -> Steps[Measured]:
@@ -68,7 +70,7 @@ def with_offset(oracle: Oracle, here: Measured) -> Measured:
     if not offset and cost <= 0:
         offset = abs(cost) or (first if first > 0 else 1.0)
     elif offset and here.sound and not 1 / _OFFSET_RANGE < abs(cost) / offset < _OFFSET_RANGE:
-        offset = max(abs(cost), offset / 10, 1e-9 * first)
+        offset = max(abs(cost), offset / _OFFSET_FALL, _LEAST_OFFSET * first)
     else:
         return here
     return Measured.of(here.point, here.objective._replace(offset=offset), here.costs)

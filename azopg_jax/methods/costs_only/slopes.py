@@ -26,6 +26,10 @@ _CREST_SLOPE, _WAY_DOWN = 1e-2, 0.3
 """On a crest, as on a bound that the gain should leave, a slighter slope is taken for this one."""
 _CLEARLY = 25
 """Times the least curvature that can be measured."""
+_WIDEST, _WIDEST_FOR_NOISE, _WIDEST_CENTRAL = 0.5, 0.6, 0.1
+"""Radii, in lengths of the axes: for slopes, and the two that noise may ask of a Hessian."""
+_MOST_DOUBT = 0.25
+"""However noisy a whitened curvature is, one above this is believed."""
 
 
 class Slopes(NamedTuple):
@@ -44,7 +48,7 @@ class Slopes(NamedTuple):
 
 def radius(noise: float) -> float:
     """It balances noise against the third derivative, and leaves the curvature measurable."""
-    return min(max((3 * noise) ** (1 / 3), SURE * math.sqrt(noise)), 0.5)
+    return min(max((3 * noise) ** (1 / 3), SURE * math.sqrt(noise)), _WIDEST)
 
 
 def one_sided(oracle: Oracle, here: Measured, axes: Axes) -> Steps[Slopes | None]:
@@ -122,9 +126,9 @@ def whitening(
 ) -> Steps[Axes | None]:
     """The change of axes that whitens the whole Hessian, which shows any valley between them."""
     d, noise, quiet = len(along), oracle.noise(here), oracle.known.noise <= QUIET
-    r = max(r, min(math.sqrt(2 * SURE * math.sqrt(d) * noise), 0.6))
+    r = max(r, min(math.sqrt(2 * SURE * math.sqrt(d) * noise), _WIDEST_FOR_NOISE))
     if not quiet:  # Central differences balance noise against the fourth derivative.
-        r = max(r, min(noise**0.25, 0.1))
+        r = max(r, min(noise**0.25, _WIDEST_CENTRAL))
     i, j = np.triu_indices(d)
     shares = np.where(i == j, 0.5, math.sqrt(0.5))
     offsets = r * shares[:, None] * (axes.T[i] + axes.T[j])
@@ -141,4 +145,4 @@ def whitening(
     own = np.diag(bends)
     sizes, turn = np.linalg.eigh(bends - (own + own[:, None]) / 2 + np.diag(own))
     least = max(2 * math.sqrt(d) * noise / r**2, r if quiet else r**2 / 4)
-    return turn / np.sqrt(np.maximum(np.abs(sizes), min(least, 0.25)))
+    return turn / np.sqrt(np.maximum(np.abs(sizes), min(least, _MOST_DOUBT)))

@@ -19,6 +19,8 @@ _KEEPS_GROWING, _NEGLIGIBLE = 2.5, 1e-2
 _SAME_FROM_REST, _SAME_RATE = 0.25, 1.05
 _FADING = 1.9
 """With each doubling, a stuck state adds twice as much, and a creeping one less than this."""
+_DIED_OUT = 0.25
+"""Of what the last doubling added, and of the tolerance."""
 
 
 def of_a_settled_state(oracle: Oracle, horizon: Horizon, here: Measured) -> Steps[Tail]:
@@ -83,6 +85,6 @@ def _time_to_die_out(oracle: Oracle, near: Measured, far: Measured, allowed: flo
         far = yield from oracle.again(near, horizon=2 * near.horizon)
         if not (added := far.cost - near.cost) < _FADING * before:
             break
-        if added < min(allowed * far.cost, before) / 4:
+        if added < _DIED_OUT * min(allowed * far.cost, before):
             return near.horizon
     return 0.0

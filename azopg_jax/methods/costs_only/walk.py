@@ -24,6 +24,8 @@ _STRIDE, _MOST_STRIDES, _MOST_WALKS = 2.5, 12, 4
 _LEVEL, _RIDGE = 0.03, 1.0
 """A walk ends once the level changes by less than the one, or has risen by the other."""
 _SHAPES, _LEADERS = 16, 3
+_SCREENING, _FOR_A_STUCK_STATE, _ON_A_KERNEL = 4, 8, 16
+"""The starts on which far gains are first tried."""
 
 
 def look(
@@ -112,7 +114,8 @@ def _choices(d: int) -> Points:
 
 
 def _few(oracle: Oracle, horizon: Horizon, here: Measured) -> int:
-    return min(len(here.costs), 16 if oracle.compiled else 8 if horizon.frozen else 4)
+    few = _ON_A_KERNEL if oracle.compiled else _FOR_A_STUCK_STATE if horizon.frozen else _SCREENING
+    return min(len(here.costs), few)
 
 
 def _screen(oracle: Oracle, horizon: Horizon, here: Measured, points: Points) -> Steps[Levels]:

@@ -24,13 +24,15 @@ _CANDIDATES, _ITERATIONS = 100, 20
 _PATIENCE, _PATIENCE_EACH = 2.0, 0.5
 """The failed steps that shrink the radius: so many, and so many for each parameter."""
 _SHRINK, _GROW = 0.5, 1.5
+_LEAST_UNIT = 0.1
+"""A best cost near zero is no unit for the rest, so this share of their median excess is."""
 
 
 def levels(merits: Float[np.ndarray, " trials"]) -> Float[np.ndarray, " trials"]:
     """Like the log of the cost. A failure, or a far worse cost, is only somewhat above the rest."""
     finite = merits[np.isfinite(merits)]
     excess = finite - finite.min()
-    unit = max(abs(finite.min()), 0.1 * np.median(excess)) or excess.max() or 1.0
+    unit = max(abs(finite.min()), _LEAST_UNIT * np.median(excess)) or excess.max() or 1.0
     with np.errstate(over="ignore"):
         logs = np.log1p(np.minimum((merits - finite.min()) / unit, 1e300))
     worse = logs[np.isfinite(merits) & (logs > 0)]

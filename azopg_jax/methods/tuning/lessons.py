@@ -58,6 +58,7 @@ def _rank(now: Situation, trial: int) -> None:
     ):
         if progress.stage in (Stage.WIDE, Stage.CHECK):
             region.radius = RENEWED_RADIUS
+            progress.checks = max(progress.checks, int(progress.stage == Stage.CHECK))
             stages.step_locally(now)
         progress.landmark, progress.idle = region.centre, 0
 

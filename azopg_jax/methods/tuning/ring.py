@@ -10,6 +10,7 @@ RADIUS, _NEAR = 0.2, 0.02
 """The model is asked for better points within the one, and given slopes at the other."""
 SHARE = 0.2
 """Of the tolerance: what a model may still promise, when there is taken to be nothing to gain."""
+_RUNGS = (-8.0, -3.0, 2.0, 4.0, 7.0, 11.0)
 _BENT = 0.3
 """Smooth signals lie nearer than this share of their change to a line through the near pair."""
 
@@ -21,6 +22,15 @@ def points(standings: Standings, centre: int) -> Points:
     cramped = np.minimum(here - scales.low, scales.high - here) < _NEAR
     steps = inward * RADIUS, inward * _NEAR, inward * _NEAR * np.where(cramped, 2, -1)
     return here + np.vstack([np.diag(step) for step in steps])
+
+
+def ladders(standings: Standings, centre: int, far: np.ndarray, tolerance: float) -> Points:
+    """Along each axis whose trial at the radius did nothing, as its scale may be far off."""
+    here, scales = standings.points[centre], standings.scales
+    unfelt = [abs(standings.fall(centre, trial)) < tolerance for trial in far.tolist()]
+    moves = np.multiply.outer(_RUNGS, np.eye(len(here))[unfelt]).reshape(-1, len(here))
+    rungs = np.unique((here + moves).clip(scales.low, scales.high), axis=0)
+    return np.asarray(rungs[np.abs(rungs - here).max(axis=1) > RADIUS])
 
 
 def is_smooth(history: History, standings: Standings, centre: int, trials: np.ndarray) -> bool:

@@ -18,6 +18,8 @@ _KNEE_OF_RANGE, _LEAST_KNEE = 1 / 30, 1e-3
 """Shares of the range: for a start at zero, and the least for any other."""
 _FURTHEST = 60.0
 """No parameter goes more steps than this from its start, so none overflows."""
+_ON_A_BOUND, _AT_THE_START = 1e-9, 1e-12
+"""Distances that are only round-off."""
 
 
 def bounds_of(bounds: Bounds | None, d: int) -> Float[np.ndarray, "2 d"]:
@@ -29,7 +31,9 @@ def first_knees(start: Row, bounds: Float[np.ndarray, "2 d"]) -> Row:
     reach = np.where(np.isfinite([low, high]), np.abs([low - start, high - start]), 0).max(axis=0)
     bounded = np.isfinite(high - low) & (start != 0)
     usual = np.where(start != 0, np.abs(start), np.where(reach > 0, _KNEE_OF_RANGE * reach, 1))
-    return np.where(bounded, np.maximum(usual, np.minimum(_LEAST_KNEE * reach, 30 * usual)), usual)
+    return np.where(
+        bounded, np.maximum(usual, np.minimum(_LEAST_KNEE * reach, usual / _KNEE_OF_RANGE)), usual
+    )
 
 
 class Scales:
@@ -58,9 +62,9 @@ class Scales:
         """Within the bounds. The start and the bounds are met exactly."""
         warped, sign = points * self._step + self._origin, np.sign(self._start)
         found = np.where(self._log, sign * np.exp(sign * warped), self._knees * np.sinh(warped))
-        found = np.where(np.abs(points) < 1e-12, self._start, found)
+        found = np.where(np.abs(points) < _AT_THE_START, self._start, found)
         for end, bound in zip(self._ends, self._bounds, strict=True):
-            found = np.where(np.abs(points - end) < 1e-9, bound, found)
+            found = np.where(np.abs(points - end) < _ON_A_BOUND, bound, found)
         return found.clip(*self._bounds)
 
     def _warp(self, parameters: Rows) -> Rows:

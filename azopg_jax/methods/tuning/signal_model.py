@@ -41,9 +41,13 @@ _GROW, _SHRINK = 2.0, 0.5
 
 class SignalModel:
     def __init__(
-        self, terms: Terms, history: History, standings: Standings, region: Region
+        self, terms: Terms, history: History, standings: Standings, region: Region, kinked: bool
     ) -> None:
-        """It is fitted round the region's centre, and improves the region's shape."""
+        """It is fitted round the region's centre, and improves the region's shape.
+
+        If `kinked`, quick steps have stopped short of a minimum before, so all are thorough.
+        """
+        self._kinked = kinked
         self._terms, self._standings, self._region = terms, standings, region
         kept = np.bincount(history.calls[list(history.signals), 0], minlength=len(history))
         most = _FEWEST_POINTS + _POINTS_EACH * standings.points.shape[1]
@@ -97,6 +101,7 @@ class SignalModel:
 
         floor = self._model.uncertainty(self._points[:1])
         units = np.append(abs(own[0]) or standings.unit, standings.sizes)
+        thorough |= self._kinked
         offset, promise = subproblem.solve(cautious, units, box, self._axes(), random, thorough)
         return Proposal(self._origin + offset, Purpose.STEP, promise)
 

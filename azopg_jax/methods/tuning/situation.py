@@ -41,7 +41,8 @@ class Situation:
 
     @functools.cached_property
     def signal_model(self) -> SignalModel:
-        return SignalModel(self.terms, self.history, self.standings, self.tuner.region)
+        kinked = self.progress.checks > 0
+        return SignalModel(self.terms, self.history, self.standings, self.tuner.region, kinked)
 
     @property
     def centre(self) -> Row:

@@ -19,7 +19,7 @@ _LOOKS, _MOST_TO_LOOK_AT = (4, 18), 8
 _TURNS_OF_PATIENCE = 2
 """Trials that were proposed side by side could not learn from each other."""
 _LEAST_RADIUS = 1e-7
-_MOST_CHECKS = 3
+_MOST_CHECKS = 4
 
 
 def fill(now: Situation) -> None:
@@ -81,12 +81,15 @@ def _check(now: Situation) -> None:
     tuner, progress, history = now.tuner, now.progress, now.history
     made = progress.began + np.flatnonzero(history.purposes[progress.began :] == Purpose.CHECK)
     points = ring.points(now.standings, progress.landmark)
+    if len(made) >= len(points) and not history.pending[far := made[: now.d]].any():
+        rungs = ring.ladders(now.standings, progress.landmark, far, tuner.tolerance)
+        points = np.vstack([points, rungs])
     if len(made) < len(points):
         return now.propose(Proposal(points[len(made)], Purpose.CHECK))
     if history.pending[made].any():
         return None
     progress.checks += 1
-    if ring.is_smooth(history, now.standings, progress.landmark, made):
+    if ring.is_smooth(history, now.standings, progress.landmark, made[: 3 * now.d]):
         step = now.signal_model.step(ring.RADIUS, now.random(), thorough=True)
         if step.promise < ring.SHARE * tuner.tolerance:
             return now.enter(Stage.ENDED)

@@ -21,24 +21,29 @@ _DIFFERENCE = 1e-4
 _INSIDE = 1e-6
 """The solver meets a constraint only to round-off, so it aims this far inside."""
 _HOPELESS = 1e6
+_NEARLY_MISSED = 0.05
+"""While some constraint is missed, those this near to it are pushed away from too."""
+_THOROUGH, _POLISH = 4, 0.03
+"""A thorough search has this many times the iterations, and evolves from this share of the axes."""
 
 
 class _Best:
     """The model in its units, which remembers the best point that it was asked for."""
 
-    def __init__(self, model: Model, units: np.ndarray, box: np.ndarray) -> None:
-        self._model, self._units, self._box = model, units, box
-        self.point, self.rank = 0 * box[0], (math.inf, math.inf)
+    def __init__(self, model: Model, units: np.ndarray) -> None:
+        self._model, self._units = model, units
+        self.point, self.rank = np.zeros(0), (math.inf, math.inf)
+        self.judged = 0
+        """The points that had a cost, less those that had none."""
 
     def __call__(self, points: Points) -> np.ndarray:
-        inside = points.clip(*self._box)
         values = np.nan_to_num(self._model(points) / self._units, nan=_HOPELESS)
         values = values.clip(-_HOPELESS, _HOPELESS)
-        for point, given, rank in zip(
-            inside, points, zip(*ranks(values), strict=True), strict=True
-        ):
-            if rank < self.rank and np.allclose(point, given, 0, 1e-12):
-                self.point, self.rank = point, rank
+        self.judged += int(np.where(values[:, 0] < _HOPELESS, 1, -1).sum())
+        misses, costs = ranks(values)
+        first = np.lexsort((costs, misses))[0]
+        if (rank := (misses[first], costs[first])) < self.rank:
+            self.point, self.rank = points[first], rank
         return values
 
 
@@ -59,14 +64,16 @@ def solve(
 
     The cost should be about round along `axes`. If `thorough`, kinks and stairs are searched too.
     """
-    best, size = _Best(model, units, box), np.ptp(box, axis=0).max() / 2
-    best(best.point[None])
+    best, size = _Best(model, units), np.ptp(box, axis=0).max() / 2
+    best(np.zeros((1, len(axes))))
     (miss, cost), axes = best.rank, axes * size / np.linalg.norm(axes, axis=0).min()
     shares = random.choice([0.1, 0.3, 1], (_SAMPLES, 1))
     best(shares * random.uniform(box[0], box[1], (_SAMPLES, len(axes))))
-    _descend(best, box, axes, _ITERATIONS * (4 if thorough else 1))
+    _descend(best, box, axes, _ITERATIONS * (_THOROUGH if thorough else 1))
     if thorough:
-        _evolve(best, box, 0.03 * axes, random)
+        _evolve(best, box, _POLISH * axes, random)
+        if best.judged < 0:  # The user's cost fails on predicted signals, so this shows nothing.
+            return best.point, math.inf
     return best.point, 1 - best.rank[0] / miss if miss else cost - best.rank[1]
 
 
@@ -86,7 +93,7 @@ def _descend(best: _Best, box: np.ndarray, axes: np.ndarray, iterations: int) ->
 
     # Until the constraints are met, it is their misses that are minimised.
     def weights(key: bytes) -> np.ndarray:
-        return np.append(not missed, (values(key)[1:] > -0.05) * missed)
+        return np.append(not missed, (values(key)[1:] > -_NEARLY_MISSED) * missed)
 
     for missed in (True, False)[not best.rank[0] :]:
         if best.rank[0] and not missed:
@@ -104,7 +111,7 @@ def _descend(best: _Best, box: np.ndarray, axes: np.ndarray, iterations: int) ->
         }
         with warnings.catch_warnings(action="ignore"):
             scipy.optimize.minimize(
-                lambda z: weights(z.tobytes()) @ (values(z.tobytes()) + 0.05),
+                lambda z: weights(z.tobytes()) @ (values(z.tobytes()) + _NEARLY_MISSED),
                 np.zeros(d),
                 jac=lambda z: weights(z.tobytes()) @ slopes(z.tobytes()),
                 method="SLSQP",

@@ -21,7 +21,7 @@ _REACH, _UNBOUNDED_REACH = 6.0, 3.0
 _KEEP_OUT = 0.7
 """The distance from the best trial, within which the local model is left to look."""
 _RIVALS_SHARE, _OWN_HOLLOW, _MOST_RANKED = 0.6, 0.7, 500
-"""This share of the trials descends from a rival, which has no better trial within that distance."""
+"""This share of the trials descends from a rival, with no better trial within that distance."""
 _TRIES, _RIVALS_RADIUS, _SHRINK = 2, 0.6, 0.8
 """A rival is given up after so many later trials near it, and one for each parameter."""
 _CANDIDATES, _PARENTS = 100, 8

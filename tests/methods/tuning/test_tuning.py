@@ -137,6 +137,23 @@ def test_stepped_signals_do_not_pass_for_a_minimum():
     assert "model of the signals" not in result.message
 
 
+def test_a_start_that_is_far_too_small_to_matter_is_no_minimum():
+    result = tune(lambda x: np.append(x - [3, 2], 1), [1, 1e-6], cost="squares")
+    assert (result.status, round(result.cost, 2)) == ("converged", 1)
+
+
+def test_a_cost_that_fails_on_predicted_signals_does_not_pass_for_converged():
+    seen = {}
+
+    def simulate(x):
+        seen[x.tobytes()] = bowl(x)
+        return x
+
+    result = tune(simulate, [1, 1], 400, cost=lambda signals: seen[signals.tobytes()])
+    assert result.cost < 1.01
+    assert "model of the signals" not in result.message
+
+
 def test_another_minimum_within_the_bounds_is_found():
     def cost(x):
         return 1 + min(0.5 + (np.log(x) ** 2).sum(), (np.log(x / [40, 1]) ** 2).sum())
