@@ -35,7 +35,7 @@ _REFLECTIVE = words(
 """With these, code can read what it does not name."""
 _CLASS_CLUTTER = words(
     "__annotations__ __dataclass_fields__ __dataclass_params__ __dict__ __doc__ __getstate__ "
-    "__orig_bases__ __repr__ __setstate__ __slotnames__ __weakref__ _abc_impl"
+    "__orig_bases__ __replace__ __repr__ __setstate__ __slotnames__ __weakref__ _abc_impl"
 )
 _INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 _JITTED = type(jax.jit(abs))

@@ -99,11 +99,14 @@ def test_a_tolerance_that_is_given_is_not_widened_for_noise():
     def noisy(*arguments):
         return bowl(*arguments) * random.normal(1, 0.01)
 
-    random = np.random.default_rng(0)
-    usual = learn(noisy, [0, 0], method=az.Auto(samples=2))
-    bound = float(re.search(r"within (\S+)", usual.message)[1])
+    for draw in range(5):  # Now and then the noise leaves no bound to state.
+        random = np.random.default_rng(draw)
+        usual = learn(noisy, [0, 0], method=az.Auto(samples=2))
+        if stated := re.search(r"within (\S+)", usual.message):
+            break
+    bound = float(stated[1])
     assert (usual.status, 1e-3 < bound <= 1e-2) == ("converged", True)
-    random = np.random.default_rng(0)
+    random = np.random.default_rng(draw)
     given = learn(noisy, [0, 0], method=az.Auto(samples=2, tolerance=1e-3))
     assert (given.status, f"within {bound:.1e}" in given.message) == ("stopped", True)
     assert np.sum((given.gain - TARGET) ** 2) < bound

@@ -114,8 +114,7 @@ def test_a_step_that_could_be_a_sample_time_has_a_way_out(name, tmp_path):
     with pytest.raises(az.InputError, match=r"sample time.*simulation's step.*plant\.dt=0"):
         az.load_plant(path)
     assert matrices(az.load_plant(path, dt=0)) == PLAIN
-    with pytest.raises(az.InputError, match="discrete-time"):
-        az.load_plant(path, dt=0.01)
+    assert (az.load_plant(path, dt=0).dt, az.load_plant(path, dt=0.01).dt) == (None, 0.01)
 
 
 def test_a_singular_E_has_a_way_out(tmp_path):

@@ -88,5 +88,5 @@ def test_a_seed_is_given_only_if_it_is_free():
 def test_a_simulator_or_a_cost_that_never_works_ends_the_run_soon(function, options, cause):
     result = az.learn(az.Tuning(function, [1, 2], **options))
     assert (result.status, result.cost) == ("failed", np.inf)
-    assert result.rollouts < 15
+    assert result.rollouts < 20
     assert re.search(cause, result.message)

@@ -178,7 +178,8 @@ class Horizon:
 
 
 def alike(oracle: Oracle, here: Measured, other: Measured, share: float = NO_CHANGE) -> bool:
-    return abs(other.level - here.level) <= share + _BY_CHANCE * oracle.noise(here)
+    """No noise excuses a cost that grows in step, or the horizon would shrink to nothing."""
+    return abs(other.level - here.level) <= share + min(_BY_CHANCE * oracle.noise(here), PAID)
 
 
 def tail_doubt(oracle: Oracle, here: Measured, later: Measured) -> float:

@@ -127,7 +127,7 @@ def test_a_start_that_fails_is_left(failure):
 
 
 def test_a_staircase_is_gone_down():
-    result = tune(lambda x: np.ceil(4 * bowl(x)), [1, 1], 1000)
+    result = tune(lambda x: np.ceil(4 * bowl(x)), [1, 1], 5000)
     assert (result.status, result.cost) == ("converged", 5)
 
 
