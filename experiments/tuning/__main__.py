@@ -41,7 +41,7 @@ def main(
         if "calls" in parts:
             targets += _call_targets(rows)
         if "workers" in parts:
-            targets += _worker_targets(tasks, rows, wait)
+            targets += _worker_targets(tasks, rows, wait, seeds)
         table("tasks", rows)
     if "others" in parts and (rows := others.rows(folder, seeds)):
         table("others", rows)
@@ -102,7 +102,9 @@ def _call_targets(rows: list[Row]) -> Iterator[Target]:
     yield "runs with a call outside the bounds", "0", outside
 
 
-def _worker_targets(tasks: list[Task], rows: list[Row], wait: float) -> Iterator[Target]:
+def _worker_targets(
+    tasks: list[Task], rows: list[Row], wait: float, seeds: int
+) -> Iterator[Target]:
     """Two cores cannot run 16 simulators, so a call sleeps. One worker is charged only its sleeps.
 
     Workers that do not arrive count as no faster than one.
@@ -112,7 +114,8 @@ def _worker_targets(tasks: list[Task], rows: list[Row], wait: float) -> Iterator
         row["turns from signals"] = Race(task, row["best cost"]).seconds(True, WORKERS, wait) / wait
         row["speedup from costs"] = math.nan
         if math.isfinite(row["from costs"]):
-            seconds = Race(task, row["best cost"]).seconds(False, WORKERS, wait)
+            races = (Race(task, row["best cost"]) for _ in range(seeds))
+            seconds = np.median([r.seconds(False, WORKERS, wait, i) for i, r in enumerate(races)])
             speedups.append(row["from costs"] * wait / min(seconds, row["from costs"] * wait))
             row["speedup from costs"] = speedups[-1]
         say(f"{task.name}, on {WORKERS} workers")

@@ -37,7 +37,7 @@ class Race:
         self._learn(problem, az.Stop(max_rollouts=most_calls(self._task)), **options)
         return self.reached
 
-    def seconds(self, from_signals: bool, workers: int, wait: float) -> float:
+    def seconds(self, from_signals: bool, workers: int, wait: float, seed: int = 0) -> float:
         """On threads whose calls sleep. The method's own time counts."""
         ends = []
 
@@ -50,7 +50,7 @@ class Race:
 
         began: list[float] = []
         stop, engine = az.Stop(max_seconds=_MOST_TURNS * wait), az.Threads(workers=workers)
-        self._learn(self._task.problem(from_signals, slow), stop, engine=engine)
+        self._learn(self._task.problem(from_signals, slow), stop, engine=engine, seed=seed)
         return min(ends, default=math.inf)
 
     def _learn(self, problem: az.Tuning, stop: az.Stop, **options: Any) -> None:

@@ -87,10 +87,12 @@ def test_a_pid_loop_from_rest_gets_its_best_stable_gain(pole, load, r, unit):
             return np.inf
         effort = u - [0, 0, 0, pole + load]
         running = np.outer(error, error) + r * np.outer(effort, effort)
+        # Over a step that is long beside the loop's pace, the exponential loses all its digits.
+        doublings = max(int(np.log2(time * np.abs(M).max())) + 1, 0)
         with np.errstate(all="ignore"):
-            whole = scipy.linalg.expm(np.block([[-M.T, running], [0 * M, M]]) * time / 2**14)
+            whole = scipy.linalg.expm(np.block([[-M.T, running], [0 * M, M]]) * time / 2**doublings)
             F, P = whole[4:, 4:], whole[4:, 4:].T @ whole[:4, 4:]
-            for _ in range(14):
+            for _ in range(doublings):
                 F, P = F @ F, P + F.T @ P @ F
         return P[3, 3] if 0 < P[3, 3] < np.inf else np.inf
 
