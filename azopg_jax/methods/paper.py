@@ -87,7 +87,8 @@ class Updater:
     one_point: bool = static()
 
     def __call__(self, state: PaperState, batch: Batch) -> PaperState:
-        cost, slopes, U = batch.rows[:, 0].mean(), batch.rows[:, 1], batch.rows[:, 2:]
+        rows = jnp.asarray(batch.rows)
+        cost, slopes, U = rows[:, 0].mean(), rows[:, 1], rows[:, 2:]
         if self.one_point:
             # The mean of the others is independent of U, so it cuts the variance without bias.
             slopes = (slopes - slopes.mean()) * len(U) / (len(U) - 1)

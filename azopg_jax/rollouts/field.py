@@ -49,6 +49,7 @@ def _spelled_out(traced: ClosedJaxpr, rules: Rules, *inputs: ArrayLike) -> list[
     def read(atom: Any) -> Any:
         return atom.val if isinstance(atom, Literal) else values[atom]
 
+    equation: Any  # Newer versions of JAX give its values a type that has no dtype.
     for equation in jaxpr.eqns:
         operands, name = list(map(read, equation.invars)), equation.primitive.name
         results: list[ArrayLike]
