@@ -6,6 +6,8 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
+
 from azopg_jax import traits
 from azopg_jax.analysis import truth
 from azopg_jax.analysis.wellposed import checked_optimum, obstacle, state_feedback
@@ -29,9 +31,9 @@ from azopg_jax.runtime import Runtime
 from azopg_jax.settings import Choice, Settings, choose
 from azopg_jax.status import Work
 from azopg_jax.traits import PlantTrait
-from azopg_jax.user_jax import InUserSettings, UserSettings
+from azopg_jax.user_jax import InUserSettings, UserSettings, uses_float64
 
-_FAST_CHUNK = 32
+_FAST_CHUNK, _GPU_CHUNK = 32, 4096
 _HORIZON_WITH_TIME = 100.0
 _MOST_NUMBERS_IN_A_BATCH = 2**28
 
@@ -41,10 +43,12 @@ def settings_for(
 ) -> Settings:
     """Settings from `learn`'s keywords, that suit the problem. What is None is chosen for it."""
     method = choose("method", problem.method if method is None else method)
-    if rollout is None and PlantTrait.COMPILED in problem.traits:
+    if rollout is None and problem.integrated:
         rollout = method.rollout if PlantTrait.LINEAR in problem.traits else "diffrax"
     given = {name: value for name, value in others.items() if value is not None}
     given |= {name: choose(name, given[name]) for name in ("engine", "optimizer") if name in given}
+    if PlantTrait.COMPILED in problem.traits and not problem.integrated and not uses_float64():
+        given["precision"] = "float32"  # The user's own code sees the user's own settings.
     rollout = None if rollout is None else choose("rollout", rollout)
     settings = Settings(method=method, rollout=rollout, **given)
     traits.check(settings.needs(), PlantTrait, problem.traits, f"this {type(problem).__name__}")
@@ -114,7 +118,11 @@ class Assembly:
         self._slow = (
             PlantTrait.COMPILED not in problem.traits or any(waits) or engine.clock != "real"
         )
-        self.width = workers if self._slow else 1
+        self._lanes = _FAST_CHUNK
+        """The rollouts in a call, unless the user says."""
+        if not self._slow and isinstance(rig.rollouts, Kernel):
+            self._lanes = rig.rollouts.on_a_cpu if rig.runtime.on_cpu else _GPU_CHUNK
+        self.width = self._width(workers)
         self._info = info = ProblemInfo(
             traits=problem.traits,
             initial_gain=problem.initial_gain,
@@ -130,6 +138,8 @@ class Assembly:
             seeded=problem.seeded,
             least_horizon=_HORIZON_WITH_TIME * getattr(rig.rollouts, "uses_time", False),
             width=self.width,
+            round_off=float(np.finfo(rig.runtime.dtype).eps),
+            action_sizes=problem.action_sizes,
             terms=problem.terms,
             budget=settings.stop.max_rollouts,
         )
@@ -197,6 +207,15 @@ class Assembly:
             self.method, referee, journal, self.problem, optimal_cost, bound, used, callback
         )
 
+    def _width(self, workers: int) -> int:
+        """How many rollouts take no longer than one does."""
+        call = self.settings.engine.chunk or self._lanes
+        if self._slow:
+            return workers
+        if not self.problem.integrated:
+            return call * workers
+        return call if call > _FAST_CHUNK else 1
+
     def _plan(self, waits: list[float]) -> Plan:
         engine, method, workers = self.settings.engine, self.method, len(waits)
         if (
@@ -208,7 +227,7 @@ class Assembly:
                 "reduce the plant."
             )
         cap = 0 if method.fresh else engine.max_staleness
-        batch_size = method.batch_size or _FAST_CHUNK * workers
+        batch_size = method.batch_size or self._lanes * workers
         shared_out = engine.barrier or workers == 1 or method.fresh
         share = math.ceil(batch_size / workers) if shared_out else batch_size
         calls = PlantTrait.COMPILED not in self.problem.traits and not any(waits)
@@ -217,9 +236,11 @@ class Assembly:
         elif self._slow:  # A lone worker has nobody to share a batch with.
             chunk = min(method.batch_size or 1, _FAST_CHUNK) if calls and workers == 1 else 1
         else:
-            if cap == 0 and not shared_out:  # Small chunks keep the waste to a small share.
+            if (
+                cap == 0 and not shared_out and method.batch_size
+            ):  # Small chunks keep the waste to a small share.
                 share = max(batch_size // (8 * workers), 1)
-            chunk = math.ceil(share / math.ceil(share / _FAST_CHUNK))
+            chunk = math.ceil(share / math.ceil(share / self._lanes))
         return Plan(
             seed=self.settings.seed,
             batch_size=batch_size,
@@ -228,6 +249,7 @@ class Assembly:
             stop=self.settings.stop,
             barrier=engine.barrier,
             just_enough=method.fresh,
+            padded=PlantTrait.COMPILED in self.problem.traits and not self._slow,
             elastic=calls and not engine.chunk,
             max_staleness=cap,
             damp_after=engine.damp_after,

@@ -99,7 +99,7 @@ class Driver:
         progress = None
         if self._reporting.progress:
             brief = None
-            if isinstance(assembly.problem, Tuning):
+            if isinstance(assembly.problem, Tuning) and not assembly.problem.compiled:
                 brief = functools.partial(tuning_report.in_brief, assembly.problem)
             progress = Progress(assembly.settings.stop, assembly.target_gap, brief)
         saved_at, saved, counted, behind = time.monotonic(), channel.latest, 0, False
@@ -167,9 +167,9 @@ class Driver:
             self._save_checkpoint,
             functools.partial(files.write_result, result=result),
             functools.partial(files.write_history, history=result.history),
-            functools.partial(files.write_gain, gain=result.gain),
+            functools.partial(files.write_gain, gain=result.gain, offset=result.offset),
         ]
-        if isinstance(problem := self._assembly.problem, Tuning):
+        if isinstance(problem := self._assembly.problem, Tuning) and not problem.compiled:
             calls = self._monitor.journal.last.state.history
             writers.append(functools.partial(write_calls, problem=problem, history=calls))
         errors = [self._write(writer) for writer in writers]
@@ -187,9 +187,14 @@ class Driver:
         if rig.model:
             figures["response"] = folder, rig.model, result.gain, rig.optimum or rig.state_feedback
         if problem.structured:
-            figures["heat_map"] = folder, result.gain, problem.pattern, problem.outputs is not None
+            pattern = (
+                None if problem.pattern is None else problem.pattern[:, : result.gain.shape[1]]
+            )
+            figures["heat_map"] = folder, result.gain, pattern, problem.outputs is not None
         plot_process.draw(figures)
-        if isinstance(problem, Tuning):
+        if isinstance(problem, Tuning) and problem.compiled:
+            tuning_report.draw_compiled(folder, problem, result.gain[0])
+        elif isinstance(problem, Tuning):
             tuning_report.draw(folder, problem, self._monitor.journal.last.state)
 
     def _write(self, writer: Callable[[Path], None]) -> str | None:

@@ -14,7 +14,7 @@ from azopg_jax.problems.bounds import check_within
 from azopg_jax.problems.given import as_problem
 from azopg_jax.problems.lqr import LQR
 from azopg_jax.problems.matrices import MatrixLike, as_matrix
-from azopg_jax.rollouts.base import Kernel
+from azopg_jax.rollouts.base import Kernel, Rollouts
 from azopg_jax.rollouts.choices import Diffrax, Exact
 from azopg_jax.rollouts.simulator import SimulatorRollouts
 from azopg_jax.runtime import bind
@@ -59,11 +59,13 @@ def rollout_costs(
     precision: str = Settings.precision,
     device: str | None = None,
     seed: int = Settings.seed,
+    offset: MatrixLike | None = None,
 ) -> Float[np.ndarray, " count"]:
     """The cost up to `horizon` from each row of `initial_states`.
 
     It is infinite for a rollout that overflowed, and NaN for one that failed. A simulator that
-    takes a seed gets `seed` for the first row, `seed + 1` for the next, and so on.
+    takes a seed gets `seed` for the first row, `seed + 1` for the next, and so on. So does an
+    `Environment`, which takes only their number from the rows, and may need an `offset`.
 
     >>> import azopg_jax as az
     >>> az.rollout_costs(az.LQR(-1, 1, 1, 1), 0, [1, 2], rollout="exact").round(6).tolist()
@@ -74,16 +76,25 @@ def rollout_costs(
         raise InputError("A Tuning has no initial states. Call its simulator with the parameters.")
     paper = Paper(horizon=horizon)
     settings = settings_for(problem, paper, rollout, precision=precision, device=device, seed=seed)
-    gain = _gain(problem, gain)
+    if problem.has_offset != (offset is not None):
+        raise InputError("Give an offset if, and only if, the problem is made with offset=True.")
+    if offset is None:
+        gain = _gain(problem, gain)
+    else:
+        parts = (
+            as_matrix("gain", gain, problem.m, problem.n),
+            as_matrix("offset", offset, problem.m, 1),
+        )
+        gain = np.hstack([parts[0], -parts[1]])
     check_within(problem.bounds, gain, "The gain")
     states, rig = as_rows(initial_states, problem.n) - problem.origin, Rig(problem, settings)
     gains = np.broadcast_to(gain, (len(states), *gain.shape))
+    seeds = (seed + np.arange(len(states))) % SEEDS
     with rig.active():
         if isinstance(rig.rollouts, Kernel):
             put = rig.runtime.put
-            costs = bind(_costs, rig.rollouts)(put(gains), put(states), put(horizon))
+            costs = bind(_costs, rig.rollouts)(put(gains), put(states), put(horizon), seeds)
             return np.array(costs, np.float64)
-        seeds = (seed + np.arange(len(states))) % SEEDS
         return SimulatorRollouts(rig.rollouts).costs(gains, states, horizon, seeds)
 
 
@@ -91,8 +102,8 @@ def _gain(problem: Problem, gain: MatrixLike) -> Float[np.ndarray, "m p"]:
     return as_matrix("gain", gain, *problem.initial_gain.shape)
 
 
-def _costs(kernel: Kernel, gains: Array, states: Array, horizon: Array) -> Array:
-    return kernel.costs(gains, states, horizon, None)
+def _costs(kernel: Rollouts, gains: Array, states: Array, horizon: Array, seeds: Array) -> Array:
+    return kernel.costs(gains, states, horizon, seeds)
 
 
 def _linear(problem: object) -> LQR:

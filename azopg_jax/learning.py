@@ -136,6 +136,7 @@ def replay(
             gain, cost, _ = assembly.method.report(state)
             _check_replayed(cost, recorded[len(gains)], len(gains))
             gains.append(gain)
+    gains = list(problem.split(np.stack(gains))[0])
     if assembly.method.safeguarded and np.isnan(recorded).all():
         nearest = min(gains[::-1], key=lambda gain: np.abs(gain - result.gain).sum())
         _check_replayed(np.abs(nearest).sum(), np.abs(result.gain).sum(), result.updates)
@@ -200,7 +201,7 @@ def restart(
         )
         same &= before["engine"]["damp_after"] == after["engine"]["damp_after"]
         same &= journal.width == assembly.width or assembly.method.stream is not None
-        if assembly.problem.terms:  # It spends the end of its budget on checks.
+        if PlantTrait.TIMED not in assembly.problem.traits:  # Its rounds are sized to the budget.
             same &= before["stop"]["max_rollouts"] == after["stop"]["max_rollouts"]
         journal.replayable, journal.width = journal.replayable and same, assembly.width
         if journal.clock != assembly.settings.engine.clock:
@@ -247,7 +248,7 @@ def _run(
         team = stack.enter_context(contextlib.closing(choose("engine", engine).team()))
         with team.together():
             problem, settings = configure()
-            if problem.terms:
+            if problem.terms and PlantTrait.COMPILED not in problem.traits:
                 team.avoid_overlap()
             rig = Rig(problem, settings, team.local_rank)
             stack.enter_context(rig.active())

@@ -52,9 +52,8 @@ class Settings:
         if self.optimizer != SGD():
             needs.append(Need("Another optimizer", MethodTrait.OPTIMIZER))
         if self.precision == "float32":
-            remedy = "For any other, two nearly equal costs are subtracted. Use precision=float64."
-            needs.append(Need("precision=float32", MethodTrait.SINGLE_PRECISION))
-            needs.append(Need("precision=float32", PlantTrait.LINEAR, remedy))
+            remedy = "A simulator computes in its own precision, so leave it out."
+            needs.append(Need("precision=float32", PlantTrait.COMPILED, remedy))
         return needs
 
     def to_dict(self) -> dict[str, Any]:

@@ -22,7 +22,6 @@ class PlantTrait(enum.Enum):
 class MethodTrait(enum.Enum):
     OPTIMIZER = "a method that follows a gradient with a step size"
     STALE_ESTIMATES = "a method that uses stale estimates"
-    SINGLE_PRECISION = "a method that works in single precision"
 
 
 class Need(NamedTuple):

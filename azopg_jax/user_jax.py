@@ -29,6 +29,12 @@ _DEFAULTS: dict[str, object] = {
 _adopted: set[str] = set()
 
 
+def uses_float64() -> bool:
+    import jax
+
+    return bool(jax.enable_x64.value)
+
+
 class UserSettings:
     """JAX's settings as they stand on this thread. Take them before a `Runtime` is active."""
 

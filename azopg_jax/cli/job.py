@@ -12,7 +12,6 @@ from azopg_jax.cli.tuning import tune_process
 from azopg_jax.engines.base import usable_cores
 from azopg_jax.rollouts.choices import Diffrax
 from azopg_jax.runs import archive, plot_process
-from azopg_jax.traits import PlantTrait
 
 
 def run_job(settings: DictConfig, folder: Path, quiet: bool, started: float | None) -> int:
@@ -29,7 +28,7 @@ def run_job(settings: DictConfig, folder: Path, quiet: bool, started: float | No
         plot_process.start()
     with keywords["engine"].setting_up():
         problem = build_plant(plant) if plant else None
-    if problem and PlantTrait.COMPILED not in problem.traits and keywords["rollout"] == Diffrax():
+    if problem and not problem.integrated and keywords["rollout"] == Diffrax():
         keywords["rollout"] = None  # Hydra always composes one.
 
     tune_process(started)

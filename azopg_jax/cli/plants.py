@@ -1,6 +1,7 @@
 """The `plant` group. Each choice is a function, whose parameters are its keys and defaults."""
 
 import inspect
+import os
 from typing import Any
 
 from azopg_jax.errors import InputError, check_choice, suggest
@@ -28,7 +29,13 @@ def build_plant(config: dict[str, Any]) -> Problem:
     for key, parameter in parameters.items():
         if parameter.default is parameter.empty and values.get(key) is None:
             raise InputError(f"plant={name} needs plant.{key}. Add plant.{key}=… to the command.")
-    for key in values.keys() & _MATRICES:
+    matrices = values.keys() & _MATRICES
+    if name == "gymnasium" and os.path.isdir(str(values.get("initial_gain"))):
+        from azopg_jax.runs.files import load_result
+
+        values["initial_gain"] = load_result(str(values["initial_gain"]))  # It may have an offset.
+        matrices.remove("initial_gain")
+    for key in matrices:
         if name != "file" and values[key] not in DISTRIBUTIONS:  # It knows its own variables.
             values[key] = resolve(key, values[key])
     if isinstance(values.get("bounds"), list):  # A bound may be a file, as any matrix may.

@@ -182,7 +182,11 @@ class ProblemInfo:
     least_horizon: float
     """Before this time a quiet state proves nothing."""
     width: int
-    """How many rollouts take no longer than one does. It is 1 unless each is slow."""
+    """How many rollouts take no longer than one does: on slow workers, or on a wide device."""
+    round_off: float = float(np.finfo(float).eps)
+    """The precision of the rollouts."""
+    action_sizes: Float[np.ndarray, " m"] | None = None
+    """Of an environment."""
     terms: Terms | None = None
     budget: int | None = None
     """Of rollouts."""

@@ -8,6 +8,9 @@ from azopg_jax.errors import InputError, check_choice, check_number, log
 from azopg_jax.methods.base import Method, MethodChoice, ProblemInfo, Tree, Usual
 from azopg_jax.traits import MethodTrait, Need, PlantTrait
 
+_LEAST_RADIUS = 4500
+"""Times the precision."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Paper(MethodChoice):
@@ -56,11 +59,11 @@ class Paper(MethodChoice):
         return {"batch_size": method.batch_size}
 
     def _check(self, info: ProblemInfo, batch_size: int, one_point: bool) -> None:
-        least = 1e-12 * max(1, np.abs(info.initial_gain).max())
+        least = _LEAST_RADIUS * info.round_off * max(1, np.abs(info.initial_gain).max())
         if PlantTrait.LINEAR not in info.traits and self.radius < least:
             raise InputError(
                 f"method.radius={self.radius:g} is lost in round-off when this plant's two costs "
-                "are subtracted. Raise it, to 1e-5 say."
+                f"are subtracted. Raise it, to {info.round_off ** (1 / 3):.0e} say."
             )
         reach = 2 * self.radius * np.sqrt(len(info.free))  # Of a pair, in any one entry.
         if info.bounds is not None and np.ptp(info.bounds, axis=0).flat[info.free].min() < reach:
@@ -119,7 +122,7 @@ class Auto(MethodChoice):
         from azopg_jax.methods import costs_only, newton, restarts, structured
 
         aim = float(self.tolerance), not isinstance(self.tolerance, Usual)
-        if info.terms:
+        if info.terms and PlantTrait.COMPILED not in info.traits:
             from azopg_jax.methods.tuning.method import TuningMethod
 
             if (self.starts or 1) > 1:
@@ -128,7 +131,11 @@ class Auto(MethodChoice):
                 )
             return TuningMethod(info, info.terms, *aim, self.samples)
         local: restarts.LocalMethod[Tree]
-        if PlantTrait.GRAMIANS not in info.traits or self.horizon is not None:
+        if not info.timed:
+            from azopg_jax.methods.population.method import PopulationMethod
+
+            local = PopulationMethod(info, *aim, self.samples)
+        elif PlantTrait.GRAMIANS not in info.traits or self.horizon is not None:
             local = costs_only.CostsOnlyMethod(info, *aim, self.samples, self.horizon)
         elif PlantTrait.MODEL not in info.traits:
             local = structured.StructuredMethod(info, self.tolerance)

@@ -10,6 +10,8 @@ from azopg_jax.rollouts.base import Numbers, Rollouts, Scalar
 from azopg_jax.runtime import pytree
 
 _TRIES, _MOST_TRIES = 3, 8
+_OUTLIER = 100
+"""Times the median deviation."""
 
 StartsDrawn = tuple[Float[np.ndarray, "starts n"], Int[np.ndarray, " starts"]]
 """Initial states, each with its seed."""
@@ -97,3 +99,10 @@ def best_of(costs: Float[np.ndarray, "gains states"], ends_with_initial: bool = 
         return best
     lead, error = mean_and_error(costs[0] - costs[best]) if not failures[0] else (0.0, 0.0)
     return best if lead > 2 * error else 0
+
+
+def has_outliers(costs: Float[np.ndarray, " count"], tolerance: float) -> bool:
+    """As when an episode ends early now and then, which a better gain might prevent."""
+    usual = np.median(costs)
+    rare = costs - usual > _OUTLIER * np.median(np.abs(costs - usual))
+    return bool((costs - usual)[rare].sum() / len(costs) > tolerance * abs(usual))

@@ -51,6 +51,9 @@ class Problem(abc.ABC):
     """The sample time, if it is in discrete time."""
     origin: Float[np.ndarray, " n"] | float = 0.0
     """The state that the gain aims at. Rollouts are given the deviations from it."""
+    action_sizes: Float[np.ndarray, " m"] | None = None
+    has_offset: bool = False
+    """If so, a run's gains have one more column than the user's, which is minus the offset."""
 
     @property
     def structured(self) -> bool:
@@ -58,6 +61,11 @@ class Problem(abc.ABC):
         C, pattern = self.outputs, self.pattern
         sees_all = C is None or np.array_equal(C, np.eye(self.n))
         return not (sees_all and (pattern is None or pattern.all()))
+
+    @property
+    def integrated(self) -> bool:
+        """Whether it is this package that steps the plant through time."""
+        return {PlantTrait.COMPILED, PlantTrait.TIMED} <= self.traits
 
     @property
     def starts(self) -> Matrix | str:
@@ -83,6 +91,14 @@ class Problem(abc.ABC):
     def terms(self) -> Terms | None:
         """What the user has said of the parameters and the cost, if this is a `Tuning`."""
         return None
+
+    def split(
+        self, gains: Float[np.ndarray, "*count m p"]
+    ) -> tuple[Float[np.ndarray, "*count m _"], Float[np.ndarray, "*count m"] | None]:
+        """A run's gains as the user has them: a copy of K, and the offset if there is one."""
+        if not self.has_offset:
+            return gains.copy(), None
+        return gains[..., :-1].copy(), 0 - gains[..., -1]
 
     def entry_name(self, row: int, column: int) -> str:
         return f"K[{row}, {column}]"

@@ -1,38 +1,51 @@
-"""A Gymnasium environment as a plant."""
+"""An environment of Gymnasium's, or one written in JAX, as a plant."""
 
 from __future__ import annotations
 
 import contextlib
 import functools
-import math
-import threading
-import weakref
 from collections.abc import Callable
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Float
 
-from azopg_jax.errors import InputError, describe, import_extra, log
+from azopg_jax.errors import InputError, check_number, describe, import_extra
 from azopg_jax.problems.base import Problem, as_gain
 from azopg_jax.problems.bounds import BoundsLike, as_bounds
-from azopg_jax.problems.matrices import GainLike, MatrixLike
+from azopg_jax.problems.matrices import GainLike, Matrix, MatrixLike, as_array, as_matrix
 from azopg_jax.problems.structure import as_pattern
 from azopg_jax.references import Reference
 from azopg_jax.rollouts.calling import Caller
+from azopg_jax.rollouts.episodes import Actions
+from azopg_jax.rollouts.gymnasium_episodes import Episodes, read_episode
+from azopg_jax.traits import PlantTrait
 
-if TYPE_CHECKING:
-    from gymnasium import Env
-
-_STEPS_WITHOUT_A_LIMIT = 10_000
+if TYPE_CHECKING:  # Importing these would import JAX.
+    from azopg_jax.rollouts.jax_episodes import EpisodeKernel
+    from azopg_jax.runtime import Runtime
 
 
 class Environment(Problem):
-    """Minimise minus the return of an episode, with the action −K·observation clipped to its space.
+    """Maximise the return of an episode, whose actions are offset − K·observation.
 
-    `id` is a Gymnasium id, or a function that makes the environment. Each worker makes its own.
-    Observations are flattened. An episode runs from `reset(seed=…)` until it is terminated or
-    truncated, so horizons and initial states play no part. `bounds` are as for a `Simulator`.
+    The cost is minus the return. Observations are flattened, and may be in any units. An action
+    is clipped to the environment's `action_space`, if it has one.
+
+    >>> import azopg_jax as az
+    >>> az.Environment("Pendulum-v1", offset=True)
+    Environment(n=3, m=1)
+
+    Args:
+        id: A Gymnasium id, or a function that makes the environment, which each worker calls. Or
+            a JAX environment, whose episodes are compiled and run side by side: gymnax's, alone
+            or as `(env, params)`, or one with `reset(key)` and `step(state, action)` that return
+            a state with `obs`, `reward` and `done`, as Brax's and MuJoCo Playground's do.
+        initial_gain: K, with a row for each action, or an earlier result. The default is zero.
+        pattern: Entries of K where this is 0 keep their initial value.
+        bounds: `(low, high)` for the entries of K. Each is None, a number or an array.
+        offset: Whether to learn an offset too, which is then `result.offset`. An array is one to
+            start from.
+        steps: The most steps in an episode, in place of the environment's own limit.
     """
 
     traits = frozenset()
@@ -40,118 +53,96 @@ class Environment(Problem):
 
     def __init__(
         self,
-        id: str | Callable[[], Env],
+        id: str | Callable[[], Any] | Any,
         *,
         initial_gain: GainLike | None = None,
         pattern: MatrixLike | None = None,
         bounds: BoundsLike | None = None,
+        offset: bool | MatrixLike = False,
+        steps: int | None = None,
     ) -> None:
-        gymnasium = import_extra("gymnasium", "gymnasium", "An Environment")
-        if not (isinstance(id, str) or callable(id)):
+        check_number("steps", steps, least=1, below=2**31, whole=True, optional=True)
+        self._steps, self._rows = steps, None
+        if initial_gain is not None:
+            given = as_array("initial_gain", getattr(initial_gain, "gain", initial_gain))
+            self._rows = len(np.atleast_2d(given))
+        self._make = Reference("plant.id", id) if isinstance(id, str) and ".py:" in id else id
+        made = self._make if _is_jax(id) else self._first(id)
+        self._in_jax = made if _is_jax(made) else None
+        self.n, actions = self._inspect_jax() if _is_jax(made) else self._inspect(made)
+        self.m, self.initial_states, self.action_sizes = len(actions.low), "normal", actions.sizes
+
+        gain = as_gain(initial_gain, self.n, self.m)
+        self.pattern = as_pattern(pattern, gain.shape)
+        self.initial_gain, self.bounds = gain, as_bounds(bounds, gain, self.pattern)
+        if (start := self._first_offset(offset, getattr(initial_gain, "offset", None))) is not None:
+            self.has_offset, column = True, np.ones((self.m, 1), bool)
+            self.initial_gain = np.hstack([gain, 0 - start])
+            if self.pattern is not None:
+                self.pattern = np.hstack([self.pattern, column])
+            if self.bounds is not None:
+                self.bounds = np.dstack([self.bounds, [-np.inf * column, np.inf * column]])
+
+    def rollouts(self, choice: object, runtime: Runtime) -> Caller | EpisodeKernel:
+        if self._in_jax is None:
+            episodes = Episodes(self._make, self._steps)
+            return Caller(episodes, takes_seed=True, close=episodes.close, read=read_episode)
+        from azopg_jax.rollouts.jax_episodes import EpisodeKernel
+        from azopg_jax.rollouts.jax_interfaces import interface
+
+        return EpisodeKernel.of(interface(self._in_jax, self._steps, self._rows), runtime)
+
+    def _first(self, id: object) -> Any:
+        if isinstance(self._make, str):
+            gymnasium = import_extra("gymnasium", "gymnasium", "An Environment")
+            limit: dict[str, Any] = {"max_episode_steps": self._steps} if self._steps else {}
+            self._make = functools.partial(gymnasium.make, id, **limit)
+        elif not callable(id := self._make):
             raise InputError(
                 f"Each worker needs an environment of its own, so {id!r:.60} will not do. Pass its "
-                "id, or a function that makes it."
+                "id, or a function that makes it. A JAX environment needs reset and step."
             )
-        make = Reference("plant.id", id) if isinstance(id, str) and ".py:" in id else id
         try:
-            made = gymnasium.make(make) if isinstance(make, str) else make()
-            with contextlib.closing(made):
-                actions, self.n = (
-                    made.action_space,
-                    gymnasium.spaces.flatdim(made.observation_space),
-                )
+            made = self._make()
         except Exception as error:
             raise InputError(
                 f"Cannot make the environment {id!r:.80} ({describe(error)})"
             ) from error
-        if not (isinstance(actions, gymnasium.spaces.Box) and actions.dtype.kind == "f"):
-            raise InputError(
-                f"A linear gain gives continuous actions, but this environment's are {actions}. "
-                "Choose one with a Box of floats, or map them in a gymnasium.ActionWrapper."
-            )
-        # By its specification, since another process may not have registered the id.
-        self._make = functools.partial(gymnasium.make, made.spec) if isinstance(make, str) else make
-        self.m, self.initial_states = int(np.prod(actions.shape)), "normal"
-        self.initial_gain = as_gain(initial_gain, self.n, self.m)
-        self.pattern = as_pattern(pattern, self.initial_gain.shape)
-        self.bounds = as_bounds(bounds, self.initial_gain, self.pattern)
+        if isinstance(id, str):  # Another process may not have registered the id.
+            self._make = functools.partial(gymnasium.make, made.spec)
+        return made
 
-    def rollouts(self, choice: object, runtime: object) -> Caller:
-        episodes = _Episodes(self._make)
-        return Caller(episodes, takes_seed=True, close=episodes.close)
-
-
-class _Episodes:
-    """Each thread has an environment of its own, which it keeps between its episodes."""
-
-    def __init__(self, make: Callable[[], Env]) -> None:
-        self._make, self._idle = make, dict[int, "Env"]()
-        self._closed = self._warned = False
-        # A cluster's worker may never be told that the run is over.
-        weakref.finalize(self, _close_all, self._idle)
-
-    def __reduce__(self) -> tuple[type, tuple[Callable[[], Env]]]:
-        return _Episodes, (self._make,)
-
-    def __call__(
-        self, gain: Float[np.ndarray, "m n"], state: object, horizon: float, seed: int
-    ) -> float:
-        environment = self._idle.pop(threading.get_ident(), None) or self._make()
+    def _inspect(self, made: Any) -> tuple[int, Actions]:
+        gymnasium = import_extra("gymnasium", "gymnasium", "An Environment")
         try:
-            cost = self._episode(environment, gain, seed)
-        except BaseException:  # It may have been left in any state.
-            _close_all({0: environment})
-            raise
-        self._idle[threading.get_ident()] = environment
-        if self._closed:
-            self.close()
-        return cost
-
-    def close(self) -> None:
-        """One that is in use is closed when its episode ends."""
-        self._closed = True
-        _close_all(self._idle)
-
-    def _episode(self, environment: Env, gain: Float[np.ndarray, "m n"], seed: int) -> float:
-        from gymnasium import spaces
-
-        actions, seen = cast(spaces.Box, environment.action_space), environment.observation_space
-        flatten = (
-            np.ravel if isinstance(seen, spaces.Box) else functools.partial(spaces.flatten, seen)
-        )
-        limit = _time_limit(environment)
-        observation, cost = environment.reset(seed=seed)[0], 0.0
-        for _ in range(limit or _STEPS_WITHOUT_A_LIMIT):
-            action = (-gain @ flatten(observation)).reshape(actions.shape)
-            action = action.clip(actions.low, actions.high).astype(actions.dtype)
-            observation, reward, terminated, truncated, _ = environment.step(action)
-            if not isinstance(reward, float):
-                reward = math.nan if np.ma.is_masked(reward) else np.asarray(reward).item()
-            cost -= reward
-            if terminated or truncated:
-                return cost
-        if not (limit or self._warned):
-            self._warned = True
-            log.warning(
-                "An episode was cut off after %s steps, as the environment has no time limit. For "
-                "another length, wrap it in gymnasium.wrappers.TimeLimit.",
-                f"{_STEPS_WITHOUT_A_LIMIT:,}",
-            )
-        return cost
-
-
-def _time_limit(environment: Env) -> int | None:
-    """An environment that was not made from an id has no specification to show its wrapper's."""
-    try:
-        return int(environment.get_wrapper_attr("_max_episode_steps"))
-    except (AttributeError, TypeError):
-        return getattr(environment.spec, "max_episode_steps", None)
-
-
-def _close_all(environments: dict[int, Env]) -> None:
-    for thread in list(environments):
-        try:
-            if environment := environments.pop(thread, None):
-                environment.close()
+            with contextlib.closing(made):
+                actions, n = made.action_space, gymnasium.spaces.flatdim(made.observation_space)
         except Exception as error:
-            log.warning("An environment could not be closed (%s).", describe(error))
+            raise InputError(f"{made!r:.80} is no environment ({describe(error)})") from error
+        return n, Actions.of(actions)
+
+    def _inspect_jax(self) -> tuple[int, Actions]:
+        from azopg_jax.rollouts import jax_interfaces, transitions
+
+        self.traits = frozenset({PlantTrait.COMPILED})
+        found = jax_interfaces.interface(self._in_jax, self._steps, self._rows)
+        return transitions.observed(found), found.actions
+
+    def _first_offset(self, offset: Any, earlier: np.ndarray | None) -> Matrix | None:
+        """`earlier` is that of a result that was given as the initial gain."""
+        if offset is None or (isinstance(offset, bool | np.bool_) and not offset):
+            if earlier is not None:
+                raise InputError("The initial gain's result has an offset. Pass offset=True too.")
+            return None
+        if isinstance(offset, bool | np.bool_):
+            offset = np.zeros(self.m) if earlier is None else earlier
+        return as_matrix("offset", offset, self.m, 1)
+
+
+def _is_jax(given: Any) -> bool:
+    """A Gymnasium environment has `reset` and `step` too, but keeps its own state."""
+    environment = given[0] if isinstance(given, tuple) and len(given) == 2 else given
+    stateful = isinstance(environment, type) or (
+        hasattr(environment, "close") and hasattr(environment, "spec")
+    )
+    return hasattr(environment, "reset") and hasattr(environment, "step") and not stateful

@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,6 +16,10 @@ from azopg_jax.references import Reference
 from azopg_jax.rollouts.calling import Caller
 from azopg_jax.rollouts.responses import ByName, read_number, read_signals
 from azopg_jax.traits import PlantTrait
+
+if TYPE_CHECKING:  # Importing these would import JAX.
+    from azopg_jax.rollouts.compiled_tuning import TuningKernel
+    from azopg_jax.runtime import Runtime
 
 MOST_PARAMETERS = 200
 
@@ -45,6 +49,8 @@ class Tuning(Problem):
             DataFrame, a structured array or python-control's response, of one shape in all calls.
         constraints: By name, quick functions of the signals, which must be at most zero in every
             case. Each returns a number, or an array of them.
+        compiled: Whether `function`, `cost` and `constraints` are JAX. They are then jitted and
+            vmapped, and tried by the hundred. For randomness the function takes `key`.
     """
 
     traits = frozenset({PlantTrait.TUNED})
@@ -56,6 +62,7 @@ class Tuning(Problem):
         "initial_states",
         "worst",
         "signals",
+        "compiled",
     )
 
     def __init__(
@@ -68,7 +75,11 @@ class Tuning(Problem):
         worst: bool = False,
         cost: str | Judge | None = None,
         constraints: Mapping[str, Judge] | None = None,
+        compiled: bool = False,
     ) -> None:
+        check_choice("compiled", compiled, (False, True))
+        self.compiled = compiled
+        self.traits = frozenset({PlantTrait.TUNED, *[PlantTrait.COMPILED] * compiled})
         self.function = as_function(function, "that takes the parameters")  # type: ignore[arg-type]
         given = Parameters.of(parameters, bounds)
         self.form, self.cases, self.worst = given.form, _as_cases(cases), worst
@@ -97,15 +108,34 @@ class Tuning(Problem):
     def entry_name(self, row: int, column: int) -> str:
         return self.form.labels()[column]
 
-    def rollouts(self, choice: object, runtime: object) -> Caller:
+    def rollouts(self, choice: object, runtime: "Runtime") -> "Caller | TuningKernel":
+        if self.compiled:
+            return self._kernel(runtime)
         read = read_signals if self.signals else read_number
         return Caller(ByName(self.function, self.form, self.cases), self.seeded, read=read)
 
     def __repr__(self) -> str:
         return f"Tuning({', '.join(self.form.names)})"
 
+    def simulate(self, given: Any, case: object, key: object) -> Any:
+        """One call of a compiled simulator."""
+        others = {"case": case} if self.cases is not None else {}
+        others |= {"key": key} if self.seeded else {}
+        return (
+            self.function(**given, **others) if self.form.named else self.function(given, **others)
+        )
+
+    def _kernel(self, runtime: "Runtime") -> "TuningKernel":
+        from azopg_jax.rollouts.compiled_tuning import TuningKernel, itself, squares
+
+        cost = self.cost if callable(self.cost) else squares if self.cost else itself
+        judges = {"the cost": cost}
+        judges |= {f"the constraint {name!r}": limit for name, limit in self.constraints.items()}
+        cases = self.cases or (None,)
+        return TuningKernel.of(self.simulate, self.form, cases, judges, self.worst, runtime)
+
     def _check_signature(self) -> bool:
-        """Returns whether the function is to be given a seed."""
+        """Returns whether the function is to be given a seed, or if it is compiled a key."""
         function = self.function.function if isinstance(self.function, Reference) else self.function
         try:
             signature = inspect.signature(function, follow_wrapped=False)
@@ -114,10 +144,11 @@ class Tuning(Problem):
             return False
         names = self.form.names if self.form.named else ()
         fixed = function.keywords if isinstance(function, functools.partial) else {}
-        seeded = "seed" in takes and "seed" not in (*names, *fixed)
+        chance = "key" if self.compiled else "seed"
+        seeded = chance in takes and chance not in (*names, *fixed)
         if "case" in names and self.cases is not None:
             raise InputError("A parameter is named case, as each of the cases is. Rename it.")
-        keywords = [*names, *["case"] * (self.cases is not None), *["seed"] * seeded]
+        keywords = [*names, *["case"] * (self.cases is not None), *[chance] * seeded]
         try:
             signature.bind(*[None] * (not self.form.named), **dict.fromkeys(keywords))
         except TypeError as error:
@@ -127,7 +158,7 @@ class Tuning(Problem):
             raise InputError(
                 f"The simulator takes {signature}, but would be called with ({call}): {error}."
                 f"{hint} Name the parameters in a dict, as its arguments are named. It takes "
-                "`case` if there are cases."
+                f"`case` if there are cases, and may take `{chance}`."
             ) from None
         return seeded
 

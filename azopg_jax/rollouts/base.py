@@ -50,14 +50,26 @@ class Rollouts(Protocol):
         """(f₊ + f₋) / 2 and (f₊ − f₋) / 2r, from rollouts under K + rU and K − rU."""
 
 
+@runtime_checkable
+class OutcomeRollouts(Protocol):
+    """For a plant that sets its own length, and says more than its cost."""
+
+    def outcomes(
+        self, gains: Float[Any, "batch m p"], seeds: Integer[Any, " batch"], observations: int
+    ) -> Float[Any, "batch width"]:
+        """Each cost, followed by the constraints of a tuning or by what an `Episode` has seen."""
+
+
 @pytree
-class Kernel(Rollouts):
-    """Rollouts in JAX."""
+class Kernel:
+    """Rollouts in JAX. It offers those of the protocols that its plant's methods need."""
 
     tile: int = static(kw_only=True)
     """The most pairs simulated together, chosen to fit the cache and bound memory."""
     fused: bool = static(kw_only=True, default=False)
     """Whether it can be compiled `as_one_kernel`."""
+    on_a_cpu: int = static(kw_only=True, default=32)
+    """The rollouts that it takes to make a call on a CPU worth its overhead."""
     drift: str | None = static(kw_only=True, default=None)
     """A warning, if the plant does not rest at the origin."""
 

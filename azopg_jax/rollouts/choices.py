@@ -48,6 +48,7 @@ class Diffrax:
         changed = [key for key in _OF_A_SOLVER if getattr(self, key) != getattr(Diffrax, key)]
         return [
             Need("rollout=diffrax", PlantTrait.COMPILED, _LEAVE_OUT),
+            Need("rollout=diffrax", PlantTrait.TIMED, _LEAVE_OUT),
             *(Need(f"rollout.{key}", PlantTrait.CONTINUOUS, "Leave it out.") for key in changed),
             *linear * (self.solver == "taylor"),
         ]

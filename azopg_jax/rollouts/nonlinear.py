@@ -12,23 +12,16 @@ from jaxtyping import Array, Float
 
 from azopg_jax import snapshots
 from azopg_jax.frozen import Frozen
-from azopg_jax.rollouts import waves
 from azopg_jax.rollouts.adaptive import Integrator
 from azopg_jax.rollouts.base import OUT_OF_STEPS, Kernel, Scalar, in_tiles, on_states
 from azopg_jax.rollouts.choices import Diffrax
-from azopg_jax.rollouts.field import MOST_STATES_FUSED, freeze
+from azopg_jax.rollouts.field import freeze
+from azopg_jax.rollouts.fusing import JUMPS, MOST_STATES_FUSED, PLAIN, WAVES
 from azopg_jax.rollouts.iteration import Iteration
 from azopg_jax.rollouts.runge_kutta import Costs, Lanes, Loop, States
 from azopg_jax.rollouts.survey import survey
 from azopg_jax.runtime import Runtime, pytree, static
 
-_JUMPS = frozenset({"sign", "compare", "floor", "ceil", "round_nearest_even", "round_nearest_afz"})
-_OTHERS = """abs add and atan2 broadcast_in_dim clamp concatenate constant convert cosine divide
-    dynamic_slice exponential exponential_minus_one iota is_finite log log_plus_one logistic maximum
-    minimum multiply negate not or pad power reduce remainder reshape return reverse rsqrt select
-    sine slice sqrt square subtract tan tanh transpose"""
-_PLAIN = _JUMPS | frozenset(_OTHERS.split())
-"""The operations that can be part of one kernel."""
 _MOST_KEPT = 16
 
 _kept: dict[bytes, tuple[snapshots.Snapshot, "NonlinearKernel"]] = {}
@@ -95,15 +88,15 @@ class NonlinearKernel(Kernel):
                 solver=solver,
                 max_steps=choice.max_steps,
                 uses_time=field.reads[0],
-                jumps=bool(field.operations & _JUMPS),
+                jumps=bool(field.operations & JUMPS),
             )
         parts = {"Q": Q, "R": R, "N": N, "scales": scales}
         arrays: dict[str, Any] = {name: put(value) for name, value in parts.items()}
         arrays["C"] = None if C is None else put(C)
-        plain = field.operations <= _PLAIN and solver != "kvaerno5"
+        plain = field.operations <= PLAIN and solver != "kvaerno5"
         fused = runtime.on_cpu and plain and len(Q) <= MOST_STATES_FUSED
         if fused and field.operations & {"sine", "cosine"}:
-            field = freeze(field, len(Q), len(R), {"sin": waves.sin, "cos": waves.cos})
+            field = freeze(field, len(Q), len(R), WAVES)
         tile = 16 if fused else 32 if runtime.on_cpu else 8192
         diagonal = not (N.any() or np.triu(Q, 1).any() or np.triu(R, 1).any())
         traits: dict[str, Any] = {"diagonal": diagonal, "tile": tile, "fused": fused}

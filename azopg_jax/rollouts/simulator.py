@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Integer
 
 from azopg_jax.rollouts.calling import Call, Loss
+from azopg_jax.rollouts.episodes import Episode
 from azopg_jax.status import Failures
 
 _INFINITE = Failures(infinite=1)
@@ -52,6 +53,16 @@ class SimulatorRollouts:
             pairs.append(((plus + minus) / 2, (plus - minus) / (2 * radius)))
         table = np.array(pairs)
         return table[:, 0], table[:, 1]
+
+    def outcomes(
+        self, gains: Float[np.ndarray, "batch m p"], seeds: Integer[np.ndarray, " batch"], n: int
+    ) -> Float[np.ndarray, "batch width"]:
+        rows = np.zeros((len(seeds), 2 + 2 * n))
+        for row, gain, seed in zip(rows, gains, seeds.tolist(), strict=True):
+            row[0] = cost = self._cost(gain, np.zeros(n), 0.0, seed)
+            if isinstance(cost, Episode) and np.isfinite(cost.seen).all():
+                row[1:] = cost.seen
+        return rows
 
     def _cost(self, gain: np.ndarray, state: np.ndarray, horizon: float, seed: int) -> float:
         if (known := self._recall(gain, state, float(horizon), seed)) is not None:

@@ -16,6 +16,7 @@ from azopg_jax.errors import InputError
 from azopg_jax.methods.base import Method, Tree
 from azopg_jax.problems.base import Problem
 from azopg_jax.problems.lqr import LQR
+from azopg_jax.rollouts.episodes import Episode
 from azopg_jax.runs import archive
 from azopg_jax.runs.journal import Journal
 from azopg_jax.settings import Settings
@@ -71,6 +72,9 @@ def _call_arrays(calls: CallLog, next_identity: int) -> dict[str, np.ndarray]:
         "calls.costs": np.array(list(known.values()), float),
         "samples.cost": np.array([call.cost for call in samples], float),
     }
+    if seen := [cost.seen for cost in known.values() if isinstance(cost, Episode)]:
+        arrays["calls.episodes"] = np.array([isinstance(cost, Episode) for cost in known.values()])
+        arrays["calls.seen"] = np.array(seen)
     for name in Arguments._fields:
         arrays[f"samples.{name}"] = np.array([getattr(call.arguments, name) for call in samples])
     return arrays
@@ -80,6 +84,11 @@ def _call_log(arrays: dict[str, np.ndarray], converged: bool) -> CallLog | None:
     if "calls.keys" not in arrays:
         return None
     keys, costs = (arrays[f"calls.{name}"].tolist() for name in ("keys", "costs"))
+    if "calls.seen" in arrays:
+        for at, seen in zip(
+            np.flatnonzero(arrays["calls.episodes"]), arrays["calls.seen"], strict=True
+        ):
+            costs[at] = Episode.of(costs[at], seen)
     columns = (arrays[f"samples.{name}"] for name in (*Arguments._fields, "cost"))
     rows = (list(map(_plain, row)) for row in zip(*columns, strict=True))
     samples = [Finished(Arguments(*row[:-1]), row[-1]) for row in rows]

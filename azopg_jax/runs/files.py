@@ -26,7 +26,7 @@ _IN_JSON = [
 ]
 _COUNTS = {"estimates": Tally, "failures": Failures}
 _LATER: dict[str, Any] = dict.fromkeys(("cost_error", "lower_bound", "parameters", "constraints"))
-_LATER["failures"] = {}
+_LATER |= {"offset": None, "failures": {}}
 """What the first release did not record."""
 
 
@@ -51,13 +51,15 @@ def write_history(folder: Path, history: History) -> None:
             file.write(f"{','.join(cells)}\n".encode())
 
 
-def write_gain(folder: Path, gain: np.ndarray) -> None:
+def write_gain(folder: Path, gain: np.ndarray, offset: np.ndarray | None) -> None:
     import scipy.io
 
-    with replacing(folder / "gain.csv") as file:
-        file.write("".join(",".join(map(repr, row)) + "\n" for row in gain.tolist()).encode())
+    matrices = {"K": gain} if offset is None else {"K": gain, "offset": offset[:, None]}
+    for name, matrix in zip(("gain.csv", "offset.csv"), matrices.values(), strict=False):
+        with replacing(folder / name) as file:
+            file.write("".join(",".join(map(repr, row)) + "\n" for row in matrix.tolist()).encode())
     with replacing(folder / "gain.mat") as file:
-        scipy.io.savemat(file, {"K": gain})
+        scipy.io.savemat(file, matrices)
 
 
 def write_texts(folder: Path, texts: dict[str, str]) -> None:
@@ -92,7 +94,7 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
         fields = {name: data[name] for name in _IN_JSON}
         fields |= {name: kind(**data[name]) for name, kind in _COUNTS.items()}
         fields["gain"] = np.array(data["gain"], float)
-        fields["parameters"] = _with_arrays(data["parameters"])
+        fields |= {name: _with_arrays(data[name]) for name in ("parameters", "offset")}
         path = folder / HISTORY
         rows = csv.DictReader(io.StringIO(path.read_text("utf-8-sig")))
         table = np.array([[float(row[name] or "nan") for name in COLUMNS] for row in rows])

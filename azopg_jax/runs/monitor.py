@@ -24,14 +24,19 @@ from azopg_jax.status import Ending
 _PACKAGES = ("azopg-jax", "jax", "jaxlib", "diffrax", "optax", "numpy", "scipy")
 
 
-class Now(NamedTuple):
-    """What a callback is shown after an update. The numbers are that row of the history."""
-
+class _Now(NamedTuple):
     update: int
     rollouts: int
     seconds: float
     gain: Gain
     cost: float
+
+
+class Now(_Now):
+    """What a callback is shown after an update. The numbers are that row of the history."""
+
+    offset: np.ndarray | None = None
+    """It is no part of the tuple, which a callback may unpack."""
 
 
 Callback = Callable[[Now], object]
@@ -75,8 +80,11 @@ class Monitor:
 
     def _call_back(self, callback: Callback, update: Update, reading: Reading) -> None:
         place = update.version, update.work.rollouts, update.seconds
+        gain, offset = self.problem.split(reading.gain)
+        now = Now(*place, gain, reading.cost)
+        now.offset = offset
         try:
-            answer = callback(Now(*place, reading.gain.copy(), reading.cost))
+            answer = callback(now)
         except Exception as error:
             log.debug("The callback failed.", exc_info=True)
             self.request = Ending("failed", f"The callback raised {describe(error)}")
@@ -106,12 +114,13 @@ class Monitor:
         if self.referee:
             ending, reading = self.referee.conclude(ending, conclusion.gain, journal)
         ending = self._reworded(ending, reading, channel)
-        terms = self.problem.terms
+        terms, (gain, offset) = self.problem.terms, self.problem.split(reading.gain)
         history = History.from_table(journal.table())
         return Result(
             status=ending.status,
             message=ending.message,
-            gain=reading.gain.copy(),
+            gain=gain,
+            offset=offset,
             parameters=terms and terms.form.build(reading.gain[0]),
             constraints=conclusion.constraints,
             cost=_known(reading.cost),

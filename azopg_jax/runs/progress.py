@@ -109,7 +109,8 @@ def summary(result: Result) -> str:
         gain = "[" + ",\n       ".join(str(row) for row in result.gain.tolist()) + "]"
     else:
         gain = np.array2string(result.gain, 100, precision=4, threshold=100, prefix=" " * 6)
-    return f"{head}\ngain  {gain}"
+    offset = "" if result.offset is None else f"\noffset {result.offset.tolist()}"
+    return f"{head}\ngain  {gain}{offset}"
 
 
 def _by_name(result: Result) -> str:

@@ -114,6 +114,8 @@ class Result:
     parameters: Any = None
     """A `Tuning`'s, in the form that they were given in."""
     constraints: dict[str, float] | None = None
+    offset: Float[np.ndarray, " m"] | None = None
+    """With `Environment(offset=True)`, the action is this less `gain` times the observation."""
     failures: Failures = dataclasses.field(default=Failures(), repr=False)
     output_error: str | None = dataclasses.field(default=None, repr=False)
 

@@ -1,14 +1,17 @@
 """What a person is shown of a tuning."""
 
+import contextlib
 from pathlib import Path
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from azopg_jax.methods.tuning.scales import bounds_of
 from azopg_jax.methods.tuning.state import Tuner
 from azopg_jax.problems.tuning import Tuning
-from azopg_jax.rollouts.forms import Form
+from azopg_jax.rollouts.forms import Form, flatten
 from azopg_jax.runs.call_table import case_labels
 
 _MOST_IN_A_LINE = 6
@@ -37,7 +40,24 @@ def draw(folder: Path, problem: Tuning, tuner: Tuner) -> None:
         return [Form.read(form).parts(row) for form, row in zip(history.forms, rows, strict=True)]
 
     if after := signals_at(ends[1]):
-        labels = [str(x) if isinstance(x, str) else f"case = {x}" for x in case_labels(problem)]
-        unknown: Any = [None] * len(after)
-        before = signals_at(ends[0]) or unknown
-        tuning_plots.signals(folder, list(zip(labels or [""], before, after, strict=True)))
+        _draw_signals(folder, problem, signals_at(ends[0]) or [None] * len(after), after)
+
+
+def draw_compiled(folder: Path, problem: Tuning, tuned: np.ndarray) -> None:
+    """Its trials are too many to keep, so the start and the result are simulated once more."""
+
+    def signals_at(parameters: np.ndarray) -> list[dict[str, Any]]:
+        given = jax.tree.map(jnp.asarray, problem.form.build(parameters))
+        calls = (problem.simulate(given, c, jax.random.PRNGKey(0)) for c in problem.cases or [None])
+        return [form.parts(row) for form, row in map(flatten, calls)]
+
+    if problem.signals:
+        with contextlib.suppress(TypeError):  # JAX takes signals in forms that no figure can show.
+            _draw_signals(folder, problem, signals_at(problem.initial_gain[0]), signals_at(tuned))
+
+
+def _draw_signals(folder: Path, problem: Tuning, before: list[Any], after: list[Any]) -> None:
+    from azopg_jax.runs import tuning_plots
+
+    labels = [str(x) if isinstance(x, str) else f"case = {x}" for x in case_labels(problem)]
+    tuning_plots.signals(folder, list(zip(labels or [""], before, after, strict=True)))

@@ -28,6 +28,8 @@ class Plan:
     barrier: bool = False
     just_enough: bool = False
     """Order no more than the batch lacks."""
+    padded: bool = False
+    """Whether a job takes as long as `chunk` rows do, however few it holds."""
     elastic: bool = False
     """Whether a job may hold more rows than `chunk`, once they are seen to be quick."""
     max_staleness: int | None = None

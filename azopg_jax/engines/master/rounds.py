@@ -46,7 +46,8 @@ class Round:
         self.ask, self._key, self._dispatcher, count = ask, key, dispatcher, len(ask.inputs[0])
         self.first, self._count, plan = dispatcher.reserve(count), count, dispatcher.plan
         # Even shares, since the round is over only when the last worker has finished.
-        size = ask.chunk or min(max(plan.chunk, quick), -(-count // plan.workers))
+        share = count if plan.padded else -(-count // plan.workers)
+        size = ask.chunk or min(max(plan.chunk, quick), share)
         self._to_do = collections.deque((at, min(size, count - at)) for at in range(0, count, size))
         self._missing = len(self._to_do)
         self._parts: dict[int, np.ndarray] = {}

@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from azopg_jax.methods import trials
 from azopg_jax.methods.base import Steps
 from azopg_jax.methods.costs_only import tails, walk
 from azopg_jax.methods.costs_only.diagnosis import SURE
@@ -26,8 +27,6 @@ _KINK_RADIUS, _KINK_SHARE = 0.1, 0.1
 """At a kink, the rise at this radius is less than this share of what the curvature says."""
 _NEAR_A_BOUND = 2.0
 _ALIKE_STARTS, _FAR_STARTS = 4, 8
-_OUTLIER = 100
-"""Times the median deviation."""
 _DIES_OUT = 1.01
 """The most by which a longer horizon then multiplies the cost."""
 
@@ -97,7 +96,11 @@ def works_from_fresh_starts(oracle: Oracle, search: Search, claim: Finding) -> S
     here = claim.here
     found = yield from oracle.at(here.point, fresh(oracle, search, here))
     unforeseen = found.sound and oracle.known.note_starts(found.costs)
-    rare = claim.outcome == "flat" and found.sound and _has_outliers(found.costs, oracle.tolerance)
+    rare = (
+        claim.outcome == "flat"
+        and found.sound
+        and trials.has_outliers(found.costs, oracle.tolerance)
+    )
     if unforeseen or rare or not found.sound:
         return Finding(
             Event.HARDER, here, "fresh starts cost more", count=2 * len(here.costs), fails=True
@@ -143,10 +146,3 @@ CHECKS: tuple[Check, ...] = (
     costs_little_later_on,
     hides_no_mode,
 )
-
-
-def _has_outliers(costs: np.ndarray, tolerance: float) -> bool:
-    """As when an episode ends early now and then, which a better gain might prevent."""
-    usual = np.median(costs)
-    rare = costs - usual > _OUTLIER * np.median(np.abs(costs - usual))
-    return bool((costs - usual)[rare].sum() / len(costs) > tolerance * abs(usual))

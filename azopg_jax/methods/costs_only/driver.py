@@ -37,8 +37,6 @@ def begin(oracle: Oracle, search: Search) -> Steps[None]:
     search.here = yield from opening.open_search(oracle, search.continuation.horizon, search.here)
     if math.isnan(search.here.cost):
         search.verdict = Verdict("broken")
-    elif oracle.info.episodic:
-        _start_evolving(oracle, search, scaled=False)
 
 
 def aim_again(oracle: Oracle, search: Search) -> Steps[None]:
@@ -222,7 +220,7 @@ def _nothing_changes(oracle: Oracle, search: Search, here: Measured) -> Steps[Fi
 def _hand_back(oracle: Oracle, search: Search, finding: Finding) -> Steps[Finding]:
     """A narrow valley looks level too, and slopes would show it."""
     here, known = finding.here, oracle.known
-    if oracle.info.episodic or abs(here.level - search.evolved_to) < oracle.tolerance:
+    if abs(here.level - search.evolved_to) < oracle.tolerance:
         return Finding(Event.MINIMUM, here, "it is level again", outcome="flat")
     began = yield from oracle.at(search.evolution.began, here.objective)
     if began.level < here.level - SURE * oracle.noise(here) * known.random:

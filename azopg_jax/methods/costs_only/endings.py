@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from azopg_jax.methods.base import ProblemInfo
 from azopg_jax.status import RUNAWAY, Ending, Status
 
 _HORIZON = "Set method.horizon to the time that matters to you."
@@ -52,6 +53,15 @@ _ENDINGS: dict[str, tuple[Status, str]] = {
     "runaway": RUNAWAY[:2],
     "broken": ("failed", "The rollouts keep failing."),
 }
+
+
+def limited_by_round_off(bound: float, info: ProblemInfo) -> Ending:
+    remedy = "Use precision=float64" if info.timed else "Set JAX's jax_enable_x64"
+    return Ending(
+        "stopped",
+        f"The cost is within {bound:.1e} of a local minimum. It is float32 that leaves no way to "
+        f"show method.tolerance. {remedy}, or raise the tolerance.",
+    )
 
 
 class Verdict(NamedTuple):

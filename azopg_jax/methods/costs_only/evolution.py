@@ -1,24 +1,18 @@
-"""For costs with steps and cliffs, where only a wide radius sees a slope: a CMA evolution strategy.
-
-It is Beyer and Sendhoff's form, which adapts the axes themselves, on mirrored pairs like the
-paper's. It is written out here because a checkpoint holds plain arrays, which pycma's state is not.
-"""
+"""For costs with steps and cliffs, where only a wide radius sees a slope: an evolution strategy."""
 
 import dataclasses
 import math
 
 import jax
 import numpy as np
-from jaxtyping import Float
 
-from azopg_jax.methods import trials
+from azopg_jax.methods import strategy, trials
 from azopg_jax.methods.base import Steps
 from azopg_jax.methods.costs_only.objective import Measured
 from azopg_jax.methods.costs_only.oracle import Oracle
 from azopg_jax.methods.costs_only.slopes import Axes
 from azopg_jax.methods.costs_only.space import Space, Vector
-
-Moves = Float[np.ndarray, "moves d"]
+from azopg_jax.methods.strategy import NARROWER, WIDER, Moves
 
 FIRST_STREAM = 2**20
 """Each generation has a stream of starts of its own, from this one on."""
@@ -31,8 +25,6 @@ _MOST_DRAWS = 16
 _MOST_SHRINKINGS = 24
 _BY_CHANCE = 3.0
 """Times the noise."""
-_WIDER, _NARROWER = 1.5, 0.7
-"""Factors on the axes: when all gains cost the same, and when the better half do."""
 
 
 @jax.tree_util.register_dataclass
@@ -91,10 +83,8 @@ class Evolution:
         """One generation, on that objective. It gives the best of its points, with that cost."""
         d, objective = len(self.axes), here.objective._replace(count=self.draws)
         random = np.random.default_rng([oracle.info.seed, self.generation])
-        # A search that is not over soon has traps, which a larger population falls into less often.
-        usual = 2 + int(1.5 * math.log(d))
-        pairs = max(min(usual + self.generation // 3, 2 * usual), oracle.width // (2 * self.draws))
-        moves = mirrored(random, pairs, d)
+        pairs = max(strategy.usual_pairs(d, self.generation), oracle.width // (2 * self.draws))
+        moves = strategy.mirrored(random, pairs, d)
         if oracle.is_exact(self.draws):
             objective = objective._replace(count=oracle.most_starts)
         else:
@@ -115,17 +105,16 @@ class Evolution:
         self.flat = self.flat + 1 if alike and self.typical < math.inf else 0
         if np.ptp(means) == 0 == np.ptp(failures):
             # With nothing to go by, look wider. Where all fail, the units may be off either way.
-            self.axes = self.axes * (_sweep(self.generation) if failures[0] == 1 else _WIDER)
+            self.axes = self.axes * (strategy.sweep(self.generation) if failures[0] == 1 else WIDER)
             return
         self.moved = True
         if self.flat > 2 and means[better[0]] == means[better[-1]]:
             # On a plateau, only chance would move the gain, and it would drift without bound.
-            self.axes = _NARROWER * self.axes
+            self.axes = NARROWER * self.axes
             return
-        ranked = np.empty((2, len(order)))
-        ranked[:, order] = _weights(len(order))
-        ties = (means[:, None] == means) & (failures[:, None] == failures)
-        self._adapt(moves, *(ranked @ ties / ties.sum(axis=0)))
+        pull, shape = strategy.weights(order, failures, means)
+        self.centre = self.centre + self.axes @ (pull @ moves)
+        self.axes, self.path = strategy.adapt(self.axes, self.path, moves, pull, shape)
 
     def has_progressed(self, oracle: Oracle, here: Measured) -> bool:
         """Since the last look. `here` is its centre, on at least the starts of that look."""
@@ -153,38 +142,6 @@ class Evolution:
             found, limit = smaller, min(limit, smaller.level)
         return here  # If the way back never ends, the gain is no better than none.
 
-    def _adapt(self, moves: Moves, pull: np.ndarray, shape: np.ndarray) -> None:
-        """With the learning rates of Hansen's tutorial, but half the rank-one rate."""
-        count, d = moves.shape
-        parents, step = 1 / (pull @ pull), pull @ moves
-        memory = (parents + 2) / (d + parents + 5)
-        rank_one = 1 / ((d + 1.3) ** 2 + parents)
-        rank_many = min(1 - rank_one, 2 * (parents - 1.75 + 1 / parents) / ((d + 2) ** 2 + parents))
-        # The two moves of a pair cancel in part, so a step by chance is shorter than usual.
-        by_chance = max(1 / parents - (1 - 1 / parents) / (count - 1), 1e-2 / parents)
-        path = (1 - memory) * self.path + math.sqrt(memory * (2 - memory) / by_chance) * step
-        expected = math.sqrt(d) * (1 - 1 / (4 * d) + 1 / (21 * d**2))
-        damping = 1 + memory + 2 * max(0, math.sqrt((parents - 1) / (d + 1)) - 1)
-        growth = min(memory / damping * (np.linalg.norm(path) / expected - 1), 1)
-
-        change = (
-            rank_one * (np.outer(path, path) - np.eye(d)) + rank_many * (moves.T * shape) @ moves
-        )
-        sizes, turn = np.linalg.eigh(change)
-        self.centre, self.path = self.centre + self.axes @ step, path
-        axes = self.axes @ (turn * np.exp(growth + np.clip(sizes, -1, 1) / 2)) @ turn.T
-        # The scales of single entries are few, so they can be learned faster (Akimoto and Hansen).
-        rows = axes / np.linalg.norm(axes, axis=1, keepdims=True)
-        stretch = min(0.2, 2 / (d + 1)) * (shape @ ((moves @ rows.T) ** 2 - 1)) / 2
-        self.axes = axes * np.exp(stretch)[:, None]
-
-
-def mirrored(random: np.random.Generator, pairs: int, d: int) -> Moves:
-    normals = random.standard_normal((pairs, d))
-    blocks = [np.linalg.qr(normals[at : at + d].T)[0].T for at in range(0, pairs, d)]
-    moves = np.vstack(blocks) * np.linalg.norm(normals, axis=1, keepdims=True)
-    return np.vstack([moves, -moves])
-
 
 def _improved(before: np.ndarray, after: np.ndarray, tolerance: float) -> bool:
     after = after[: len(before)]
@@ -193,19 +150,3 @@ def _improved(before: np.ndarray, after: np.ndarray, tolerance: float) -> bool:
         return cured > 0
     fall, error = trials.mean_and_error(before[both] - after[both])
     return bool(fall > _FLAT * tolerance * abs(after[both].mean()) + np.nan_to_num(error))
-
-
-def _sweep(generation: int) -> float:
-    """Factors that take a scale through 1, 4, 1/4, 16, 1/16 and so on, and then start again."""
-
-    def scale(index: int) -> float:
-        return 4.0 ** ((index % 24 + 1) // 2 * (1 if index % 2 else -1))
-
-    return scale(generation) / scale(generation - 1)
-
-
-def _weights(count: int) -> Float[np.ndarray, "2 count"]:
-    """By rank: for the move of the mean, and for the shape, which also avoids the worst."""
-    raw = math.log((count + 1) / 2) - np.log(np.arange(1, count + 1))
-    good, bad = np.maximum(raw, 0), np.minimum(raw, 0)
-    return np.array([good / good.sum(), good / good.sum() - bad / bad.sum()])

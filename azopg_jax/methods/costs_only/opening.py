@@ -45,8 +45,7 @@ def open_search(oracle: Oracle, horizon: Horizon, start: Measured) -> Steps[Meas
         return here if np.isnan(others.costs).all() else here.at(here.point, np.full(1, math.inf))
     known.first_cost = here.cost
     here = with_offset(oracle, here)
-    if not oracle.info.episodic:
-        yield from known.try_repeating(oracle, here)
+    yield from known.try_repeating(oracle, here)
     if not timed:
         horizon.tail = 0.0
         return here

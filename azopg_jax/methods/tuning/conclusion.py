@@ -96,16 +96,21 @@ def conclude(now: Situation, ending: Ending) -> Conclusion:
         ending = _short_of_converged(
             ending, f"The simulator fails, or the plant falls over, {where}."
         )
-    elif missed := {name: value for name, value in constraints.items() if value > 0}:
-        lead = "No parameters that were tried meet all the constraints. The nearest miss"
-        if (history.values[:, 1:] <= 0).all(axis=1).any():
-            lead = "In their worst call, the parameters miss"
-        listed = ", and ".join(f"{name} by {value:.3g}" for name, value in missed.items())
-        ending = _short_of_converged(ending, f"{lead} {listed}.")
+    else:
+        ever_met = (history.values[:, 1:] <= 0).all(axis=1).any()
+        ending = with_constraints(ending, constraints, bool(ever_met))
     if tuner.noise > Noise.NONE and math.isfinite(found.cost) and math.isnan(found.error):
         draws = f"{found.count} trial{'s' * (found.count > 1)}"
         ending = ending.adding(f"Its cost is noisy, and from only {draws}, so may be far off.")
     return Conclusion(ending, gain, found.cost, found.error, constraints)
+
+
+def with_constraints(ending: Ending, constraints: dict[str, float], ever_met: bool) -> Ending:
+    """No run has converged that misses one."""
+    listed = [f"{name} by {value:.3g}" for name, value in constraints.items() if value > 0]
+    lead = "No parameters that were tried meet all the constraints. The nearest miss"
+    lead = "In their worst call, the parameters miss" if ever_met else lead
+    return _short_of_converged(ending, f"{lead} {', and '.join(listed)}.") if listed else ending
 
 
 def _short_of_converged(ending: Ending, sentence: str) -> Ending:

@@ -47,7 +47,7 @@ class Scales:
         knees: Row,
     ) -> None:
         low, high = bounds
-        self._start, self._bounds, self._log, self._knees = start, (low, high), logarithmic, knees
+        self._start, self.bounds, self._log, self._knees = start, (low, high), logarithmic, knees
         self._origin = self._warp(start)
         ends = np.where(np.isfinite([low, high]), self._warp(np.array([low, high])), [low, high])
         self._step = np.minimum((ends[1] - ends[0]) / _LEAST_RANGE, 1)
@@ -63,9 +63,9 @@ class Scales:
         warped, sign = points * self._step + self._origin, np.sign(self._start)
         found = np.where(self._log, sign * np.exp(sign * warped), self._knees * np.sinh(warped))
         found = np.where(np.abs(points) < _AT_THE_START, self._start, found)
-        for end, bound in zip(self._ends, self._bounds, strict=True):
+        for end, bound in zip(self._ends, self.bounds, strict=True):
             found = np.where(np.abs(points - end) < _ON_A_BOUND, bound, found)
-        return found.clip(*self._bounds)
+        return found.clip(*self.bounds)
 
     def _warp(self, parameters: Rows) -> Rows:
         with np.errstate(divide="ignore", invalid="ignore"):
