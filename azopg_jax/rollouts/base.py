@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any, Protocol, TypeVar, runtime_checkable
+from typing import Any, ClassVar, Protocol, TypeVar, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -72,6 +72,9 @@ class Kernel:
     """The rollouts that it takes to make a call on a CPU worth its overhead."""
     drift: str | None = static(kw_only=True, default=None)
     """A warning, if the plant does not rest at the origin."""
+
+    skips_nan: ClassVar[bool] = False
+    """Whether a rollout whose inputs are NaN takes no time."""
 
     @property
     def digest(self) -> str | None:

@@ -44,6 +44,7 @@ class EpisodeKernel(Kernel):
     reset: Frozen = static()
     step: Frozen = static()
     steps: int = static()
+    skips_nan = True
 
     @classmethod
     def of(cls, interface: Interface, runtime: Runtime) -> "EpisodeKernel":
@@ -70,7 +71,7 @@ class EpisodeKernel(Kernel):
         def taken(rows: Int[Array, " lanes"]) -> _Lanes:
             index = (..., rows) if axis else rows
             lanes = jax.tree.map(lambda part: part.at[index].get(mode="clip"), waiting)
-            return lanes._replace(now=lanes.now._replace(running=rows < count))
+            return lanes._replace(now=lanes.now._replace(running=lanes.now.running & (rows < count)))
 
         def turn(carry: tuple[_Lanes, Array, Array, Array]) -> tuple[_Lanes, Array, Array, Array]:
             lanes, rows, begun, table = carry
@@ -82,7 +83,7 @@ class EpisodeKernel(Kernel):
 
         rows = jnp.arange(width, dtype=jnp.int32)
         start = taken(rows), rows, jnp.int32(width), summary(waiting)
-        return jax.lax.while_loop(lambda carry: carry[0].now.running.any(), turn, start)[-1]
+        return jax.lax.while_loop(lambda carry: (carry[1] < count).any(), turn, start)[-1]
 
     def costs(
         self,
@@ -121,8 +122,9 @@ class EpisodeKernel(Kernel):
 
     def _begin(self, gain: Float[Array, "m p"], seed: Integer[Array, ""]) -> _Lanes:
         state, first = self.reset(jax.random.PRNGKey(seed))
-        zero = jnp.zeros_like(first)
-        now = _Episodes(state, first, jnp.bool(True), jnp.int32(0), jnp.zeros(()), zero, zero)
+        zero, real = jnp.zeros_like(first), ~jnp.isnan(gain).any()
+        cost = jnp.where(real, jnp.zeros(()), math.nan)
+        now = _Episodes(state, first, real, jnp.int32(0), cost, zero, zero)
         return _Lanes(gain, first, now)
 
     def _run(self, lanes: _Lanes, least: Int[Array, ""]) -> _Lanes:

@@ -38,6 +38,7 @@ class NonlinearKernel(Kernel):
     field: Frozen = static()
     diagonal: bool = static()
     """Whether Q and R are, and N is zero."""
+    skips_nan = True
 
     @classmethod
     def of(

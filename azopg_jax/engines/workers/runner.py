@@ -125,6 +125,7 @@ class KernelRunner(Runner):
         rows, all_finite = program(job.shared, self._given(job))
         if job.order.size < job.chunk:
             rows = np.asarray(rows)[: job.order.size]
+            all_finite = np.isfinite(rows).all()
         if np.asarray(all_finite):
             return Delivery(rows, job.rollouts)
         rows, each = np.asarray(rows), job.rollouts // job.order.size
@@ -137,8 +138,15 @@ class KernelRunner(Runner):
         given = self._keys(job.order) if job.inputs is None else job.inputs
         if job.order.size == job.chunk:
             return given
-        # A short order repeats its last row, to fit the one compiled shape.
-        return jax.tree.map(lambda part: part.take(range(job.chunk), axis=0, mode="clip"), given)
+
+        def padded(part: np.ndarray) -> np.ndarray:
+            """A short order must fit the one compiled shape."""
+            part = part.take(np.arange(job.chunk), axis=0, mode="clip")
+            if self.kernel.skips_nan and part.dtype.kind == "f":
+                part[job.order.size :] = math.nan
+            return part
+
+        return jax.tree.map(padded, given)
 
     def _keys(self, order: Order) -> np.ndarray:
         first, keys = self._ready_keys  # One read and one write, so threads need no lock.

@@ -15,6 +15,8 @@ _FIRST_REACH = 4.0
 _MOST_ROUNDS = 12
 _RUNGS = np.array([0, 1, -1, 2, -2, 3, -3])
 """The powers of the spacing that workers try at once."""
+_LADDER = 1.3 ** np.arange(-16, 8)
+"""The lengths that a wide device tries at once."""
 _BLIND_STEP = 0.7
 _SLIGHT_RISE = 1e-4
 """A cost that is the same each time is not allowed to drift up by more, however rough it is."""
@@ -42,6 +44,8 @@ def search(
             else (here, 0, 0)
         )
     lanes = min(max(oracle.width // len(here.costs), 1), len(_RUNGS))
+    wide = oracle.compiled and oracle.width >= len(_LADDER) * len(here.costs) > 0
+    price = 1 if wide else lanes / (len(direction) + 1)
     guess: float | None = min(1.0, _FIRST_REACH / math.sqrt(steepness))
     best = 0.0
     for _ in range(_MOST_ROUNDS):
@@ -49,13 +53,13 @@ def search(
             break
         open_spacing = _MEDIUM if lanes > len(_RUNGS) // 2 + 1 else _COARSE
         spacing = _FINE if 0 < best < max(found) else open_spacing
-        lengths = guess * spacing ** _RUNGS[:lanes]
+        lengths = guess * (_LADDER if wide else spacing ** _RUNGS[:lanes])
         points = here.point + lengths[:, None] * direction
         costs = yield from oracle.near(here, points)
         found |= zip(lengths.tolist(), map(here.at, points, costs), strict=True)
         levels = {length: there.level for length, there in found.items()}
         best = min(levels, key=levels.__getitem__)
-        guess = next_length(levels, steepness, 2 * noise, lanes / (len(direction) + 1))
+        guess = next_length(levels, steepness, 2 * noise, price)
     return found[best], best, here.level - found[best].level
 
 

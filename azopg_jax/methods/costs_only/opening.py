@@ -59,6 +59,10 @@ def open_search(oracle: Oracle, horizon: Horizon, start: Measured) -> Steps[Meas
         known.driven, here = small is None, stable or small or here
     if known.driven and not stable:
         here = yield from _early(oracle, horizon, here)
+    if oracle.free_starts > 2:
+        every = yield from oracle.again(here, count=oracle.free_starts)
+        if every.sound and np.ptp(every.costs):
+            return every
     both = yield from known.try_another_start(oracle, here)
     return both if known.varied and (known.random or oracle.width > 1 or not here.cost) else here
 

@@ -46,6 +46,12 @@ class Oracle:
         return max(self.info.width, _KERNEL_WIDTH * self.compiled)
 
     @property
+    def free_starts(self) -> int:
+        """On a wide device, how many of them a two-sided gradient can have in one call."""
+        fitting = self.info.width // (2 * self.space.d) if self.compiled else 0
+        return min(fitting, self.samples.usual, self.most_starts)
+
+    @property
     def open_ended(self) -> bool:
         """Whether the horizon matters, and is the search's to choose."""
         return self.known.timed and self.longest == math.inf
