@@ -70,11 +70,11 @@ class Rig:
         self.runtime = Runtime(settings.precision, settings.device, local_rank)
         self.user_settings = UserSettings()
         self._close: Callable[[], None] | None = None
-        self.make_rollouts = functools.partial(problem.rollouts, settings.rollout, self.runtime)
+        self.make_rollouts = functools.partial(problem.rollouts, settings.rollout)
 
     @functools.cached_property
     def rollouts(self) -> Kernel | Call:
-        if isinstance(made := self.make_rollouts(), Kernel):
+        if isinstance(made := self.make_rollouts(self.runtime), Kernel):
             return made
         self._close = getattr(made, "close", None)
         return InUserSettings(made, self.user_settings)

@@ -130,12 +130,22 @@ class Runtime:
     def on_cpu(self) -> bool:
         return self.home.platform == "cpu"
 
+    def for_worker(self, number: int) -> "Runtime":
+        """Workers on one machine take its GPUs in turn."""
+        if self.on_cpu or not number % len(self.devices):
+            return self
+        return dataclasses.replace(self, local_rank=self.local_rank + number % len(self.devices))
+
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         return Runtime, dataclasses.astuple(self)  # Another process finds its own devices.
 
     @property
     def dtype(self) -> np.dtype:
         return np.dtype(self.precision)
+
+    def reachable(self, tolerance: float) -> float:
+        """A solver's default is too tight for float32."""
+        return max(tolerance, 4 * float(np.finfo(self.dtype).eps))
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:

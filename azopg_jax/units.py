@@ -1,11 +1,14 @@
 """Scales that take the user's units out of a problem. They follow any change of those units."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 Square = Float[np.ndarray, "n n"]
+States = Bool[np.ndarray, " n"]
 
 _SWEEPS = 30
+_FAINT = 1e-10
+"""Of a link between balanced states, as a share of the plant's pace."""
 _HARMLESS = 64
 """Scales that differ by less than this factor are left as they are."""
 
@@ -32,20 +35,36 @@ def state_scales(
         seen, driven = np.sqrt(np.abs(np.diag(Q))), np.linalg.norm(B @ input_whitener(R), axis=1)
         links = np.abs(A - np.diag(np.diag(A)))
         rate = max(np.abs(np.diag(A)).max(), seen @ driven)
-        d, plain = (
-            _balance(links, seen, driven, rate, start)
-            for start in (_first_scales(links, seen, driven), np.ones(len(A)))
-        )
-        # Weights that fade along a chain are a poor start, from which balancing is slow.
-        mutual = np.where(links.T > 0, links, 0)
-        if np.linalg.norm(mutual * plain / plain[:, None]) < 0.995 * np.linalg.norm(
-            mutual * d / d[:, None]
-        ):
-            d = plain
+        d = _scales(links, seen, driven, rate)
+        # Round-off, as from a discretisation, may be all that drives a disturbance. That would
+        # make it so small that the cost could not see it.
+        felt = reached(_FAINT * rate < (links * d / d[:, None]).T, seen > 0)
+        if (faint := reached(links.T > 0, seen > 0) & ~felt).any():
+            d = _scales(np.where(np.outer(faint, ~faint), 0, links), seen, driven * ~faint, rate)
         d /= np.exp(np.log(d).mean())
         if not np.isfinite(np.log(d)).all() or d.max() < _HARMLESS * d.min():
             return np.ones(len(A))
     return 2.0 ** np.round(np.log2(d))
+
+
+def reached(links: Bool[np.ndarray, "n n"], first: States) -> States:
+    """Those states, and all that a chain of links leads to. A link goes from column to row."""
+    found, new = first.copy(), first
+    while new.any():
+        new = links[:, new].any(axis=1) & ~found
+        found |= new
+    return found
+
+
+def _scales(
+    links: Square, seen: np.ndarray, driven: np.ndarray, rate: float
+) -> Float[np.ndarray, " n"]:
+    starts = _first_scales(links, seen, driven), np.ones(len(links))
+    d, plain = (_balance(links, seen, driven, rate, start) for start in starts)
+    # Weights that fade along a chain are a poor start, from which balancing is slow.
+    mutual = np.where(links.T > 0, links, 0)
+    own, other = (np.linalg.norm(mutual * x / x[:, None]) for x in (d, plain))
+    return plain if other < 0.995 * own else d
 
 
 def _balance(
@@ -72,8 +91,8 @@ def _first_scales(links: Square, seen: np.ndarray, driven: np.ndarray) -> Float[
         if d.all():
             break
         sources, targets = np.maximum(links @ d, driven), np.where(d > 0, 1 / d, 0) @ links
-        reached = np.where(sources > 0, sources, np.where(targets > 0, 1 / targets, 0))
-        if not reached[d == 0].any():
+        found = np.where(sources > 0, sources, np.where(targets > 0, 1 / targets, 0))
+        if not found[d == 0].any():
             break
-        d = np.where(d > 0, d, reached)
+        d = np.where(d > 0, d, found)
     return np.where(d > 0, d, 1)

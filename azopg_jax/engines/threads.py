@@ -7,9 +7,11 @@ import statistics
 import sys
 import time
 from dataclasses import dataclass
+from typing import cast
 
 from azopg_jax.engines.base import Assignment, Engine, Team, usable_cores
 from azopg_jax.engines.master.channel import Channel
+from azopg_jax.engines.workers.runner import DeviceRunners
 from azopg_jax.engines.workers.threaded import ThreadedTeam, Worker
 from azopg_jax.errors import log
 
@@ -33,7 +35,17 @@ class _ThreadTeam(ThreadedTeam):
     def avoid_overlap(self) -> None:
         self.size = self._asked or 1
 
+    def warm_up(self, assignment: Assignment) -> None:
+        super().warm_up(assignment)
+        self._elsewhere = DeviceRunners(
+            assignment.setup, assignment.examples, assignment.plan.chunk
+        )
+
     def start_worker(self, number: int, assignment: Assignment, channel: Channel) -> Worker:
+        runtime = assignment.setup.runtime
+        if assignment.runner.compiled and runtime.for_worker(number) != runtime:
+            self._elsewhere(number)
+            return cast(Worker, functools.partial(self._elsewhere, number))
         # Linux tends to wake a thread on the core of the one that gave it the GIL, and leave the
         # other cores idle. So workers that are meant to fill the machine get a core each.
         cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []

@@ -192,6 +192,20 @@ class ProblemInfo:
     """Of rollouts."""
 
     @property
+    def in_float32(self) -> bool:
+        return self.round_off > float(np.finfo(float).eps)
+
+    @property
+    def resolution(self) -> float:
+        """The least relative difference between two sums over many steps that is real."""
+        return 64 * self.round_off
+
+    def blaming_float32(self, ending: Ending) -> Ending:
+        """For a run that has come to a halt with no clear cause."""
+        remedy = "Round-off in float32 may be the cause, so try precision=float64."
+        return ending.adding(remedy) if self.in_float32 else ending
+
+    @property
     def timed(self) -> bool:
         """Whether the plant heeds the horizon and the initial state. An episode sets its own."""
         return PlantTrait.TIMED in self.traits

@@ -57,6 +57,11 @@ _PATIENCE = 10
 _NEAR = 1.0
 _FAN = 32
 """The most estimates that share a direction."""
+_INEXACT = Ending(
+    "stopped",
+    "The gain is stabilising, but the rollouts are too inexact to improve it or to show that it is "
+    "optimal. Tighten rollout.rtol, or rescale the states.",
+)
 
 
 class NewtonState(NamedTuple):
@@ -138,7 +143,7 @@ class NewtonMethod(Method[NewtonState]):
         turns = -(-unknowns // info.width)
         few = info.width > 2 and turns <= 4
         self._lean = min(turns * info.width, self.batch_size) if few else self.batch_size
-        self._prober, self._starts = Prober(info), info.starts
+        self._info, self._prober, self._starts = info, Prober(info), info.starts
         estimator = (SampledEstimator if self._sampled else WhitenedEstimator)(self._prober.sizes)
         self.tasks = {"estimate": estimator, "probe": Probing()}
         assert info.weights is not None
@@ -167,7 +172,7 @@ class NewtonMethod(Method[NewtonState]):
         lean = self._lean > self._unknowns or state.gap_bound > _NEAR
         batch = yield Estimates("estimate", snapshot, 2, self._lean if lean else None)
         with np.errstate(over="ignore", invalid="ignore"):  # A probe refuses a step that overflows.
-            gradient, error = _fit(np.asarray(batch.rows))
+            gradient, error = _fit(np.asarray(batch.rows, float))
             inputs, curvature = snapshot.inputs, None
             if self._sampled:
                 gradient, error, inputs = self._rewhiten(snapshot, gradient, error)
@@ -204,16 +209,12 @@ class NewtonMethod(Method[NewtonState]):
         if state.probe.stable and state.stalls < _PATIENCE:
             return None
         if state.probe.stable and state.aid.discount == 0:
-            return Ending(
-                "stopped",
-                "The gain is stabilising, but the rollouts are too inexact to improve it or to "
-                "show that it is optimal. Tighten rollout.rtol, or rescale the states.",
-            )
-        return Ending(
-            "diverged",
+            return self._info.blaming_float32(_INEXACT)
+        message = (
             f"No stabilising gain was found: the discount stalled at {state.aid.discount:.3g}. "
-            "Check that the inputs can reach every unstable mode, or give an initial gain.",
+            "Check that the inputs can reach every unstable mode, or give an initial gain."
         )
+        return self._info.blaming_float32(Ending("diverged", message))
         yield
 
     def conclude(

@@ -85,7 +85,7 @@ class Prober:
         assert info.weights is not None
         (Q, R, N), self._apart = info.weights, info.width > 1
         self.sizes = sizes = np.ones(len(Q)) if info.state_sizes is None else info.state_sizes
-        self._states = np.diag(sizes)
+        self._states, self._in_float32 = np.diag(sizes), info.in_float32
         # Where the running cost can be negative, a discounted cost may have no minimum at all.
         least = Q - N @ np.linalg.solve(R, N.T)
         own = np.maximum(np.abs(np.diag(Q)), np.abs(np.diag(least)))
@@ -110,10 +110,14 @@ class Prober:
         return Trials("probe", shared, (states,), states.shape[2], chunk=1)
 
     def __call__(self, gain: Gain, aid: Aid, horizon: float, escape: float = 1e20) -> Steps[Probe]:
-        rows, n = (yield self.ask(gain, aid, horizon, escape)), len(self.sizes)
+        rows, n = np.asarray((yield self.ask(gain, aid, horizon, escape)), float), len(self.sizes)
         with np.errstate(over="ignore", invalid="ignore"):
             total, shrinkage = rows.sum(axis=0), math.hypot(*rows[:, 1]) / math.sqrt(len(rows))
-        return Probe(float(total[0]), total[3:].reshape(n, n), shrinkage, float(rows[:, 2].max()))
+        duration = float(rows[:, 2].max())
+        if self._in_float32 and shrinkage < math.sqrt(_DIED_OUT):
+            # It cannot follow a state further, but twice the time would square its size.
+            shrinkage, duration = shrinkage**2, 2 * duration
+        return Probe(float(total[0]), total[3:].reshape(n, n), shrinkage, duration)
 
     def first_discount(self, gain: Gain) -> Steps[tuple[Aid, Probe]]:
         """A discount under which the gain has a finite cost."""

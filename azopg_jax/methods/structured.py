@@ -32,7 +32,7 @@ from azopg_jax.rollouts.outcome import GramianRollouts, Span
 from azopg_jax.runtime import pytree
 from azopg_jax.status import Ending, Work
 
-_RADIUS = 1e-7
+_RADIUS, _REACH = 1e-7, 1e-5
 _SAFETY = 8.0
 """The gap is taken to be at most this many times the fall that a Newton step promises."""
 _SLOW = 0.02
@@ -45,9 +45,15 @@ _MOST_PROBES = 24
 _FEW = 50
 """Up to this many free entries, the whole Hessian is measured, and there are several starts."""
 
-NONE_MAY_EXIST = (
+_NONE_MAY_EXIST = Ending(
+    "diverged",
     "No stabilising gain was found, and none may exist with these outputs and this pattern. Add a "
-    "sensor or a link, raise method.starts, or give an initial gain."
+    "sensor or a link, raise method.starts, or give an initial gain.",
+)
+_NO_MINIMUM = Ending(
+    "stopped",
+    "The gain is stabilising, but no minimum can be shown. The least cost may lie at the edge of "
+    "stability, or at an infinite gain. Give every state a weight and a variance.",
 )
 
 
@@ -165,12 +171,8 @@ class StructuredMethod(LocalMethod[StructuredState]):
             )
         if state.probe.stable and state.stalls < _PATIENCE and state.stages < _MOST_STAGES:
             return None
-        if math.isnan(state.cost):
-            return Ending("diverged", NONE_MAY_EXIST)
-        return Ending(
-            "stopped",
-            "The gain is stabilising, but no minimum can be shown. The least cost may lie at the "
-            "edge of stability, or at an infinite gain. Give every state a weight and a variance.",
+        return self._info.blaming_float32(
+            _NONE_MAY_EXIST if math.isnan(state.cost) else _NO_MINIMUM
         )
         yield
 
@@ -214,7 +216,7 @@ class StructuredMethod(LocalMethod[StructuredState]):
 
     def _slopes(self, state: StructuredState, gain: Gain, axes: Axes) -> Steps[Vector]:
         rows = yield self._ask(state, gain, np.ascontiguousarray(axes.columns.T))
-        return rows[:, 1]
+        return np.asarray(rows[:, 1], float)
 
     def _ease(self, state: StructuredState) -> Steps[StructuredState]:
         """Raise the discount until the gain is near a minimum, which can then be followed down."""
@@ -222,7 +224,8 @@ class StructuredMethod(LocalMethod[StructuredState]):
         few = np.linalg.qr(np.random.default_rng(0).standard_normal((d, min(d, 16))))[0].T
         for _ in range(_MOST_PROBES):
             rows = yield self._ask(state, state.gain, few @ self._axes(state).columns.T)
-            if d * np.mean(rows[:, 1].clip(-HUGE, HUGE) ** 2) / 2 < _EASY * state.probe.size:
+            slopes = np.asarray(rows[:, 1], float).clip(-HUGE, HUGE)
+            if d * np.mean(slopes**2) / 2 < _EASY * state.probe.size:
                 break
             aid = state.aid._replace(discount=state.aid.discount + 4 * state.probe.decay_rate)
             found = yield from self._nudged(state.nudge)(state.gain, aid, 4 * state.probe.duration)
@@ -236,7 +239,8 @@ class StructuredMethod(LocalMethod[StructuredState]):
     ) -> Steps[tuple[Vector, float, Memory]]:
         """From the measured Hessian, which shows a flat valley or a saddle. With its promise."""
         # The stiffest direction sets how far a difference of gradients can reach.
-        d, reach = len(slopes), 1e-5 * math.sqrt(state.probe.size / memory.stiffness(axes))
+        d, share = len(slopes), max(_REACH, self._info.round_off ** (1 / 3))
+        reach = share * math.sqrt(state.probe.size / memory.stiffness(axes))
 
         def product(vector: Vector) -> Steps[Vector]:
             nearby = self._moved(state.gain, reach * axes.columns @ vector)

@@ -66,7 +66,8 @@ class Environment(Problem):
         if initial_gain is not None:
             given = as_array("initial_gain", getattr(initial_gain, "gain", initial_gain))
             self._rows = len(np.atleast_2d(given))
-        self._make = Reference("plant.id", id) if isinstance(id, str) and ".py:" in id else id
+        in_a_file = isinstance(id, str) and ".py:" in id
+        self._make: Any = Reference("plant.id", str(id)) if in_a_file else id
         made = self._make if _is_jax(id) else self._first(id)
         self._in_jax = made if _is_jax(made) else None
         self.n, actions = self._inspect_jax() if _is_jax(made) else self._inspect(made)

@@ -13,7 +13,6 @@ from azopg_jax.rollouts.base import Scalar
 from azopg_jax.rollouts.runge_kutta import ORDERS, Costs, Lanes, Loop, States, take_step
 from azopg_jax.runtime import pytree, static
 
-_OVERFLOW = 1e30
 _BLOW_UP = 1e4  # A solver that stalls beyond this growth has met a finite escape time.
 _STEPS_WITH_TIME = 1000
 _WINDOW = 64
@@ -68,7 +67,7 @@ class Integrator:
         d = loop.scales[:, None]
         default = horizon / min(_STEPS_WITH_TIME, self.max_steps / 4) if self.uses_time else horizon
         longest = jnp.where(self.max_step > 0, self.max_step, default)
-        zero = jnp.zeros(start.shape[-1])
+        zero, overflow = jnp.zeros(start.shape[-1]), min(1e30, jnp.finfo(start.dtype).max ** 0.4)
         initial = (_size(start) / d).max(0)
         initial = jnp.where(initial > 0, initial, 1)
 
@@ -77,7 +76,7 @@ class Integrator:
 
         def attempt(carry: _Carry) -> _Carry:
             after = self._attempt(loop, carry, horizon, longest)
-            hopeless = ~(growth(after) < _OVERFLOW) | ~(after.cost.min(0) < ceiling)
+            hopeless = ~(growth(after) < overflow) | ~(after.cost.min(0) < ceiling)
             cost = jnp.where(hopeless, jnp.inf, after.cost)
             running = after.running & ~(after.finished | hopeless) & (after.stalled < _WINDOW)
             return after._replace(cost=cost, running=running, finished=after.finished | hopeless)
@@ -107,22 +106,23 @@ class Integrator:
         t, h = carry.t, jnp.minimum(carry.h, horizon - carry.t)
         step = take_step(self.solver, loop, t, h, carry.x, carry.velocity)
         size, d = _size(step.state), loop.scales[:, None]
-        peak = jnp.maximum(carry.peak, size)
+        peak, limits = jnp.maximum(carry.peak, size), jnp.finfo(size.dtype)
+        eps, tiny = float(limits.eps), float(limits.tiny / limits.eps)
         # A state that only round-off has moved has no scale of its own.
-        common = d * (peak / d).max(0) + 1e-290
-        scale = jnp.maximum(peak, 1e-4 * common)
+        common = d * (peak / d).max(0)
+        scale = jnp.maximum(peak, max(1e-4, 1e5 * eps) * common + tiny)
         error, left = (_size(step.error) / scale).max(0), (size / scale).max(0)
         # With time in f, a small state may grow again, so its digits still matter.
-        atol = jnp.maximum(self.atol * left, 1e-16) if self.uses_time else self.atol
+        atol = jnp.maximum(self.atol * left, eps / 2) if self.uses_time else self.atol
         # A state that is a polynomial in t has no error, however long the step, but its cost has.
-        usual = h * (jnp.abs(loop.weights)[:, None] * scale**2).sum(0) + 1e-290
+        usual = h * (jnp.abs(loop.weights)[:, None] * scale**2).sum(0)
         so_far = (jnp.abs(carry.cost) + jnp.abs(step.cost)).max(0) + usual
-        cost_error = jnp.abs(step.cost_error).max(0) / (_COST_LEEWAY * self.rtol * so_far)
+        cost_error = jnp.abs(step.cost_error).max(0) / (_COST_LEEWAY * self.rtol * so_far + tiny)
         ratio = jnp.maximum(error / (atol + self.rtol * left), cost_error)
         ratio = jnp.nan_to_num(ratio, nan=jnp.inf)
 
         # No step can be shorter than the spacing of times, so one that short crosses any jump.
-        least = 1e-14 * t + 1e-30 * horizon
+        least = max(1e-14, 2 * eps) * t + 1e-30 * horizon
         keep = carry.running & ((ratio < 1) | ((h <= least) & jnp.isfinite(error + left)))
         proposed = h * self._factor(ratio)
         rough = jnp.minimum(
@@ -143,7 +143,9 @@ class Integrator:
             # the origin is where the state stays, and not just a point on its way.
             settled = 0.1 * jnp.sqrt(jnp.minimum(self.rtol, self.atol))
             remaining = size + (t + h) / 20 * _size(step.velocity)
-            arrived |= keep & ((remaining / jnp.maximum(peak, 1e-12 * common)).max(0) < settled)
+            arrived |= keep & (
+                (remaining / jnp.maximum(peak, 4500 * eps * common + tiny)).max(0) < settled
+            )
         after = carry._replace(
             attempts=carry.attempts + 1,
             t=jnp.where(keep, t + h, t),

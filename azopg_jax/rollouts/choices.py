@@ -54,17 +54,14 @@ class Diffrax:
         ]
 
     def linear_kernel(self, matrices: Matrices, runtime: Runtime) -> LinearKernel:
-        import numpy as np
-
         from azopg_jax.rollouts.ode import DiffraxKernel
 
-        reachable = 4 * np.finfo(runtime.dtype).eps  # The default is too tight for float32.
         solver = self.solver or "taylor"
         return DiffraxKernel.of(
             matrices,
             runtime,
-            fusable=solver == "taylor",
-            rtol=runtime.put(max(self.rtol, reachable)),
+            fusable=solver != "kvaerno5",
+            rtol=runtime.put(runtime.reachable(self.rtol)),
             atol=runtime.put(self.atol),
             max_step=runtime.put(self.max_step or math.inf),
             solver=solver,

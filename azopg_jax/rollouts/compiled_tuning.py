@@ -81,7 +81,7 @@ def _over_cases(one: Callable[[object], Array], cases: tuple[object, ...]) -> Ar
 
 
 def _judged(signals: Any, judges: Judges) -> Float[Array, " values"]:
-    values = []
+    values: list[Array] = []
     for name, judge in judges.items():
         found = _traced(name, lambda judge=judge: jnp.asarray(judge(signals)))  # type: ignore[misc]
         if found.dtype.kind not in "iuf" or (not values and found.size != 1) or not found.size:

@@ -7,7 +7,7 @@ import math
 import threading
 import weakref
 from collections.abc import Callable
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -61,7 +61,7 @@ class Episodes:
         from gymnasium import spaces
 
         actions, seen = cast(spaces.Box, environment.action_space), environment.observation_space
-        flatten = (
+        flatten: Callable[[Any], Any] = (
             np.ravel if isinstance(seen, spaces.Box) else functools.partial(spaces.flatten, seen)
         )
         limit = self._steps or _time_limit(environment)

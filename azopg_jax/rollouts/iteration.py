@@ -10,8 +10,6 @@ from azopg_jax.rollouts.base import Scalar, steps_in
 from azopg_jax.rollouts.runge_kutta import Costs, Loop, States
 from azopg_jax.runtime import pytree, static
 
-_SETTLED = 1e-7
-"""Once every state is this share of its peak, the cost to come is lost in round-off."""
 _BLOW_UP = 1e8
 """A state that has grown by this factor when the steps run out counts as an overflow."""
 
@@ -33,6 +31,8 @@ class Iteration:
     def costs(self, loop: Loop, start: States, horizon: Scalar, ceiling: Scalar) -> Costs:
         """The loop's `velocity` is the next state. Infinite past `ceiling`, and NaN on failure."""
         steps, d = steps_in(horizon, self.dt), loop.scales[:, None]
+        # Once every state is this share of its peak, the cost to come is lost in round-off.
+        settled = float(jnp.finfo(start.dtype).eps) ** 0.45
 
         def advance(carry: _Carry) -> _Carry:
             step, x, cost, peak, running = carry
@@ -43,7 +43,9 @@ class Iteration:
             share = jnp.minimum(left, 1)
             if not self.uses_time:
                 stuck, common = (after == x).all((0, 1)), d * (peak / d).max(0)
-                ended |= stuck | (size <= _SETTLED * jnp.maximum(peak, 1e-12 * common)).all(0)
+                ended |= stuck | (
+                    size <= settled * jnp.maximum(peak, 100 * settled**2 * common)
+                ).all(0)
                 share = jnp.where(stuck, left, share)
             cost = jnp.where(running, cost + share * rate, cost)
             # An overflow turns to NaN a step later, and must not pass for a fault in f.

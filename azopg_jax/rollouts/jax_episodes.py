@@ -71,7 +71,9 @@ class EpisodeKernel(Kernel):
         def taken(rows: Int[Array, " lanes"]) -> _Lanes:
             index = (..., rows) if axis else rows
             lanes = jax.tree.map(lambda part: part.at[index].get(mode="clip"), waiting)
-            return lanes._replace(now=lanes.now._replace(running=lanes.now.running & (rows < count)))
+            return lanes._replace(
+                now=lanes.now._replace(running=lanes.now.running & (rows < count))
+            )
 
         def turn(carry: tuple[_Lanes, Array, Array, Array]) -> tuple[_Lanes, Array, Array, Array]:
             lanes, rows, begun, table = carry

@@ -82,8 +82,8 @@ class NonlinearKernel(Kernel):
             integrator = Iteration(put(dt), choice.max_steps, field.reads[0])
         else:
             integrator = Integrator(
-                rtol=put(choice.rtol),
-                atol=put(choice.atol),
+                rtol=put(runtime.reachable(choice.rtol)),
+                atol=put(runtime.reachable(choice.atol)),
                 max_step=put(choice.max_step or 0),
                 rate=put(rate),
                 solver=solver,

@@ -80,14 +80,14 @@ class DiffraxKernel(LinearKernel):
             return jnp.maximum(each, loop.shrinkage(x)) if columns > 1 else each
 
         def measure(
-            time: Array, before: stepping.State, after: stepping.State, error: stepping.State
+            time: Array, before: stepping.State, after: stepping.State, error: stepping.Error
         ) -> Array:
             x, scales = before[0].larger(loop.radius), squared_scales(time, after) + noise
             ratio = size(error[0].larger(loop.radius), scales) / (
                 atol + self.rtol * size(x, scales)
             )
-            if self.solver != "taylor":  # A polynomial state has no error, but its square has.
-                missed = jnp.abs(diagonal(error[1])) / (time * scales)
+            if error[1] is not None:  # A polynomial state has no error, but its square has.
+                missed = jnp.abs(error[1]) / (time * scales)
                 ratio = jnp.maximum(ratio, missed.max(axis=0) / (30 * self.rtol))
             return jnp.max(jnp.where(lanes & (total(x * x) < overflow), ratio, 0))
 
@@ -100,11 +100,10 @@ class DiffraxKernel(LinearKernel):
             return ~jnp.any(going & ~(left <= settled))
 
         horizon, speed = span.bounded(jnp.max(jnp.where(lanes, speeds, 0)), 2.0**8)
-        own = {"taylor": solvers.Taylor, "kvaerno5": solvers.LinearKvaerno5}.get(self.solver)
         zero = jnp.zeros_like(loop.M.plus)
         final, duration, solved = stepping.integrate(
             solvers.vector_field,
-            own() if own else stepping.named_solver(self.solver),
+            solvers.named(self.solver),
             (loop.start, Pair(zero, zero)),
             loop,
             horizon=horizon,

@@ -2,7 +2,7 @@
 
 The ODE's state is (x, ∫ x xᵀ dt), and its `args` is the `ClosedLoop`. Diffrax's own solvers would
 store every stage of the Gramian, and its implicit ones would factor a Jacobian that spans the whole
-batch. These two step x alone, and take the integral by quadrature.
+batch. These step x alone, and take the integral by quadrature.
 """
 
 from typing import Any, ClassVar
@@ -10,13 +10,16 @@ from typing import Any, ClassVar
 import diffrax
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from azopg_jax.rollouts.base import Scalar
 from azopg_jax.rollouts.linear import ClosedLoop, taylor_step
 from azopg_jax.rollouts.pairs import Pair, matmul
-from azopg_jax.rollouts.runge_kutta import lower_triangle
-from azopg_jax.rollouts.stepping import State
+from azopg_jax.rollouts.runge_kutta import ORDERS, lower_triangle
+from azopg_jax.rollouts.stepping import Error, State, named_solver
+
+Advance = tuple[State, Error]
 
 
 def vector_field(time: object, state: State, loop: ClosedLoop) -> State:
@@ -28,7 +31,7 @@ class _LinearSolver(diffrax.AbstractAdaptiveSolver):
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
 
-    def advance(self, loop: ClosedLoop, x: Pair, step: Scalar) -> tuple[State, State]:
+    def advance(self, loop: ClosedLoop, x: Pair, step: Scalar) -> Advance:
         """The new state and the Gramian of the step, and estimates of their errors."""
         raise NotImplementedError
 
@@ -49,7 +52,7 @@ class _LinearSolver(diffrax.AbstractAdaptiveSolver):
         args: Any,
         solver_state: None,
         made_jump: Any,
-    ) -> tuple[State, State, dict[str, Any], None, Any]:
+    ) -> tuple[State, Error, dict[str, Any], None, Any]:
         (x, gramian), y_error = self.advance(args, y0[0], t1 - t0)
         y1 = x, y0[1].add(gramian)
         return y1, y_error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
@@ -64,9 +67,40 @@ class Taylor(_LinearSolver):
     def order(self, terms: object) -> int:
         return self.degree + 1
 
-    def advance(self, loop: ClosedLoop, x: Pair, step: Scalar) -> tuple[State, State]:
+    def advance(self, loop: ClosedLoop, x: Pair, step: Scalar) -> Advance:
         x, error, gramian = taylor_step(loop.M, x, step, loop.radius, self.degree, self.nodes)
-        return (x, gramian), (error, gramian.map(jnp.zeros_like))
+        return (x, gramian), (error, None)
+
+
+class LinearExplicit(_LinearSolver):
+    """An explicit solver of diffrax's. On a linear loop, its stages are polynomials in Mh."""
+
+    name: str
+
+    def order(self, terms: object) -> int:
+        return ORDERS[self.name]
+
+    def advance(self, loop: ClosedLoop, x: Pair, step: Scalar) -> Advance:
+        tableau, radius = named_solver(self.name).tableau, loop.radius  # type: ignore[attr-defined]
+        count, (n, _, lanes) = tableau.num_stages, x.plus.shape
+        stages, raised = np.eye(count + 1)[[0] * count], np.eye(count + 1, k=1)
+        for index, weights in enumerate(lower_triangle(tableau), 1):
+            stages[index] += weights @ stages @ raised
+        used = tableau.b_sol != 0
+
+        def next_power(power: Pair, _: None) -> tuple[Pair, Pair]:
+            return loop.M.times(power, radius).scale(step), power
+
+        last, powers = jax.lax.scan(next_power, x, length=count)
+        error = tableau.b_error @ stages @ raised
+        values = powers.combine(np.vstack([stages, error])[:, :-1])
+        samples = values.map(lambda part: part[:-1][used].swapaxes(0, 1).reshape(n, -1, lanes))
+        weights = np.repeat(tableau.b_sol[used], x.plus.shape[1])[:, None].astype(x.plus.dtype)
+        gramian = samples.scale(step * weights).times(samples.transpose(), radius)
+        b_error = tableau.b_error.astype(x.plus.dtype)[:, None, None, None]
+        missed = step * (b_error * values.plus[:-1] ** 2).sum(axis=(0, 2))
+        state_error = values.map(lambda part: part[-1]).add(last.scale(float(error[-1])))
+        return (values.map(lambda part: part[-2]), gramian), (state_error, missed)
 
 
 class LinearKvaerno5(_LinearSolver):
@@ -75,7 +109,7 @@ class LinearKvaerno5(_LinearSolver):
     def order(self, terms: object) -> int:
         return 5
 
-    def advance(self, loop: ClosedLoop, x: Pair, step: Scalar) -> tuple[State, State]:
+    def advance(self, loop: ClosedLoop, x: Pair, step: Scalar) -> Advance:
         tableau, radius, dtype = diffrax.Kvaerno5.tableau, loop.radius, x.plus.dtype
         assert tableau.a_diagonal is not None
         count, diagonal = tableau.num_stages, float(tableau.a_diagonal[-1])
@@ -97,8 +131,14 @@ class LinearKvaerno5(_LinearSolver):
         values = x.map(lambda start, rest: jnp.concatenate([start[None], rest]), values)
         squares = jax.vmap(lambda value: value.times(value.transpose(), radius))(values)
         gramian = squares.combine(tableau.b_sol).scale(step)
-        errors = increments.combine(tableau.b_error), squares.combine(tableau.b_error).scale(step)
+        missed = jnp.diagonal(squares.combine(tableau.b_error).plus).T * step
+        errors = increments.combine(tableau.b_error), missed
         return (values.map(lambda part: part[-1]), gramian), errors
+
+
+def named(name: str) -> _LinearSolver:
+    own = {"taylor": Taylor, "kvaerno5": LinearKvaerno5}.get(name)
+    return own() if own else LinearExplicit(name)
 
 
 def _invert(matrix: Pair, radius: Scalar) -> Pair:

@@ -14,7 +14,9 @@ from azopg_jax.rollouts.pairs import Pair
 
 State = tuple[Pair, Pair]
 """x, and ∫ x xᵀ dt."""
-Measure = Callable[[Array, State, State, State], Array]
+Error = tuple[Pair, Array | None]
+"""Of x, and of the Gramian's diagonal where the solver can tell it."""
+Measure = Callable[[Array, State, State, Error], Array]
 """From the time, the states before and after a step, and its error: below 1 if it is kept."""
 
 

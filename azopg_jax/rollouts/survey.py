@@ -7,12 +7,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from azopg_jax.frozen import Frozen
 from azopg_jax.rollouts.field import freeze
 from azopg_jax.runtime import bind, pytree, static
-from azopg_jax.units import input_whitener, state_scales
+from azopg_jax.units import input_whitener, reached, state_scales
 
 _SPANS = 8.0 ** np.arange(4)
 _STIFF = 1e3
@@ -69,7 +69,7 @@ def survey(
         rest = np.zeros((len(_TIMES), n))
         with contextlib.suppress(Exception):
             rest = bind(_Probe.at_rest, _Probe(field))(points[0], np.zeros(m))
-    if (cut_off := ~_reached(A[0], B[0])).any():
+    if (cut_off := ~reached(A[0] != 0, B[0].any(axis=1))).any():
         # A dead zone or a relay has no slope, and without its link the scales would be absurd.
         links = np.hstack([A[0], B[0]])
         links = np.where(cut_off[:, None] & (links == 0), _secants(field, Q, R, points), links)
@@ -99,14 +99,6 @@ def _drift(rest: Float[np.ndarray, "times n"], terms: Float[np.ndarray, " n"]) -
         "trim point. So that is no equilibrium, and yet the cost and the gain both aim at it. "
         "Unless that is a disturbance, give your operating point as trim=(x0, u0)."
     )
-
-
-def _reached(A: Float[np.ndarray, "n n"], B: Float[np.ndarray, "n m"]) -> Bool[np.ndarray, " n"]:
-    """The states that some chain of links joins to an input."""
-    reached = (B != 0).any(axis=1)
-    for _ in range(len(A)):
-        reached |= (A[:, reached] != 0).any(axis=1)
-    return reached
 
 
 def _secants(

@@ -40,7 +40,8 @@ def draw(folder: Path, problem: Tuning, tuner: Tuner) -> None:
         return [Form.read(form).parts(row) for form, row in zip(history.forms, rows, strict=True)]
 
     if after := signals_at(ends[1]):
-        _draw_signals(folder, problem, signals_at(ends[0]) or [None] * len(after), after)
+        unknown: list[Any] = [None] * len(after)
+        _draw_signals(folder, problem, signals_at(ends[0]) or unknown, after)
 
 
 def draw_compiled(folder: Path, problem: Tuning, tuned: np.ndarray) -> None:

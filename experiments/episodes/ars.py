@@ -50,7 +50,7 @@ def theirs(name: str, episodes: int, seed: int) -> float:
     for _ in range(0, episodes, 2 * directions):
         moves, seen = random.standard_normal((directions, *weights.shape)), []
         tried = [policy(weights + sign * radius * move) for move in moves for sign in (1, -1)]
-        returns = [_episode(env, each, int(random.integers(2**31)), seen) for each in tried]
+        returns = [episode(env, each, int(random.integers(2**31)), seen) for each in tried]
         pairs = np.reshape(returns, (directions, 2))
         best = np.argsort(-pairs.max(axis=1))[:kept]
         slope = np.tensordot(pairs[best, 0] - pairs[best, 1], moves[best], 1)
@@ -68,10 +68,10 @@ def theirs(name: str, episodes: int, seed: int) -> float:
 def _judge(name: str, policy: Policy) -> float:
     """On fresh episodes, with the environment's usual rewards."""
     env = gymnasium.make(name)
-    return float(np.mean([_episode(env, policy, 10**6 + seed, []) for seed in range(_JUDGED)]))
+    return float(np.mean([episode(env, policy, 10**6 + seed, []) for seed in range(_JUDGED)]))
 
 
-def _episode(env: Any, policy: Policy, seed: int, seen: list[np.ndarray]) -> float:
+def episode(env: Any, policy: Policy, seed: int, seen: list[np.ndarray]) -> float:
     (observation, _), total, space = env.reset(seed=seed), 0.0, env.action_space
     while True:
         seen.append(observation)

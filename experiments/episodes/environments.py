@@ -1,11 +1,13 @@
 """JAX environments for the benchmarks: gymnax's, and Gymnasium's pendulums on MJX."""
 
+import functools
+from collections.abc import Callable
 from importlib import resources
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 
 class State(NamedTuple):
@@ -51,3 +53,48 @@ class Poles:
             done, charge = y <= 1, 0.01 * x**2 + (y - 2) ** 2 + 1e-3 * first**2 + 5e-3 * second**2
         reward = (1.0 if self._poles == 1 else 10.0) * ~done - charge
         return State(data, jnp.append(data.qpos, data.qvel), reward, 1.0 * done)
+
+
+class Task(NamedTuple):
+    environment: Any
+    steps: int
+    costs: Callable[[Float[Array, "batch m n"], Array], Float[Array, " batch"]]
+    """A bare `jit(vmap(scan))`, of gains and keys."""
+
+
+@functools.cache
+def task(name: str) -> Task:
+    """One of gymnax's by its id, or else `MJX pole`."""
+    if name == "MJX pole":
+        environment = Poles(1, steps := 200)
+
+        def reset(key: Array) -> tuple[Array, State]:
+            return (state := environment.reset(key)).obs, state
+
+        def step(key: Array, state: State, action: Array) -> tuple[Array, State, Array, Array]:
+            state = environment.step(state, action)
+            return state.obs, state, state.reward, state.done > 0
+
+    else:
+        import gymnax
+
+        environment, parameters = gymnax.make(name)
+        steps, space = parameters.max_steps_in_episode, environment.action_space(parameters)
+        reset = functools.partial(environment.reset_env, params=parameters)
+
+        def step(key: Array, state: Any, action: Array) -> tuple[Array, Any, Array, Array]:
+            action = jnp.clip(action, space.low, space.high)
+            return environment.step_env(key, state, action, parameters)[:4]
+
+    def cost(gain: Float[Array, "m n"], key: Array) -> Float[Array, ""]:
+        def advance(carry: tuple[Any, ...], key: Array) -> tuple[tuple[Any, ...], None]:
+            observation, state, over, total = carry
+            observation, after, reward, done = step(key, state, -gain @ observation.ravel())
+            after = jax.tree.map(lambda new, old: new.reshape(jnp.shape(old)), after, state)
+            total = total - jnp.where(over, 0, reward.reshape(()))
+            return (observation.reshape(carry[0].shape), after, over | done.any(), total), None
+
+        first = *reset(key), jnp.bool(False), jnp.zeros(())
+        return jax.lax.scan(advance, first, jax.random.split(key, steps))[0][-1]
+
+    return Task(environment, steps, jax.jit(jax.vmap(cost)))

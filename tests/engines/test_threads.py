@@ -137,7 +137,8 @@ def test_memory_stays_flat_apart_from_the_history():
 
     def peak(updates):
         tracemalloc.start()
-        learn_small(updates, engine=az.Threads(workers=4, chunk=8))
+        # With a callback, no backlog of updates waits for the monitor.
+        learn_small(updates, engine=az.Threads(workers=4, chunk=8), callback=lambda now: None)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return peak

@@ -102,7 +102,7 @@ def test_the_mass_spring_damper_is_the_papers():
         lambda: az.learn(az.LQR(A, B, 1, 1), method=az.Paper(batch_size=10**9)),
         lambda: az.learn(az.LQR(A, B, 1, 1), method="papre"),
         lambda: az.learn(az.LQR(A, B, 1, 1), optimizer="adam"),
-        lambda: az.learn(az.LQR(A, B, 1, 1), precision="float32"),
+        lambda: az.learn(az.Simulator(max, [0]), precision="float32"),
         lambda: az.learn(az.LQR(-A, B, 1, 1), method="paper"),
     ],
 )

@@ -60,7 +60,7 @@ def test_time_reaches_the_dynamics_and_faults_never_pass_as_numbers():
         (lambda t, x, u: u, {}, "must return 2 real numbers"),
         (lambda t, x, u: x, {"rollout": "exact"}, "need a linear plant"),
         (lambda t, x, u: x, {"stop": az.Stop(gap=0.1)}, "needs the optimal cost"),
-        (lambda t, x, u: x, {"method": "paper", "precision": "float32"}, "needs a linear plant"),
+        (lambda t, x, u: x, {"method": "paper", "precision": "float32"}, "lost in round-off"),
     ],
 )
 def test_bad_dynamics_are_refused(field, options, message):

@@ -28,7 +28,8 @@ class ExecutorTeam(RemoteTeam):
         super().check(assignment)
 
     def start_worker(self, number: int, assignment: Assignment, channel: Channel) -> Worker:
-        self._slots.append(slot := _Slot(self._executor, self.payload, assignment, channel))
+        slot = _Slot(self._executor, number, self.payload, assignment, channel)
+        self._slots.append(slot)
         return slot
 
     def grace(self, longest_job: float) -> float:
@@ -51,11 +52,12 @@ class _Slot(RemoteWorker):
     def __init__(
         self,
         executor: concurrent.futures.Executor,
+        number: int,
         payload: Payload,
         assignment: Assignment,
         channel: Channel,
     ) -> None:
-        super().__init__(payload, assignment, channel)
+        super().__init__(number, payload, assignment, channel)
         self._executor = executor
         self._under_way: tuple[concurrent.futures.Future[server.Reply], Job | None] | None = None
 

@@ -46,7 +46,7 @@ class ProcessTeam(RemoteTeam):
 
     def start_worker(self, number: int, assignment: Assignment, channel: Channel) -> Worker:
         assert self._reaper is not None
-        worker = _Process(self.payload, assignment, channel, self._timeout, self._reaper)
+        worker = _Process(number, self.payload, assignment, channel, self._timeout, self._reaper)
         self._workers.append(worker)
         worker.load()
         return worker
@@ -65,13 +65,14 @@ class ProcessTeam(RemoteTeam):
 class _Process(RemoteWorker):
     def __init__(
         self,
+        number: int,
         payload: Payload,
         assignment: Assignment,
         channel: Channel,
         timeout: float | None,
         reaper: Reaper,
     ) -> None:
-        super().__init__(payload, assignment, channel)
+        super().__init__(number, payload, assignment, channel)
         self._timeout, self._reaper, self._lock = timeout, reaper, threading.Lock()
         self._link: _Link | None = None
 

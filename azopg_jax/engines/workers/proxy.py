@@ -8,20 +8,17 @@ import abc
 import functools
 import itertools
 import uuid
-from collections.abc import Callable
 from typing import cast
 
 import jax
-import numpy as np
 
 from azopg_jax.engines.base import Assignment
 from azopg_jax.engines.jobs import Delivery, Job
 from azopg_jax.engines.master.channel import Channel
 from azopg_jax.engines.workers import server
-from azopg_jax.engines.workers.runner import SimulatorRunner, WorkerSetup
+from azopg_jax.engines.workers.runner import DeviceRunners, SimulatorRunner
 from azopg_jax.engines.workers.threaded import ThreadedTeam, Worker
 from azopg_jax.errors import InputError, describe
-from azopg_jax.methods.base import Ask
 from azopg_jax.rollouts.calling import Loss
 from azopg_jax.status import Failures
 
@@ -33,32 +30,6 @@ _ADVICE = (
 )
 
 
-class _RemoteRunner:
-    """A kernel's runner, which is built again where it is unpickled."""
-
-    def __init__(self, setup: WorkerSetup, examples: list[Ask], chunk: int) -> None:
-        self._arguments = setup, jax.device_get(examples), chunk
-        with setup.runtime.active():
-            self._runner = setup.runner(setup.make_rollouts())
-
-    def __call__(self, job: Job) -> Delivery:
-        with self._arguments[0].runtime.active():
-            delivery = self._runner.run(job)
-        return delivery._replace(rows=np.asarray(delivery.rows))
-
-    def __reduce__(
-        self,
-    ) -> tuple[Callable[..., "_RemoteRunner"], tuple[WorkerSetup, list[Ask], int]]:
-        return _warm_runner, self._arguments
-
-
-def _warm_runner(setup: WorkerSetup, examples: list[Ask], chunk: int) -> _RemoteRunner:
-    far = _RemoteRunner(setup, examples, chunk)
-    with setup.runtime.active():
-        far._runner.warm_up(examples, chunk)
-    return far
-
-
 class Payload:
     """The function that a run's workers call. Each is sent it once."""
 
@@ -68,7 +39,7 @@ class Payload:
         server.own[self.token] = (
             runner.call
             if isinstance(runner, SimulatorRunner)
-            else _RemoteRunner(assignment.setup, assignment.examples, assignment.plan.chunk)
+            else DeviceRunners(assignment.setup, assignment.examples, assignment.plan.chunk)
         )
 
     @functools.cached_property
@@ -111,7 +82,10 @@ class RemoteTeam(ThreadedTeam):
 
 
 class RemoteWorker(abc.ABC):
-    def __init__(self, payload: Payload, assignment: Assignment, channel: Channel) -> None:
+    def __init__(
+        self, number: int, payload: Payload, assignment: Assignment, channel: Channel
+    ) -> None:
+        self._number = number
         self.payload, self._runner, self._over = payload, assignment.runner, channel.closed.is_set
 
     @abc.abstractmethod
@@ -132,7 +106,8 @@ class RemoteWorker(abc.ABC):
         """Replace the worker if it has died, where that is ours to do."""
 
     def load(self) -> None:
-        if isinstance(loss := self._perform(None, None, whole=True), Loss):
+        arguments = (self._number,) if self._runner.compiled else None
+        if isinstance(loss := self._perform(arguments, None, whole=True), Loss):
             raise InputError(f"A worker could not start: {loss.cause}. {_ADVICE}")
 
     def __call__(self, job: Job) -> Delivery:
@@ -143,7 +118,7 @@ class RemoteWorker(abc.ABC):
             return self._runner.run(job, self._forbids_a_call, call)
         job.shared, lost = jax.device_get(job.shared), Failures()
         for _ in range(_TRIES):  # The kernel is ours, so it is the machine that failed.
-            found = cast(Delivery | Loss, self._perform((job,), job))
+            found = cast(Delivery | Loss, self._perform((self._number, job), job))
             if not isinstance(found, Loss):
                 failures = lost + found.failures if found.failures else lost
                 return found._replace(failures=failures if failures.total else None)

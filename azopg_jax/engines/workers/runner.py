@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import math
+import threading
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar
 
@@ -31,7 +32,7 @@ _NUMBERS_AT_ONCE = 2**14
 class WorkerSetup:
     """All that a worker needs. It can be sent to another process, which makes its own kernel."""
 
-    make_rollouts: Callable[[], Kernel | Call]
+    make_rollouts: Callable[[Runtime], Kernel | Call]
     tasks: Mapping[str, Task]
     sampler: Sampler
     seed: int
@@ -43,6 +44,34 @@ class WorkerSetup:
             if isinstance(rollouts, Kernel)
             else SimulatorRunner(self, rollouts)
         )
+
+
+class DeviceRunners:
+    """A kernel's runner for each device, compiled when its first worker asks for it."""
+
+    def __init__(self, setup: WorkerSetup, examples: list[Ask], chunk: int) -> None:
+        self._arguments, self._lock = (setup, examples, chunk), threading.Lock()
+        self._runners: dict[Runtime, Runner] = {}
+
+    def __call__(self, worker: int, job: Job | None = None) -> Delivery | None:
+        """With no job, it only makes that worker ready."""
+        setup, examples, chunk = self._arguments
+        runtime = setup.runtime.for_worker(worker)
+        with runtime.active():
+            with self._lock:
+                if runtime not in self._runners:
+                    runner = setup.runner(setup.make_rollouts(runtime))
+                    runner.warm_up(examples, chunk)
+                    self._runners[runtime] = runner
+            if job is None:
+                return None
+            job.shared = jax.device_get(job.shared)
+            delivery = self._runners[runtime].run(job)
+        return delivery._replace(rows=np.asarray(delivery.rows))
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        setup, examples, chunk = self._arguments
+        return DeviceRunners, (setup, jax.device_get(examples), chunk)
 
 
 class Runner(abc.ABC):
@@ -123,10 +152,9 @@ class KernelRunner(Runner):
     def run(self, job: Job, over: Callable[[], bool] = lambda: False) -> Delivery:
         program = self._programs.get(job.task) or self.program(job.task, job.inputs is None)
         rows, all_finite = program(job.shared, self._given(job))
-        if job.order.size < job.chunk:
+        if short := job.order.size < job.chunk:
             rows = np.asarray(rows)[: job.order.size]
-            all_finite = np.isfinite(rows).all()
-        if np.asarray(all_finite):
+        if np.isfinite(rows).all() if short else np.asarray(all_finite):
             return Delivery(rows, job.rollouts)
         rows, each = np.asarray(rows), job.rollouts // job.order.size
         finite, errors = _finite_rows(rows), int(np.isnan(rows[:, 0]).sum())

@@ -21,6 +21,8 @@ CLEAR = 1e-4
 SURE = 4.0
 """A difference of this many times the noise is taken to be real."""
 
+_ROUNDINGS = 2
+"""Times the precision: the least error of a sum over many steps."""
 _REPEATS = 5
 _MEMORY = 8
 """The calls that the estimate of a random noise is worth, beside a new repeat."""
@@ -44,6 +46,8 @@ NOISIER = 3.0
 class Diagnosis:
     noise: float = LEAST_NOISE
     """The relative error of one cost."""
+    least_noise: float = LEAST_NOISE
+    """That of the kernel's precision."""
     random: bool = False
     """Whether a repeated call gives another cost."""
     varied: bool = True
@@ -62,6 +66,10 @@ class Diagnosis:
     def unlike_lqr(self) -> bool:
         """Whether the cost is known not to be that of a linear plant's initial state alone."""
         return self.driven or not self.linear
+
+    def note_precision(self, round_off: float) -> None:
+        self.least_noise = max(_ROUNDINGS * round_off, LEAST_NOISE)
+        self.note_noise(self.noise)
 
     def try_repeating(self, oracle: Oracle, here: Measured) -> Steps[None]:
         if oracle.compiled or self.random:
@@ -103,7 +111,7 @@ class Diagnosis:
     def note_noise(self, noise: float) -> None:
         """Roughness goes with the gain and the horizon. Random noise is measured by repeats."""
         if not self.random:
-            self.noise = max(noise, LEAST_NOISE)
+            self.noise = max(noise, self.least_noise)
 
     def roughness(self, oracle: Oracle, here: Measured, axes: np.ndarray) -> Steps[float]:
         """The relative error of a cost that repeats, as from a solver's tolerance."""

@@ -72,10 +72,14 @@ class Verdict(NamedTuple):
     """As the checks found it, with its error."""
     error: float = math.nan
 
-    def ending(self, horizon: float, tolerance: float | None) -> Ending | None:
+    def ending(self, info: ProblemInfo, horizon: float, tolerance: float | None) -> Ending | None:
         """`tolerance` is the user's own, if they gave one."""
         if not self.outcome:
             return None
-        wide = self.outcome == "smooth" and tolerance is not None and self.bound > tolerance
+        bound = max(self.bound, info.resolution)
+        wide = self.outcome == "smooth" and tolerance is not None and bound > tolerance
+        if wide and info.in_float32:
+            return limited_by_round_off(bound, info)
         status, message = _ENDINGS["wide" if wide else self.outcome]
-        return Ending(status, message.format(bound=self.bound, horizon=horizon))
+        ending = Ending(status, message.format(bound=bound, horizon=horizon))
+        return info.blaming_float32(ending) if self.outcome == "noisy" else ending

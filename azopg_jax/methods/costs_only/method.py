@@ -64,7 +64,8 @@ class CostsOnlyMethod(LocalMethod[Search]):
         return self._close(oracle, search)
 
     def review(self, state: Search, work: Work) -> Steps[Ending | None]:
-        return state.verdict.ending(state.here.horizon, self._aim[0] if self._strict else None)
+        tolerance = self._aim[0] if self._strict else None
+        return state.verdict.ending(self._info, state.here.horizon, tolerance)
         yield
 
     def reserve(self, state: Search, usual: int) -> int:

@@ -34,6 +34,7 @@ def open_search(oracle: Oracle, horizon: Horizon, start: Measured) -> Steps[Meas
     """Its cost is NaN if no call works."""
     known, timed = oracle.known, oracle.info.timed
     known.timed = timed
+    known.note_precision(oracle.info.round_off)
     for length in (start.horizon, *_FALLBACKS * timed):
         objective = Objective(min(length, oracle.longest))
         here = yield from oracle.at(start.point, objective, keep_failures=True)

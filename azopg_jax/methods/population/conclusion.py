@@ -28,11 +28,13 @@ _NOISY = Ending(
 
 def ending(task: Situation, now: Population) -> Ending | None:
     outcome = now.verdict.outcome
-    if outcome == "flat" and task.tolerance < task.resolution:
-        return endings.limited_by_round_off(task.resolution, task.info)
+    if outcome == "flat" and task.tolerance < task.info.resolution:
+        return endings.limited_by_round_off(task.info.resolution, task.info)
     if outcome == "flat":
         return Ending("converged", _FLAT.format(task.allowed(now)))
-    return _NOISY if outcome == "noisy" else endings.Verdict(outcome).ending(math.nan, None)
+    if outcome == "noisy":
+        return _NOISY
+    return endings.Verdict(outcome).ending(task.info, math.nan, None)
 
 
 def rollouts_wanted(task: Situation, now: Population, usual: int) -> int:

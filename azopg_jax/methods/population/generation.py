@@ -59,8 +59,8 @@ def breed(task: Situation, now: Population) -> Steps[None]:
 
 def is_better(one: Record, other: Record, margins: np.ndarray | float = 0.0) -> bool:
     """On the same seeds."""
-    pair = Table(*(np.array(part) for part in zip(other[1:], one[1:], strict=True)), np.zeros(0))
-    return bool(pair.order(margins)[0])
+    costs, constraints = map(np.array, zip(other[1:], one[1:], strict=True))
+    return bool(Table(costs, constraints, np.zeros((*costs.shape, 0))).order(margins)[0])
 
 
 def _bounds(task: Situation) -> tuple[np.ndarray, np.ndarray]:

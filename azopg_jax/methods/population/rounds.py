@@ -29,7 +29,8 @@ class Outcomes:
     observations: int = static()
 
     def __call__(self, rollouts: OutcomeRollouts, _: object, inputs: tuple[Numbers, ...]) -> Rows:
-        return rollouts.outcomes(*inputs, self.observations)
+        gains, seeds = inputs
+        return rollouts.outcomes(gains, seeds, self.observations)
 
 
 class Table(NamedTuple):

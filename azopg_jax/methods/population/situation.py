@@ -23,8 +23,6 @@ _MOST_PAIRS = 512
 _FEWEST_GENERATIONS = 40
 """However wide the device, a budget is spread over so many."""
 _SAMPLES_TO_A_DRAW = 8
-_ROUND_OFF = 64
-"""Times the precision: the least difference between two sums over many steps that is real."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,11 +45,6 @@ class Situation:
         return np.diag(lengths) if self.d <= MOST_TURNED else lengths
 
     @property
-    def resolution(self) -> float:
-        """The share of a cost that round-off hides."""
-        return _ROUND_OFF * self.info.round_off
-
-    @property
     def width(self) -> int:
         """The trials in a round that takes no longer than one does."""
         affordable = (self.info.budget or math.inf) / (_FEWEST_GENERATIONS * self.rounds.each)
@@ -64,11 +57,11 @@ class Situation:
     def allowed(self, now: Population) -> float:
         """The share of the cost that may be left to gain."""
         noisy = now.varied and now.effort >= self.most_effort and not self.strict
-        return max(self.tolerance * (NOISY_TOLERANCES if noisy else 1), self.resolution)
+        return max(self.tolerance * (NOISY_TOLERANCES if noisy else 1), self.info.resolution)
 
     def alike(self, now: Population) -> float:
         """Costs within this share of each other are the same."""
-        return max((_FLAT if now.varied else _ON_A_RIDGE) * self.allowed(now), self.resolution)
+        return max((_FLAT if now.varied else _ON_A_RIDGE) * self.allowed(now), self.info.resolution)
 
     def sizes(self, now: Population) -> tuple[int, int]:
         """Of a generation: its pairs of gains, and the seeds that they are ranked on."""
