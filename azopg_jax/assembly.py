@@ -122,7 +122,11 @@ class Assembly:
         """The rollouts in a call, unless the user says."""
         if not self._slow and isinstance(rig.rollouts, Kernel):
             self._lanes = rig.rollouts.on_a_cpu if rig.runtime.on_cpu else _GPU_CHUNK
-        self.width = self._width(workers)
+        self.width = self._width(workers, engine.chunk or self._lanes)
+        self._tile = math.inf
+        """The rollouts that a short call takes the time of, if they are fewer than a whole one's."""
+        if isinstance(rig.rollouts, Kernel) and rig.rollouts.skips_nan and not engine.chunk:
+            self._tile = rig.rollouts.tile
         self._info = info = ProblemInfo(
             traits=problem.traits,
             initial_gain=problem.initial_gain,
@@ -138,6 +142,7 @@ class Assembly:
             seeded=problem.seeded,
             least_horizon=_HORIZON_WITH_TIME * getattr(rig.rollouts, "uses_time", False),
             width=self.width,
+            first_width=int(min(self.width, self._tile * workers)),
             round_off=float(np.finfo(rig.runtime.dtype).eps),
             action_sizes=problem.action_sizes,
             terms=problem.terms,
@@ -207,9 +212,8 @@ class Assembly:
             self.method, referee, journal, self.problem, optimal_cost, bound, used, callback
         )
 
-    def _width(self, workers: int) -> int:
+    def _width(self, workers: int, call: int) -> int:
         """How many rollouts take no longer than one does."""
-        call = self.settings.engine.chunk or self._lanes
         if self._slow:
             return workers
         if not self.problem.integrated:
@@ -249,7 +253,7 @@ class Assembly:
             stop=self.settings.stop,
             barrier=engine.barrier,
             just_enough=method.fresh,
-            padded=PlantTrait.COMPILED in self.problem.traits and not self._slow,
+            padded=not self._slow and chunk <= self._tile,
             elastic=calls and not engine.chunk,
             max_staleness=cap,
             damp_after=engine.damp_after,

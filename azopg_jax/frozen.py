@@ -37,7 +37,8 @@ class Frozen:
 
         lowered = jax.jit(self._function, keep_unused=True).lower(*jax.tree.leaves(examples))
         text = lowered.as_text()
-        self.operations = frozenset(re.findall(r"\b(?:stablehlo|chlo)\.(\w+)", text))
+        operations = re.findall(r"\b(?:stablehlo|chlo)\.(\w+)", text)
+        self.operations, self.length = frozenset(operations), len(operations)
         structures = jax.tree.structure(examples), jax.tree.structure(self.returns)
         digest = hashlib.sha256(f"{structures}{text}".encode())
         for constant in constants:

@@ -183,10 +183,12 @@ class ProblemInfo:
     """Before this time a quiet state proves nothing."""
     width: int
     """How many rollouts take no longer than one does: on slow workers, or on a wide device."""
+    first_width: int = 0
+    """A smaller round than `width` may still be quicker, down to this one."""
     round_off: float = float(np.finfo(float).eps)
     """The precision of the rollouts."""
     action_sizes: Float[np.ndarray, " m"] | None = None
-    """Of an environment."""
+    """Of an environment: half of each action's range, or infinity."""
     terms: Terms | None = None
     budget: int | None = None
     """Of rollouts."""

@@ -44,9 +44,9 @@ class Actions(NamedTuple):
 
     @property
     def sizes(self) -> np.ndarray:
-        """Half of each one's range, or 1 where it has none."""
+        """Half of each one's range, which is infinite where it has none."""
         half = self.high / 2 - self.low / 2
-        return np.where((half > 0) & (half < _UNBOUNDED), half, 1)
+        return np.where((half > 0) & (half < _UNBOUNDED), half, math.inf)
 
     @property
     def bounded(self) -> bool:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Integer
 
 from azopg_jax.frozen import Frozen
@@ -13,8 +14,13 @@ from azopg_jax.rollouts.base import Kernel, Scalar
 from azopg_jax.rollouts.jax_interfaces import Interface
 from azopg_jax.runtime import Runtime, pytree, static
 
-_FUSED_LANES, _CPU_LANES, _GPU_LANES = 128, 64, 2**16
-_FUSED_CALL = 256
+_ENGINE_LANES, _CPU_LANES, _GPU_LANES = 8, 64, 2**16
+_PHYSICS_ENGINE = 1000
+"""Operations. A step of so many is no quicker for more lanes on a CPU, and few lanes idle less."""
+_STEPS_IN_A_CALL = 2**16
+"""On a CPU, they take about as long as the method's own work on their results."""
+_WORTH_A_REFILL = 400
+"""With fewer steps in an episode, refilling the lanes takes longer than it saves."""
 _IDLE_SHARE = 0.25
 """Lanes are given new episodes once this share of them is idle."""
 
@@ -51,8 +57,13 @@ class EpisodeKernel(Kernel):
         reset, step, fused = transitions.freeze(interface, runtime.on_cpu)
         actions = interface.actions
         limits = runtime.put([actions.low, actions.high]) if actions.bounded else None
-        tile = _FUSED_LANES if fused else _CPU_LANES if runtime.on_cpu else _GPU_LANES
-        call = _FUSED_CALL if fused else _CPU_LANES
+        call = int(np.clip(2 ** round(math.log2(_STEPS_IN_A_CALL / interface.steps)), 64, 1024))
+        if not runtime.on_cpu:
+            tile = _GPU_LANES
+        elif step.length > _PHYSICS_ENGINE and not fused:
+            tile, call = _ENGINE_LANES, _CPU_LANES
+        else:
+            tile = _CPU_LANES if interface.steps > _WORTH_A_REFILL else call
         return cls(limits, reset, step, interface.steps, tile=tile, fused=fused, on_a_cpu=call)
 
     def outcomes(

@@ -21,7 +21,7 @@ Curve = list[tuple[float, np.ndarray]]
 """The gain, as the seconds pass."""
 
 _BATCHES = (64, 512, 4096)
-_JUDGED, _LOOKS = 512, 24
+_JUDGED, _LOOKS = 256, 24
 _SHARE = 0.95
 """Of the way from the zero gain's return to the lesser of the two contenders' last."""
 _POPULATIONS, _RADII = (16, 64, 512), (0.1, 1.0, 10.0)
@@ -87,10 +87,8 @@ def _returns(task: Task, curve: Curve) -> np.ndarray:
 
 
 def _ours(problem: az.Environment, seed: int, seconds: float) -> Curve:
-    curve: Curve = []
-    stop, note = az.Stop(max_seconds=seconds), lambda now: curve.append((now.seconds, now.gain))
-    az.learn(problem, seed=seed, stop=stop, callback=note)
-    return curve
+    result = az.learn(problem, seed=seed, stop=az.Stop(max_seconds=seconds))
+    return list(zip(result.history.seconds, az.replay(problem, result), strict=True))[1:]
 
 
 def _peers(task: Task, zero: np.ndarray) -> Iterator[tuple[str, Callable[[int, float], Curve]]]:

@@ -1,6 +1,7 @@
 """The coordinates that gains are drawn in. A step of one matters, whatever the user's units."""
 
 import abc
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,8 @@ from azopg_jax.methods.tuning.scales import Scales, bounds_of, first_knees
 
 Points = Float[np.ndarray, "*points d"]
 
+_SATURATING = 2.0
+"""A radius at which most actions are at their limits."""
 _LEAST_SPREAD = 1e-3
 """Of an observation, as a share of its mean. A steadier one is all but the same as an offset."""
 
@@ -26,13 +29,17 @@ class Seen(NamedTuple):
     @classmethod
     def of(cls, rows: Float[np.ndarray, "episodes width"]) -> "Seen":
         """Of those episodes together. Each row has its steps, its means and its variances."""
-        steps, (means, variances) = rows[:, 0], np.split(rows[:, 1:], 2, axis=1)
+        middle = rows.shape[1] // 2 + 1
+        steps, means, variances = rows[:, 0], rows[:, 1:middle], rows[:, middle:]
         shares = steps / (steps.sum() or 1)
         mean = shares @ means
         return cls(float(steps.sum()), mean, shares @ (variances.clip(0) + (means - mean) ** 2))
 
     def including(self, other: "Seen") -> "Seen":
-        return Seen.of(np.array([np.hstack(self), np.hstack(other)]))
+        steps = self.steps + other.steps
+        share, shift = other.steps / (steps or 1), other.mean - self.mean
+        variance = (1 - share) * (self.variance + share * shift**2) + share * other.variance
+        return Seen(steps, self.mean + share * shift, variance)
 
 
 class Coordinates(abc.ABC):
@@ -44,6 +51,8 @@ class Coordinates(abc.ABC):
     """Which of those bounds are the user's."""
     radius: float
     """The first, in steps."""
+    widest = math.inf
+    """No trend takes the radius beyond this."""
 
     @abc.abstractmethod
     def point(self, gain: Gain) -> Vector: ...
@@ -93,7 +102,11 @@ class OfActions(Coordinates):
         self._initial, self._free, shape = info.initial_gain, info.free, info.initial_gain.shape
         self._rows, self._columns = np.unravel_index(self._free, shape)
         self._in_row = 1.0 * (self._rows[:, None] == np.arange(shape[0]))
-        self._sizes = info.action_sizes[self._rows] / np.sqrt(self._in_row.sum(0))[self._rows]
+        limited = np.isfinite(info.action_sizes)
+        sizes = np.where(limited, info.action_sizes, 1)
+        self._sizes = sizes[self._rows] / np.sqrt(self._in_row.sum(0))[self._rows]
+        # Once saturated, all sizes of a gain act alike, so it and the radius would outbid each other.
+        self.widest = _SATURATING if limited.all() else math.inf
         flat = None if info.bounds is None else info.bounds.reshape(2, 1, -1)
         self.low, self.high = bounds = bounds_of(flat, self._initial.size)[:, self._free]
         self.given = np.isfinite(bounds)

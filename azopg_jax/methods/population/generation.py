@@ -39,7 +39,9 @@ def breed(task: Situation, now: Population) -> Steps[None]:
     if draws > 1 and np.ptp(means) and not now.retries and not table.varies:
         now.varied, now.effort = False, 1
         now.best = now.best._replace(costs=now.best.costs[:1])
-    now.typical = math.inf if failures[better].any() else float(np.median(means))
+    now.typical = (
+        math.inf if failures[better].any() else float(np.sort(means)[pairs - 1 : pairs + 1].mean())
+    )
     now.flat = (now.flat + 1) * _alike(task, now, table, means, better)
     _keep_the_best(task, now, table.record(int(order[0]), points[order[0]]))
     if all((key == key[0]).all() for key in standings):
@@ -54,13 +56,19 @@ def breed(task: Situation, now: Population) -> Steps[None]:
         return
     pull, shape = strategy.weights(order, *standings)
     now.centre = (now.centre + pull @ (points - now.centre)).clip(*_bounds(task))
-    now.axes, now.path = strategy.adapt(now.axes, now.path, moves, pull, shape)
+    widest = max(task.coordinates.widest, _width(now.axes))
+    axes, now.path = strategy.adapt(now.axes, now.path, moves, pull, shape)
+    now.axes = axes * min(widest / _width(axes), 1)
 
 
 def is_better(one: Record, other: Record, margins: np.ndarray | float = 0.0) -> bool:
     """On the same seeds."""
     costs, constraints = map(np.array, zip(other[1:], one[1:], strict=True))
     return bool(Table(costs, constraints, np.zeros((*costs.shape, 0))).order(margins)[0])
+
+
+def _width(axes: strategy.Axes) -> float:
+    return float(np.linalg.norm(axes)) / math.sqrt(len(axes)) or math.ulp(0)
 
 
 def _bounds(task: Situation) -> tuple[np.ndarray, np.ndarray]:

@@ -29,7 +29,7 @@ _MARGIN = 1.5
 
 def begin(task: Situation, now: Population) -> Steps[None]:
     """The initial gain shows the sizes of the observations, and whether the seed matters."""
-    count = max(_FIRST_SEEDS, task.width // 2) if task.info.seeded else 1
+    count = max(_FIRST_SEEDS, 2 * task.sizes(now)[1]) if task.info.seeded else 1
     table = yield from task.rounds.run(task.coordinates.gain(now.centre)[None], (LOOK, 0), count)
     now.best = table.record(0, now.centre)
     now.typical = now.first_cost = table.estimate(0, False)[0]
@@ -141,7 +141,8 @@ def _stall(task: Situation, now: Population) -> Steps[None]:
 
 def _end(task: Situation, now: Population, outcome: str) -> Steps[None]:
     """Unless seeds that the gain was not fitted to show that there is more to do."""
-    count = max(_FRESH_SEEDS, 2 * task.look_seeds(now), task.width) if task.info.seeded else 1
+    count = max(_FRESH_SEEDS, 2 * task.look_seeds(now), task.width(now))
+    count = count if task.info.seeded else 1
     gain = task.coordinates.gain(now.best.point)[None]
     table = yield from task.rounds.run(gain, (FRESH, now.generation), count)
     costs, constraints = table.costs[0], table.constraints[0]

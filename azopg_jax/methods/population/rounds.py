@@ -21,6 +21,7 @@ Gains = Float[np.ndarray, "gains m p"]
 Each = Float[np.ndarray, " gains"]
 
 _TRIES = 3
+_HUGE = 1e150
 _FEWEST_FOR_AN_ERROR = 16
 
 
@@ -43,11 +44,14 @@ class Table(NamedTuple):
     @property
     def varies(self) -> bool:
         """Whether the seed has changed the cost of any gain."""
-        return bool((np.nan_to_num(self.costs) != np.nan_to_num(self.costs[:, :1])).any())
+        known = np.where(np.isnan(self.costs), 0, self.costs)
+        return bool((known != known[:, :1]).any())
 
     def standings(self, margins: np.ndarray | float = 0.0) -> tuple[Each, Each, Each]:
         """The share of failures, by how much it misses the constraints, and the mean cost."""
         failures, means = trials.fitness(self.costs)
+        if not self.constraints.size:
+            return failures, np.zeros(len(means)), means
         with np.errstate(invalid="ignore", over="ignore"):
             values = np.nan_to_num(self.constraints + margins, nan=np.inf, posinf=np.inf)
             finite = np.where(np.isfinite(values), values, 0)
@@ -63,7 +67,8 @@ class Table(NamedTuple):
 
     def seen(self, gains: Int[np.ndarray, " some"]) -> Seen:
         rows = self.observed[gains].reshape(len(gains) * self.costs.shape[1], -1)
-        return Seen.of(rows[(np.abs(rows) < 1e150).all(axis=1)])
+        sound = np.abs(rows) < _HUGE
+        return Seen.of(rows if sound.all() else rows[sound.all(axis=1)])
 
     def estimate(self, gain: int, exact: bool) -> tuple[float, float]:
         """Its mean cost, and the error of that, which is NaN if the seeds are too few to tell."""

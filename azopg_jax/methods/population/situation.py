@@ -22,6 +22,8 @@ the second, which it needs: along a ridge it creeps on long after its gains are 
 _MOST_PAIRS = 512
 _FEWEST_GENERATIONS = 40
 """However wide the device, a budget is spread over so many."""
+_DOUBLING = 6
+"""The generations in which a round doubles, until it fills the device."""
 _SAMPLES_TO_A_DRAW = 8
 
 
@@ -44,11 +46,11 @@ class Situation:
         lengths = np.full(self.d, self.coordinates.radius)
         return np.diag(lengths) if self.d <= MOST_TURNED else lengths
 
-    @property
-    def width(self) -> int:
-        """The trials in a round that takes no longer than one does."""
+    def width(self, now: Population) -> int:
+        """The trials in a round. An easy problem is over before the device has to be filled."""
         affordable = (self.info.budget or math.inf) / (_FEWEST_GENERATIONS * self.rounds.each)
-        return max(int(min(self.info.width, affordable)), 1)
+        grown = (self.info.first_width or self.info.width) << now.generation // _DOUBLING
+        return max(int(min(self.info.width, grown, affordable)), 1)
 
     @property
     def most_effort(self) -> int:
@@ -65,7 +67,7 @@ class Situation:
 
     def sizes(self, now: Population) -> tuple[int, int]:
         """Of a generation: its pairs of gains, and the seeds that they are ranked on."""
-        usual, width = strategy.usual_pairs(self.d, now.generation), self.width
+        usual, width = strategy.usual_pairs(self.d, now.generation), self.width(now)
         if not now.varied:
             return max(min(max(usual, width // 2) * now.effort, _MOST_PAIRS), usual), 1
         # More gains show more directions, and more seeds show each more truly.
@@ -78,4 +80,4 @@ class Situation:
 
     def look_seeds(self, now: Population) -> int:
         """Enough to compare two gains by."""
-        return max(self.width // 2, _SAMPLES_TO_A_DRAW) * now.effort if now.varied else 1
+        return max(self.width(now) // 2, _SAMPLES_TO_A_DRAW) * now.effort if now.varied else 1
