@@ -124,8 +124,9 @@ class Assembly:
             self._lanes = rig.rollouts.on_a_cpu if rig.runtime.on_cpu else _GPU_CHUNK
         self.width = self._width(workers, engine.chunk or self._lanes)
         self._tile = math.inf
-        """The rollouts that a short call takes the time of, if they are fewer than a whole one's."""
-        if isinstance(rig.rollouts, Kernel) and rig.rollouts.skips_nan and not engine.chunk:
+        """Where a short call is quicker than a full one, the rollouts that take the least time."""
+        usual = engine.chunk in (None, self._lanes)  # A stored run has the chunk that it used.
+        if isinstance(rig.rollouts, Kernel) and rig.rollouts.skips_nan and usual:
             self._tile = rig.rollouts.tile
         self._info = info = ProblemInfo(
             traits=problem.traits,

@@ -105,7 +105,7 @@ class OfActions(Coordinates):
         limited = np.isfinite(info.action_sizes)
         sizes = np.where(limited, info.action_sizes, 1)
         self._sizes = sizes[self._rows] / np.sqrt(self._in_row.sum(0))[self._rows]
-        # Once saturated, all sizes of a gain act alike, so it and the radius would outbid each other.
+        # Saturated gains of any size act alike, so gain and radius would outbid each other.
         self.widest = _SATURATING if limited.all() else math.inf
         flat = None if info.bounds is None else info.bounds.reshape(2, 1, -1)
         self.low, self.high = bounds = bounds_of(flat, self._initial.size)[:, self._free]

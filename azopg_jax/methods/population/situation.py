@@ -22,7 +22,7 @@ the second, which it needs: along a ridge it creeps on long after its gains are 
 _MOST_PAIRS = 512
 _FEWEST_GENERATIONS = 40
 """However wide the device, a budget is spread over so many."""
-_DOUBLING = 6
+_DOUBLING = 4
 """The generations in which a round doubles, until it fills the device."""
 _SAMPLES_TO_A_DRAW = 8
 
