@@ -10,6 +10,7 @@ import pytest
 
 from tests import shapes
 
+os.environ["JAX_NUM_CPU_DEVICES"] = "2"  # So that sweeps are really sharded.
 shapes.install()  # Before anything imports the package.
 
 
@@ -20,7 +21,6 @@ def pytest_configure(config: pytest.Config) -> None:
         config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
     os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["AZOPG_TEST_CACHE"]
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
-    os.environ["JAX_NUM_CPU_DEVICES"] = "2"  # So that sweeps are really sharded.
     # Compiling is most of the work, and this makes it five times as quick. See `optimised`.
     os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
     os.environ.setdefault("OMP_NUM_THREADS", "1")

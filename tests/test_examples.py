@@ -11,6 +11,7 @@ EXAMPLES = {
     "cart_pole": (2500, 1.7),
     "few_sensors": (400, 10),
     "gymnasium_pole": (100, -500),
+    "mjx_crane": (300, 15),
     "pid_oven": (120, 1000),
 }
 TUNINGS = {

@@ -23,17 +23,15 @@ def main(
     parts: tuple = ("throughput", "evosax", "calls", "units", "ars"),
     tasks: tuple = TASKS,
     seeds: tuple = (2, 3, 4),
-    seconds: float = 1.0,
+    seconds: float = 0.4,
 ) -> None:
-    """`seconds` is for each run on gymnax. One on MJX gets five times as long."""
-    for part, race in (("throughput", races.throughput), ("evosax", races.against_evosax)):
-        rows = []
-        for name in tasks * (part in parts):
-            row = race(task(name), tuple(seeds), seconds * (5 if "MJX" in name else 1))
-            rows.append({"environment": name} | row)
-            say(f"{part}: {name}")
-        if rows:
-            table(part, rows)
+    """`seconds` is for each race on gymnax, of which there are seven. MJX gets twice as long."""
+    timed = {name: (task(name), seconds * (2 if "MJX" in name else 1)) for name in tasks}
+    if "throughput" in parts:
+        rates = {name: races.throughput(each, seeds, 5 * s) for name, (each, s) in timed.items()}
+        table("throughput", [{"environment": name} | row for name, row in rates.items()])
+    if "evosax" in parts:
+        table("evosax", races.against_evosax(timed, tuple(range(seeds[0], seeds[0] + 7))))
     if "calls" in parts:
         table("calls", [_calls(name, seeds) for name in MACHINES])
     if "units" in parts:

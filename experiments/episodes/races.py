@@ -15,6 +15,7 @@ from evosax.algorithms import ARS, CMA_ES, Open_ES
 
 import azopg_jax as az
 from experiments import timing
+from experiments.common import say
 from experiments.episodes.environments import Task
 
 Curve = list[tuple[float, np.ndarray]]
@@ -46,36 +47,56 @@ def _scan_seconds(task: Task, gain: np.ndarray, size: int) -> float:
     return min(timing.timed(call) for _ in range(1 if first > 1 else 5))
 
 
-def against_evosax(task: Task, seeds: tuple[int, ...], seconds: float) -> dict[str, Any]:
-    """Each of evosax's settings gets one seed, the quickest few get all, and the best counts."""
-    problem = az.Environment(task.environment)
-    judge, zero = functools.partial(_returns, task), problem.initial_gain
-    ours = [judge(_ours(problem, seed, seconds)) for seed in seeds]
-    peers = dict(_peers(task, zero))
-    theirs = {name: [judge(run(seeds[0], seconds))] for name, run in peers.items()}
-    last = np.median([curve[-1, 1] for curve in ours])
-    best = max(curves[0][-1, 1] for curves in theirs.values())
-    start = judge([(0.0, zero)])[0, 1]
-    target = start + _SHARE * (min(last, best) - start)
+def against_evosax(
+    tasks: dict[str, tuple[Task, float]], seeds: tuple[int, ...]
+) -> list[dict[str, Any]]:
+    """Each task has the seconds of a run. Choosing evosax's settings does not count as its time."""
+    races = {name: _Race(task, seeds, seconds) for name, (task, seconds) in tasks.items()}
 
-    def arrival(curves: list[np.ndarray]) -> float:
-        return np.median(
-            [curve[curve[:, 1] >= target, 0].min(initial=math.inf) for curve in curves]
-        )
+    def quickest(*among: _Race) -> str:
+        """Every setting gets one seed, and the quickest few get all."""
 
-    finalists = sorted(theirs, key=lambda name: arrival(theirs[name]))[:_FINALISTS]
-    for name, seed in itertools.product(finalists, seeds[1:]):
-        theirs[name].append(judge(peers[name](seed, seconds)))
-    winner = min(finalists, key=lambda name: arrival(theirs[name]))
-    return {
-        "return to reach": target,
-        "our last return": last,
-        "evosax's best last return": best,
-        "evosax's quickest": winner,
-        "its seconds": arrival(theirs[winner]),
-        "our seconds": arrival(ours),
-        "its ÷ ours": arrival(theirs[winner]) / arrival(ours),
-    }
+        def score(setting: str, count: int = 1) -> float:
+            times = (min(race.theirs(setting, count), 3 * race.seconds) for race in among)
+            return sum(map(math.log, times))
+
+        finalists = sorted(among[0].peers, key=score)[:_FINALISTS]
+        return min(finalists, key=lambda setting: score(setting, len(seeds)))
+
+    common = quickest(*races.values())
+    say(f"evosax's quickest setting for all the tasks together: {common}")
+    return [
+        {
+            "environment": name,
+            "return to reach": race.target,
+            "our seconds": race.ours,
+            "evosax ÷ ours, one setting for all": race.theirs(common, len(seeds)) / race.ours,
+            "its quickest setting here": (own := quickest(race)),
+            "evosax ÷ ours, with that": race.theirs(own, len(seeds)) / race.ours,
+        }
+        for name, race in races.items()
+    ]
+
+
+class _Race:
+    """Median seconds until the target is reached, which are infinite if it is not."""
+
+    def __init__(self, task: Task, seeds: tuple[int, ...], seconds: float) -> None:
+        problem, judge = az.Environment(task.environment), functools.partial(_returns, task)
+        self.peers, self.seconds = dict(_peers(task, problem.initial_gain)), seconds
+        self._run = functools.cache(lambda name, at: judge(self.peers[name](seeds[at], seconds)))
+        curves = [judge(_ours(problem, seed, seconds)) for seed in seeds]
+        last = np.median([curve[-1, 1] for curve in curves])
+        best = max(self._run(name, 0)[-1, 1] for name in self.peers)
+        start = judge([(0.0, problem.initial_gain)])[0, 1]
+        self.target = start + _SHARE * (min(last, best) - start)
+        self.ours = self._arrival(curves)
+
+    def theirs(self, setting: str, seeds: int) -> float:
+        return self._arrival([self._run(setting, at) for at in range(seeds)])
+
+    def _arrival(self, curves: list[np.ndarray]) -> float:
+        return np.median([c[c[:, 1] >= self.target, 0].min(initial=math.inf) for c in curves])
 
 
 def _returns(task: Task, curve: Curve) -> np.ndarray:

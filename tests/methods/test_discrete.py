@@ -160,3 +160,11 @@ def test_a_wrong_trim_is_warned_of(caplog):
     problem = az.Dynamics(tanks, [1, 1], 1e4, trim=([4, 4], 0.03), covariance=1e-4)
     az.learn(problem, stop=az.Stop(max_updates=0))
     assert "changes by [0.02, 0]" in caplog.text
+
+
+def test_round_off_that_drives_a_disturbance_does_not_hide_it():
+    A = np.array([[0.9, 0.1, 0, 0], [0, 1.05, 1, 0], [3e-16, 0, 0.5, 1], [3e-16, -1e-16, 0, 0.8]])
+    problem = az.LQR(A, [0, 1, 0, 2e-17], [1, 0, 0, 0], 1, dt=1)
+    result = az.learn(problem)
+    assert result.status == "converged"
+    np.testing.assert_allclose(result.gain, control.dlqr(A, problem.B, problem.Q, 1)[0], rtol=1e-4)

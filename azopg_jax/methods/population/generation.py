@@ -22,7 +22,8 @@ _CLOSER, _MOST_SHRINKINGS = 0.3, 8
 def breed(task: Situation, now: Population) -> Steps[None]:
     pairs, draws = task.sizes(now)
     random = np.random.default_rng([task.info.seed, now.generation])
-    moves, points = _within_bounds(task, now, strategy.mirrored(random, pairs, task.d))
+    drawn = strategy.mirrored(random, pairs, task.d)
+    moves, points = _within_bounds(task, now, drawn)
     stream = (GENERATION, now.generation) if now.moved else (LOOK, 0)
     table = yield from task.rounds.run(task.coordinates.gains(points), stream, draws)
     now.generation += 1
@@ -56,6 +57,8 @@ def breed(task: Situation, now: Population) -> Steps[None]:
         return
     pull, shape = strategy.weights(order, *standings)
     now.centre = (now.centre + pull @ (points - now.centre)).clip(*_bounds(task))
+    # Moves that a bound has cut lean towards the thinnest axis. To shun them would thin it further.
+    moves = np.where(pull[:, None] > 0, moves, drawn)
     widest = max(task.coordinates.widest, _width(now.axes))
     axes, now.path = strategy.adapt(now.axes, now.path, moves, pull, shape)
     now.axes = axes * min(widest / _width(axes), 1)
