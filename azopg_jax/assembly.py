@@ -145,6 +145,7 @@ class Assembly:
             width=self.width,
             first_width=int(min(self.width, self._tile * workers)),
             round_off=float(np.finfo(rig.runtime.dtype).eps),
+            solver_error=getattr(rig.rollouts, "solver_error", 0.0),
             action_sizes=problem.action_sizes,
             terms=problem.terms,
             budget=settings.stop.max_rollouts,

@@ -187,6 +187,8 @@ class ProblemInfo:
     """A smaller round than `width` may still be quicker, down to this one."""
     round_off: float = float(np.finfo(float).eps)
     """The precision of the rollouts."""
+    solver_error: float = 0.0
+    """By about this share, a cost jumps where an adaptive solver takes another step."""
     action_sizes: Float[np.ndarray, " m"] | None = None
     """Of an environment: half of each action's range, or infinity."""
     terms: Terms | None = None

@@ -131,6 +131,10 @@ class NonlinearKernel(Kernel):
         return self.integrator.uses_time
 
     @property
+    def solver_error(self) -> float:
+        return 0.0 if isinstance(self.integrator, Iteration) else float(self.integrator.rtol) / 10
+
+    @property
     def digest(self) -> str:
         return self.field.digest.hex()
 

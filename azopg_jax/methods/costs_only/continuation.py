@@ -82,9 +82,12 @@ class Continuation:
             here = yield from self.enlarge(oracle, here)
         if fall >= SLOW:
             return here, False
-        longer = yield from self._lengthen(oracle, here, scales, oracle.tolerance / 2, True)
-        if longer is not here:
-            return longer, False
+        # On a wide device this look would be one call in three, and the last checks make it too.
+        enough = horizon.excess < oracle.tolerance / 2 and here.horizon >= oracle.info.least_horizon
+        if not (oracle.wide and enough and not horizon.frozen):
+            longer = yield from self._lengthen(oracle, here, scales, oracle.tolerance / 2, True)
+            if longer is not here:
+                return longer, False
         if count < least:
             if fall < _SLOW_ON_A_SAMPLE or here.objective.size < 1:
                 if abs(horizon.tail) < _DIED_OUT:

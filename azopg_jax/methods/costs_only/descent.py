@@ -120,7 +120,8 @@ class Descent:
         known, found = oracle.known, None
         self.follow(oracle, here)
         self.steps += 1
-        if known.noise > ROUND_OFF and not (known.random or stalled or self.steps % _REMEASURE):
+        rough = known.noise > max(ROUND_OFF, known.least_noise)
+        if rough and not (known.random or stalled or self.steps % _REMEASURE):
             noise = yield from known.roughness(oracle, here, self.axes)
             known.note_noise(min(known.noise, max(2 * noise, known.noise / _CALMING)))
         # Once BFGS has had as many steps as the whole Hessian costs, that is the better buy.

@@ -6,7 +6,7 @@ import math
 import jax
 import numpy as np
 
-from azopg_jax.methods.base import Steps
+from azopg_jax.methods.base import ProblemInfo, Steps
 from azopg_jax.methods.costs_only.objective import Costs, Measured
 from azopg_jax.methods.costs_only.oracle import Oracle
 from azopg_jax.methods.costs_only.space import Vector
@@ -47,7 +47,7 @@ class Diagnosis:
     noise: float = LEAST_NOISE
     """The relative error of one cost."""
     least_noise: float = LEAST_NOISE
-    """That of the kernel's precision."""
+    """That of the kernel's precision, and of its solver."""
     random: bool = False
     """Whether a repeated call gives another cost."""
     varied: bool = True
@@ -67,8 +67,9 @@ class Diagnosis:
         """Whether the cost is known not to be that of a linear plant's initial state alone."""
         return self.driven or not self.linear
 
-    def note_precision(self, round_off: float) -> None:
-        self.least_noise = max(_ROUNDINGS * round_off, LEAST_NOISE)
+    def note_precision(self, info: ProblemInfo) -> None:
+        """A solver's jumps are too rare for a few probes to find, but a large sample has some."""
+        self.least_noise = max(_ROUNDINGS * info.round_off, info.solver_error, LEAST_NOISE)
         self.note_noise(self.noise)
 
     def try_repeating(self, oracle: Oracle, here: Measured) -> Steps[None]:

@@ -34,7 +34,7 @@ def open_search(oracle: Oracle, horizon: Horizon, start: Measured) -> Steps[Meas
     """Its cost is NaN if no call works."""
     known, timed = oracle.known, oracle.info.timed
     known.timed = timed
-    known.note_precision(oracle.info.round_off)
+    known.note_precision(oracle.info)
     for length in (start.horizon, *_FALLBACKS * timed):
         objective = Objective(min(length, oracle.longest))
         here = yield from oracle.at(start.point, objective, keep_failures=True)
@@ -60,7 +60,7 @@ def open_search(oracle: Oracle, horizon: Horizon, start: Measured) -> Steps[Meas
         known.driven, here = small is None, stable or small or here
     if known.driven and not stable:
         here = yield from _early(oracle, horizon, here)
-    if oracle.free_starts > 2:
+    if oracle.wide:
         every = yield from oracle.again(here, count=oracle.free_starts)
         if every.sound and np.ptp(every.costs):
             return every

@@ -52,6 +52,10 @@ class Oracle:
         return min(fitting, self.samples.usual, self.most_starts)
 
     @property
+    def wide(self) -> bool:
+        return self.free_starts > 2
+
+    @property
     def open_ended(self) -> bool:
         """Whether the horizon matters, and is the search's to choose."""
         return self.known.timed and self.longest == math.inf
