@@ -12,7 +12,15 @@ log = logging.getLogger("azopg_jax")
 
 
 class InputError(ValueError):
-    """Bad input. The message names the cause and the remedy."""
+    """Bad input. The message names the cause and the remedy.
+
+    >>> import azopg_jax as az
+    >>> try:
+    ...     az.Stop(max_seconds=-1)
+    ... except az.InputError as error:
+    ...     print(error)
+    stop.max_seconds is -1. Set it to a finite number above 0, or null.
+    """
 
 
 def describe(error: BaseException) -> str:

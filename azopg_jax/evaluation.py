@@ -27,17 +27,38 @@ def cost(problem: LQR, gain: MatrixLike) -> float:
     >>> import azopg_jax as az
     >>> round(az.cost(az.mass_spring_damper(), 0), 6)
     11.8
+
+    Args:
+        problem: An `LQR`.
+        gain: K, with a row for each input.
     """
     return truth.cost(_linear(problem), _gain(problem, gain))
 
 
 def gradient(problem: LQR, gain: MatrixLike) -> Float[np.ndarray, "m p"]:
-    """∇f(K), from the model. It is zero outside the pattern, and NaN at an unstable gain."""
+    """∇f(K), from the model. It is zero outside the pattern, and NaN at an unstable gain.
+
+    >>> import azopg_jax as az
+    >>> az.gradient(az.LQR(A=-1, B=1, Q=1, R=1), 0).round(6).tolist()
+    [[-0.5]]
+
+    Args:
+        problem: An `LQR`.
+        gain: K, with a row for each input.
+    """
     return truth.gradient(_linear(problem), _gain(problem, gain))
 
 
 def optimal_gain(problem: LQR) -> Float[np.ndarray, "m n"]:
-    """K*, from the Riccati equation."""
+    """K*, from the Riccati equation.
+
+    >>> import azopg_jax as az
+    >>> az.optimal_gain(az.LQR(A=0, B=1, Q=4, R=1)).round(6).tolist()
+    [[2.0]]
+
+    Args:
+        problem: An `LQR` with full state feedback.
+    """
     if _linear(problem).structured:
         raise InputError(
             "No Riccati equation gives the best gain with these outputs or this pattern. Use "
@@ -61,15 +82,23 @@ def rollout_costs(
     seed: int = Settings.seed,
     offset: MatrixLike | None = None,
 ) -> Float[np.ndarray, " count"]:
-    """The cost up to `horizon` from each row of `initial_states`.
-
-    It is infinite for a rollout that overflowed, and NaN for one that failed. A simulator that
-    takes a seed gets `seed` for the first row, `seed + 1` for the next, and so on. So does an
-    `Environment`, which takes only their number from the rows, and may need an `offset`.
+    """The cost of a gain from each initial state: infinite after an overflow, NaN after a failure.
 
     >>> import azopg_jax as az
     >>> az.rollout_costs(az.LQR(-1, 1, 1, 1), 0, [1, 2], rollout="exact").round(6).tolist()
     [0.5, 2.0]
+
+    Args:
+        problem: Any but a `Tuning`.
+        gain: K, with a row for each input.
+        initial_states: One in each row. An `Environment` takes only their number.
+        horizon: The time up to which the cost is counted.
+        rollout: `Diffrax()`, the default, or `Exact()`.
+        precision: `float64` or `float32`.
+        device: `cpu` or `gpu`. None is JAX's default.
+        seed: A simulator that takes one, or an `Environment`, gets this for the first row, one
+            more for the next, and so on.
+        offset: For an `Environment` that has one.
     """
     problem = as_problem(problem)
     if problem.terms:

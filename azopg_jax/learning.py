@@ -66,13 +66,14 @@ def learn(
         engine: `Threads()`, the default, `Processes()`, `Executor(…)`, `Simulated()` or `MPI()`.
         stop: Targets and budgets.
         seed: With an estimate's identity, it fixes that estimate's randomness.
-        precision: `float64` or `float32`. JAX's own setting is left alone.
+        precision: `float64` or `float32`. JAX's own setting is left alone, and is what a JAX
+            environment or a compiled `Tuning` runs in.
         device: `cpu` or `gpu`. None is JAX's default.
         output: A new folder for the result, the history and checkpoints. None writes nothing.
         plots: Whether `output` gets figures too.
         progress: Whether to show progress on standard error.
         callback: Called after each update with `now`, which has `update`, `rollouts`, `seconds`,
-            `gain` and `cost`. Returning True ends the run.
+            `gain`, `offset` and `cost`. Returning True ends the run.
 
     Raises:
         InputError: For bad input. A run that has started always returns, so check its `status`.
@@ -96,10 +97,29 @@ def resume(
     progress: bool = False,
     callback: Callback | None = None,
 ) -> Result:
-    """Continue the run in `folder` from its checkpoint. A keyword replaces that stored setting.
+    """Continue a run from its checkpoint, in its folder.
 
-    A checkpoint holds no code, so a `Dynamics`, a `Simulator` or an optimizer of your own must be
-    passed again. The method and the optimizer may change their constants, but not their kind.
+    >>> import tempfile
+    >>> import azopg_jax as az
+    >>> problem = az.LQR([[0, 1], [0, 0]], [0, 1], Q=[1, 0], R=1)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     first = az.learn(problem, stop=az.Stop(max_updates=1), output=folder, plots=False)
+    ...     az.resume(folder, stop=az.Stop(), plots=False).status
+    'converged'
+
+    Args:
+        folder: The `output` of the run.
+        problem: The same again, unless it is an `LQR`, since a checkpoint holds no code.
+        method: With other constants, but of the same kind. Like the next five, it replaces the
+            whole stored setting, and None keeps that.
+        rollout: As for `learn`.
+        optimizer: One of your own must be passed again.
+        engine: Any, with any number of workers.
+        stop: Its budgets count from the very beginning of the run.
+        device: `cpu` or `gpu`.
+        plots: Whether to draw the figures again.
+        progress: Whether to show progress on standard error.
+        callback: As for `learn`.
     """
     changes = {"method": method, "rollout": rollout, "optimizer": optimizer, "engine": engine}
     reporting = Reporting(Path(folder), progress, plots, callback)
@@ -114,7 +134,18 @@ def replay(
     """Compute a run again from its record, and return the initial gain and every one after it.
 
     Each estimate is made from the same version as it was in the run, so the gains agree to
-    round-off, however the threads were timed. An optimizer of your own must be passed again.
+    round-off, however the threads were timed.
+
+    >>> import azopg_jax as az
+    >>> problem = az.LQR([[0, 1], [0, 0]], [0, 1], Q=[1, 0], R=1)
+    >>> result = az.learn(problem)
+    >>> len(az.replay(problem, result)) == result.updates + 1
+    True
+
+    Args:
+        problem: The one that the run had.
+        result: From `learn`, `resume` or `load_result`.
+        optimizer: The run's, if it was one of your own.
     """
     problem, pieces = as_problem(problem), result.record._pieces
     if not result.replayable or (result.estimates.used and not len(pieces)):

@@ -52,6 +52,8 @@ class Work(NamedTuple):
         )
 
 
+WITHOUT_BOUND = 1e9
+"""A cost that reaches this many times the first is taken to have run away."""
 RUNAWAY = Ending(
     "diverged",
     "The cost falls without bound, so the initial gain is kept. If the simulator returns a "

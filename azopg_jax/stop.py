@@ -11,18 +11,27 @@ DEFAULT = "default"
 
 @dataclass(frozen=True, kw_only=True)
 class Stop:
-    """Targets and budgets. None turns one off. Budgets count from the very start of a run."""
+    """Targets and budgets. None turns one off. Budgets count from the very beginning of a run.
+
+    >>> import azopg_jax as az
+    >>> az.learn(az.mass_spring_damper(1), stop=az.Stop(max_updates=1)).status
+    'stopped'
+
+    Args:
+        gap: A target for (f − f*)/(f(K₀) − f*). The default is 10⁻³ for `Paper` on a linear plant,
+            and otherwise none.
+        plateau: For `Paper` with no model: end once the last quarter of the run has added at most
+            this share to the fall in measured cost, with confidence.
+        max_updates: A budget of updates.
+        max_seconds: On the run's own clock, which leaves out compiling, and may be virtual.
+        max_rollouts: No rollout, or call of a simulator, begins beyond this many. Checks count too.
+    """
 
     gap: float | str | None = DEFAULT
-    """A target for (f − f*)/(f(K₀) − f*). By default 10⁻³ for the paper's method, else off."""
     plateau: float | None = 0.05
-    """For the paper's method with no model: end once the last quarter of the run has added at most
-    this share to the fall in measured cost, with confidence."""
     max_updates: int | None = 100_000
     max_seconds: float | None = None
-    """On the run's own clock, which leaves out compilation, and is virtual when simulated."""
     max_rollouts: int | None = None
-    """No rollout begins beyond this many. Probes and final checks count too."""
 
     def __post_init__(self) -> None:
         if self.gap != DEFAULT:

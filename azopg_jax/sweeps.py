@@ -43,8 +43,26 @@ def sweep(
     """Run the paper's method on the simulated engine, for every step size and seed.
 
     `results[i][j]` is what `learn` gives for `step_sizes[i]` and `seeds[j]`, without its record.
-    Runs are vmapped, `tile` of them on each device, and sharded over all devices. One that ends,
-    or diverges, makes room for the next. The other keywords are `learn`'s.
+    Runs are vmapped, and sharded over all devices. One that ends makes room for the next.
+
+    >>> import azopg_jax as az
+    >>> grid = az.sweep(az.mass_spring_damper(1), step_sizes=[0.01, 1000], rollout="exact")
+    >>> [row[0].status for row in grid]
+    ['converged', 'diverged']
+
+    Args:
+        problem: One whose rollouts are compiled, such as an `LQR` or a `Dynamics`.
+        seeds: One run for each.
+        step_sizes: None is the method's own.
+        method: A `Paper`.
+        rollout: `Diffrax()`, the default, or `Exact()`.
+        optimizer: As for `learn`.
+        engine: A `Simulated`.
+        stop: For each run.
+        precision: `float64` or `float32`.
+        device: `cpu` or `gpu`. None is JAX's default.
+        tile: The runs side by side on each device, which bounds the memory.
+        progress: Whether to show a bar on standard error.
     """
     exit_if_terminated()
     problem = as_problem(problem)

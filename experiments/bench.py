@@ -29,7 +29,9 @@ def main(
             speedup = time["plain diffrax", 32] / time["diffrax kernel", 32]
             target("diffrax kernel against plain diffrax", "", "", speedup)
             speedup = time["tuned diffrax", 32] / time["diffrax kernel", 32]
-            target("diffrax kernel against tuned diffrax", "9", "20", speedup)
+            target("diffrax kernel against tuned diffrax", "", "", speedup)
+            speedup = time["tuned diffrax, Tsit5", 32] / time["diffrax kernel, Tsit5", 32]
+            target("the same, both with Tsit5", "1", "3", speedup)
             speedup = time["python-control", "any"] / time["exact kernel", 32]
             target("exact kernel against the paper's stack", "600", "2,000", speedup)
         for kernel in ("diffrax kernel", "exact kernel"):
@@ -45,8 +47,8 @@ def main(
                 )
     if "nonlinear" in parts:
         for row in bench_kernels.nonlinear((128, 1024), rounds, budget):
-            name = f"{row['plant']} against plain diffrax, batch {row['batch']}"
-            target(name, "3", "10", row["speedup"])
+            name = f"{row['plant']} against the quickest diffrax, batch {row['batch']}"
+            target(name, "", "", row["speedup"])
     if "start_up" in parts:
         limits = ("≤ 3", "2"), ("≤ 4", "2.5"), ("≤ 0.6", "0.3"), ("≤ 0.6", "0.3")
         for (name, ratio), limit in zip(

@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Callable
 from typing import Any
 
+import diffrax
 import jax
 import numpy as np
 import threadpoolctl
@@ -17,6 +18,11 @@ from experiments.machines import MACHINES, Machine
 from experiments.peers import HORIZON, RADIUS
 
 RUNTIME = Runtime("float64", None)
+KERNELS = {
+    "exact kernel": az.Exact(),
+    "diffrax kernel": az.Diffrax(),
+    "diffrax kernel, Tsit5": az.Diffrax(solver="tsit5"),
+}
 CHECKED = 32  # The estimates whose error is measured.
 LOOPED = 2  # Peers that loop in Python cost the same for each estimate, so a few are timed.
 
@@ -47,18 +53,23 @@ def _measure_plant(
         return np.array(differences) / (2 * RADIUS)
 
     linear = functools.partial(peers.plain_costs, lambda t, x, u: problem.A @ x + problem.B @ u)
-    plain, tuned = (
+    plain, tuned, tuned_tsit5 = (
         functools.partial(peers.quotients, functools.partial(costs, problem))
-        for costs in (linear, peers.tuned_costs)
+        for costs in (
+            linear,
+            peers.tuned_costs,
+            functools.partial(peers.tuned_costs, solver=diffrax.Tsit5),
+        )
     )
     ours = jit(lambda kernel, *batch: kernel.pairs(*batch, RADIUS, HORIZON)[1])
     calls: dict[tuple[str, Any], Callable[[], np.ndarray]] = {}
     for size in batches:
         batch = [RUNTIME.put(array[:size]) for array in (np.broadcast_to(K, U.shape), U, states)]
-        for name, settings in (("exact kernel", az.Exact()), ("diffrax kernel", az.Diffrax())):
+        for name, settings in KERNELS.items():
             calls[name, size] = _compiled(ours, problem.rollouts(settings, RUNTIME), *batch)
         calls["plain diffrax", size] = _compiled(jax.jit(plain), *batch)
         calls["tuned diffrax", size] = _compiled(jit(tuned), *batch)
+        calls["tuned diffrax, Tsit5", size] = _compiled(jit(tuned_tsit5), *batch)
         say(f"compiled n={problem.n}, batch {size}")
     calls["python-control", "any"] = functools.partial(looped, peers.python_control_cost, LOOPED)
     calls["SciPy Lyapunov", "any"] = functools.partial(looped, peers.lyapunov_cost, LOOPED)
@@ -119,6 +130,9 @@ def _race(machine: Machine, size: int, rounds: int, budget: float) -> dict[str, 
         "ours": _compiled(ours, problem.rollouts(az.Diffrax(), RUNTIME), *batch),
         "plain diffrax": _compiled(jax.jit(functools.partial(peers.quotients, costs)), *batch),
     }
+    for solver in (diffrax.Tsit5, diffrax.Dopri8):
+        tuned = functools.partial(costs, solver=solver, stops=True)
+        calls[solver.__name__] = _compiled(jit(functools.partial(peers.quotients, tuned)), *batch)
     seconds = timing.interleave(
         calls, {k: timing.timed(f) for k, f in calls.items()}, rounds, budget
     )
@@ -131,7 +145,7 @@ def _race(machine: Machine, size: int, rounds: int, budget: float) -> dict[str, 
             f"{name}, µs": np.median(seconds[name]) / size * 1e6,
             f"{name}, error": f"{error:.0e}",
         }
-    return row | {"speedup": row["plain diffrax, µs"] / row["ours, µs"]}
+    return row | {"speedup": min(row[f"{peer}, µs"] for peer in list(calls)[1:]) / row["ours, µs"]}
 
 
 def _compiled(function: Any, *arguments: Any) -> Callable[[], np.ndarray]:

@@ -55,6 +55,17 @@ def simulator(problem: az.LQR, noise: float = 0.0, seed: int = 0) -> az.Simulato
     return az.Simulator(simulate, problem.initial_gain)
 
 
+def drawn(seed: int, decades: float) -> az.LQR:
+    """Two to eight states, and up to three inputs. About half of them are unstable."""
+    random = np.random.default_rng([seed, 2026])
+    n = int(random.integers(2, 9))
+    m = int(random.integers(1, min(n, 3) + 1))
+    A, B = random.standard_normal((n, n)) / math.sqrt(n), random.standard_normal((n, m))
+    A -= (np.linalg.eigvals(A).real.max() + random.uniform(-0.5, 0.5)) * np.eye(n)
+    x, u = (10 ** random.uniform(-decades, decades, size) for size in (n, m))
+    return az.LQR(x[:, None] * A / x, x[:, None] * B / u, x**-2, u**-2)
+
+
 class _Done(Exception):
     pass
 

@@ -19,7 +19,7 @@ from matplotlib.figure import Figure
 from omegaconf import DictConfig, OmegaConf
 
 import azopg_jax as az
-from azopg_jax.cli.tuning import tune_process
+from azopg_jax.cli.process import tune_process
 from azopg_jax.runs import plots
 
 PROBLEM = az.mass_spring_damper()

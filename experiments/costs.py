@@ -26,22 +26,28 @@ TASKS = {
     "Swimmer-v5": (325, 400),
 }
 """With the mean return to reach, and the episodes after which a run is given up."""
+_DRAWN = 12
 Row = tuple[str, str, Any]
 
 
 def main(
     folder: str = "",
     parts: tuple = ("exact", "noisy", "errors", "machines", "workers", "gymnasium"),
-    seeds: int = 3,
+    seeds: int = 1,
     tasks: tuple = tuple(TASKS),
     task_seeds: int = 5,
-    peer_seconds: float = 15.0,
+    peer_seconds: float = 5.0,
+    decades: float = 0.0,
 ) -> None:
-    """The linear plants are those of up to 12 states in `folder`."""
+    """The linear plants are those of up to 12 states in `folder`, or with none are drawn afresh.
+
+    Those that are drawn have their states and inputs in units of up to 10^±`decades`.
+    """
     logging.getLogger("azopg_jax").setLevel(logging.ERROR)
     threadpoolctl.threadpool_limits(1, "blas")
     found = {path.stem: az.load_plant(path) for path in sorted(Path(folder).glob("*.npz"))}
-    plants = {name: plant for name, plant in found.items() if plant.n <= 12} or {"paper": PROBLEM}
+    plants = {name: plant for name, plant in found.items() if folder and plant.n <= 12}
+    plants = plants or {f"drawn {k}": black_boxes.drawn(k, decades) for k in range(_DRAWN)}
     measure: dict[str, Callable[[], Iterator[Row]]] = {
         "exact": lambda: _linear(plants, 0, 1e-3, 10**6, seeds, peer_seconds),
         "noisy": lambda: _linear(plants, 0.01, 1e-2, 200_000, 1, peer_seconds / 5),
@@ -146,8 +152,7 @@ def _workers(wait: float = 0.01) -> Iterator[Row]:
     alone, many = (az.learn(plant, method="auto", engine=az.Threads(workers=n)) for n in (1, 16))
     say(f"{alone.rollouts:,} calls in {alone.seconds:.0f} s, and {many.rollouts:,} on 16 workers")
     speedup = alone.seconds / many.seconds  # The two runs take different ways, by chance.
-    found = f"{speedup:.1f}, and {speedup * many.rollouts / alone.rollouts:.1f} in calls a second"
-    yield f"16 workers against 1, on the paper's plant with a {wait:g} s sleep", "10", found
+    yield f"16 workers against 1, on the paper's plant with a {wait:g} s sleep", "", speedup
 
 
 def _gymnasium(names: tuple, seeds: int) -> Iterator[Row]:

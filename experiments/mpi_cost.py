@@ -8,7 +8,7 @@ import time
 from typing import Any
 
 import azopg_jax as az
-from azopg_jax.cli.tuning import tune_process
+from azopg_jax.cli.process import tune_process
 from azopg_jax.engines.jobs import Delivery, Job
 from azopg_jax.engines.workers.runner import KernelRunner
 

@@ -45,20 +45,24 @@ def plain_costs(
     problem: az.LQR | az.Dynamics,
     gains: Float[Array, "batch m n"],
     states: Float[Array, "batch n"],
-    horizon: float = HORIZON,
+    solver: type = diffrax.Tsit5,
+    stops: bool = False,
 ) -> Float[Array, " batch"]:
-    """Diffrax as its manual shows it."""
+    """By default, diffrax as its manual shows it. If it `stops`, that is once the state is gone."""
 
     def rates(t: Array, y: tuple[Array, Array], K: Array) -> tuple[Array, Array]:
         x = y[0]
         u = -K @ x
         return field(t, x, u), x @ problem.Q @ x + u @ problem.R @ u
 
-    return jax.vmap(functools.partial(_solve, rates, horizon, None))(gains, states)
+    return jax.vmap(functools.partial(_solve, rates, solver, stops))(gains, states)
 
 
 def tuned_costs(
-    problem: az.LQR, gains: Float[Array, "batch m n"], states: Float[Array, "batch n"]
+    problem: az.LQR,
+    gains: Float[Array, "batch m n"],
+    states: Float[Array, "batch n"],
+    solver: type = diffrax.Dopri8,
 ) -> Float[Array, " batch"]:
     """It stops once the state has died out, and multiplies a ready closed loop elementwise."""
 
@@ -68,23 +72,19 @@ def tuned_costs(
 
     def cost(K: Array, state: Array) -> Array:
         loop = problem.A - problem.B @ K, problem.Q + K.T @ problem.R @ K
-        event = diffrax.Event(lambda t, y, args, **_: (y[0] ** 2).sum() < 1e-8 * (state**2).sum())
-        return _solve(rates, HORIZON, event, loop, state)
+        return _solve(rates, solver, True, loop, state)
 
     return jax.vmap(cost)(gains, states)
 
 
 def _solve(
-    rates: Callable[..., object],
-    horizon: float,
-    event: diffrax.Event | None,
-    args: object,
-    x: Array,
+    rates: Callable[..., object], solver: type, stops: bool, args: object, x: Array
 ) -> Array:
+    event = diffrax.Event(lambda t, y, args, **_: (y[0] ** 2).sum() < 1e-8 * (x**2).sum())
     return diffrax.diffeqsolve(
-        *(diffrax.ODETerm(rates), diffrax.Tsit5(), 0.0, horizon, None, (x, 0.0), args),
+        *(diffrax.ODETerm(rates), solver(), 0.0, HORIZON, None, (x, 0.0), args),
         stepsize_controller=diffrax.PIDController(rtol=1e-6, atol=1e-9),
-        event=event,
+        event=event if stops else None,
         throw=False,
     ).ys[1][0]
 

@@ -1,5 +1,6 @@
 """The manual's examples run, and it names everything that a user can type."""
 
+import inspect
 import re
 
 import pytest
@@ -33,7 +34,18 @@ def test_every_key_and_public_name_is_documented():
     assert all(getattr(az, name) for name in az.__all__)
 
 
+@pytest.mark.parametrize("name", az.__all__)
+def test_help_names_every_argument_and_has_an_example(name):
+    text, thing = inspect.getdoc(getattr(az, name)), getattr(az, name)
+    arguments = [] if name == "InputError" else inspect.signature(thing).parameters
+    public = [argument for argument in arguments if argument[0] != "_"]
+    assert [each for each in public if not re.search(rf"`{each}`|\n +{each}: ", text)] == []
+    assert ">>> " in text
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        assert (target := page.parent / file if file else page).exists(), file
+        headings = re.findall(r"(?m)^#+ (.*)", target.read_text()) if anchor else [""]
+        assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]

@@ -15,7 +15,7 @@ def main() -> NoReturn:
     for number in (signal.SIGINT, signal.SIGTERM):
         # Until a run takes these over, there is nothing to save.
         signal.signal(number, lambda number, frame: os._exit(128 + number))
-    from azopg_jax.cli.tuning import collect_rarely
+    from azopg_jax.cli.process import collect_rarely
 
     collect_rarely()
     from azopg_jax.cli import preview

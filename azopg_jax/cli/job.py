@@ -8,7 +8,7 @@ from omegaconf import DictConfig, OmegaConf
 from azopg_jax.cli import config, options
 from azopg_jax.cli.messages import say
 from azopg_jax.cli.plants import build_plant
-from azopg_jax.cli.tuning import tune_process
+from azopg_jax.cli.process import tune_process
 from azopg_jax.engines.base import usable_cores
 from azopg_jax.rollouts.choices import Diffrax
 from azopg_jax.runs import archive, plot_process

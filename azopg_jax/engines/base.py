@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import abc
 import contextlib
+import inspect
 import math
 import os
 from collections.abc import Callable, Iterator
@@ -20,6 +21,19 @@ if TYPE_CHECKING:
     from azopg_jax.methods.base import Ask, Method, Tree
 
 Outcome = TypeVar("Outcome")
+
+_OPTIONS = """
+    workers: None is one for each core (2 to 8 on threads), 8 when simulated, and all ranks but
+        one. A `Tuning` that is not compiled gets one thread.
+    chunk: The estimates or trials in one call of a worker. 1 is the paper to the letter, and None
+        suits the device. Above 32, `Auto` takes it that a call of so many is as quick as any.
+    wait: Seconds that every worker waits after each rollout.
+    slow_share: The share of the workers, rounded down, that wait longer.
+    slow_wait: The seconds by which they do.
+    barrier: Whether each worker computes its share of a batch, and then waits for the rest.
+    max_staleness: For `Paper`: drop the estimates that are staler than so many updates.
+    damp_after: For `Paper`: weight an estimate of staleness d by min(1, damp_after / d).
+"""
 
 
 class Assignment(NamedTuple):
@@ -74,20 +88,18 @@ class Engine(abc.ABC):
     clock: ClassVar[str] = "real"
 
     workers: int | None = None
-    """None is one for each core (2 to 8) on threads, 8 when simulated, and all ranks but one."""
     chunk: int | None = None
-    """Estimates for each pull and push. 1 is the paper to the letter, and None picks a fast one."""
     wait: float = 0.0
-    """Seconds that every worker waits after each rollout."""
     slow_share: float = 0.0
-    """The share of the workers, rounded down, that wait a further `slow_wait`."""
     slow_wait: float = 0.1
     barrier: bool = False
-    """Synchronous rounds: each worker computes its share of the batch, then waits for the rest."""
     max_staleness: int | None = None
-    """Drop estimates that are staler than this."""
     damp_after: float | None = None
-    """Weight an estimate of staleness d by min(1, damp_after / d)."""
+
+    def __init_subclass__(cls) -> None:
+        """So that `help` shows an engine's shared options after its own."""
+        own = inspect.cleandoc(cls.__doc__ or "")
+        cls.__doc__ = own + "\n\nArgs:" * ("Args:" not in own) + _OPTIONS
 
     def __post_init__(self) -> None:
         check_number("engine.workers", self.workers, least=1, whole=True, optional=True)

@@ -22,7 +22,13 @@ _WORTH_A_PROCESS = 1e-3
 
 @dataclass(frozen=True, kw_only=True)
 class Threads(Engine):
-    """Workers are threads of this process. Compiled kernels release the GIL."""
+    """Workers as threads of this process. It suits compiled rollouts, and simulators that wait.
+
+    >>> import azopg_jax as az
+    >>> result = az.learn(az.mass_spring_damper(1), engine=az.Threads(workers=2))
+    >>> result.settings["engine"]["workers"]
+    2
+    """
 
     def team(self) -> Team:
         return _ThreadTeam(self.workers)

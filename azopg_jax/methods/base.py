@@ -41,6 +41,24 @@ It is a `@pytree`, and is compiled where the plant's rollouts are. If it has no 
 """
 
 
+def starts_empty(dtype: type = float) -> Any:
+    """A field of a method's state, whose array grows."""
+    return dataclasses.field(default_factory=lambda: np.zeros(0, dtype))
+
+
+def with_entries(
+    gain: Gain, free: Int[np.ndarray, " d"], entries: Float[np.ndarray, "count d"]
+) -> Float[np.ndarray, "count m p"]:
+    """Copies of the gain, with those values in its free entries."""
+    gains = np.empty((len(entries), gain.size))
+    gains[:], gains[:, free] = gain.ravel(), entries
+    return gains.reshape(-1, *gain.shape)
+
+
+def flat_bounds(bounds: Bounds | None, size: int) -> Float[np.ndarray, "2 size"]:
+    return np.full((2, size), np.inf) * [[-1], [1]] if bounds is None else bounds.reshape(2, size)
+
+
 class Usual(float):
     """A default that means something else than the same number would from the user.
 

@@ -14,7 +14,21 @@ _LEAST_RADIUS = 4500
 
 @dataclass(frozen=True, kw_only=True)
 class Paper(MethodChoice):
-    """Algorithm 1 of Sha, Zhao and You, with the constants of their experiment."""
+    """Algorithm 1 of Sha, Zhao and You, with the constants of their experiment.
+
+    It needs an initial gain that stabilises the plant.
+
+    >>> import azopg_jax as az
+    >>> az.learn(az.mass_spring_damper(1), method=az.Paper(step_size=0.01), rollout="exact").status
+    'converged'
+
+    Args:
+        step_size: η, the optimizer's learning rate.
+        radius: r, by which the two gains of a pair are perturbed. Noise needs a far larger one.
+        horizon: τ, the time that a rollout runs for.
+        batch_size: N, the estimates in an update. None is the number of free entries in the gain.
+        estimator: `two_point`, or `one_point` for a simulator that cannot repeat an initial state.
+    """
 
     traits = frozenset(MethodTrait)
     gap = 1e-3
@@ -23,9 +37,7 @@ class Paper(MethodChoice):
     radius: float = 1e-5
     horizon: float = 100.0
     batch_size: int | None = None
-    """N, the estimates in an update. None is the number of free entries in the gain."""
     estimator: str = "two_point"
-    """`one_point` serves simulators that cannot repeat an initial state."""
 
     def __post_init__(self) -> None:
         check_number("method.step_size", self.step_size, above=0)
@@ -83,21 +95,29 @@ class Paper(MethodChoice):
 
 @dataclass(frozen=True, kw_only=True)
 class Auto(MethodChoice):
-    """The self-tuning method. It needs no step size, horizon, radius or stabilising gain."""
+    """The self-tuning method. It needs no step size, horizon, radius or stabilising gain.
+
+    >>> import azopg_jax as az
+    >>> az.learn(az.mass_spring_damper(1), method=az.Auto(tolerance=1e-8)).gap < 1e-6
+    True
+
+    Args:
+        tolerance: `converged` means that (f − f*)/f* is at most this, for a local minimum f*. If it
+            is not given, or is None, a noisy cost may converge within ten times as much.
+        samples: The initial states that a `Dynamics`'s cost is averaged over. With noise, it
+            limits the rollouts that one gain gets.
+        horizon: The cost is that up to this time. None is all time, or as long as matters.
+        starts: The searches to make, from different gains, of which the best is kept. None is one,
+            or three for a structured gain of up to 50 free entries on a linear plant.
+    """
 
     rollout = "exact"
     fixed = ("samples",)
 
     tolerance: float = Usual(1e-3)
-    """`converged` means (f − f*)/f* is at most this. If it is not given, or is None, a noisy cost
-    may converge within ten times as much."""
     samples: int = 128
-    """For a plant with its own dynamics: the initial states that the cost is averaged over."""
     horizon: float | None = None
-    """The cost is that up to this time. None is all time, or as long as makes a difference."""
     starts: int | None = None
-    """Where the minimum is local, the best of this many starts is kept. None is one, or three for
-    a structured gain of up to 50 free entries on a linear plant."""
 
     def __post_init__(self) -> None:
         if self.tolerance is None:

@@ -10,11 +10,10 @@ from azopg_jax.errors import log
 from azopg_jax.methods import trials
 from azopg_jax.methods.base import Ask, Conclusion, Gain, Past, ProblemInfo, Report, Steps
 from azopg_jax.methods.paper import Estimator, PaperMethod, PaperState, Updater
-from azopg_jax.status import RUNAWAY, Ending, Work
+from azopg_jax.status import RUNAWAY, WITHOUT_BOUND, Ending, Work
 
 _WINDOW = 8
 _TEST_EVERY = 32
-_BLOW_UP = 1e9
 _MOST_STATES = 256
 
 _BLOWN_UP = Ending(
@@ -63,7 +62,7 @@ class MeasuredPaper(PaperMethod):
             self._costs.append(cost)
             self._scale = self._scale or abs(cost)
         updates = len(self._costs)
-        if abs(cost) > _BLOW_UP * self._scale > 0:
+        if abs(cost) > WITHOUT_BOUND * self._scale > 0:
             return _BLOWN_UP if cost > 0 else RUNAWAY
         # Testing ever more rarely keeps the work, and the chance of a fluke, in bounds.
         spacing = max(_WINDOW, 2 ** (updates.bit_length() - 5))

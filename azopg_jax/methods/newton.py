@@ -3,7 +3,7 @@
 For a linear plant, the slope of the cost along V from the initial state ζ is 2⟨E, V X_ζ⟩. Here
 X_ζ is that rollout's state Gramian, and E the natural gradient (Fazel, Ge, Kakade and Mesbahi).
 So a few more than mn estimates determine E by least squares, where an average of them would only
-approach it, and K − R⁻¹E is Kleinman's iteration. `docs/auto.md` has the whole method.
+approach it, and K − R⁻¹E is Kleinman's iteration. `docs/methods.md` has the whole method.
 
 In discrete time Hewer's iteration has H = R + BᵀPB in place of R. A change W of the gain changes
 the cost by exactly 2⟨E, WX⟩ + ⟨H, WXWᵀ⟩, with X the Gramian under K + W. So the same fit gives H.

@@ -20,7 +20,11 @@ else:
 
 @dataclass(frozen=True)
 class SGD:
-    """Plain gradient descent, as in the paper."""
+    """Plain gradient descent, as in the paper. Its learning rate is `Paper`'s `step_size`.
+
+    >>> import azopg_jax as az
+    >>> options = {"method": az.Paper(step_size=0.01), "optimizer": az.SGD()}  # For az.learn.
+    """
 
     def __call__(self, step_size: Scalar) -> GradientTransformation:
         import optax
@@ -30,7 +34,14 @@ class SGD:
 
 @dataclass(frozen=True, kw_only=True)
 class Momentum:
-    """Gradient descent with a heavy ball."""
+    """Gradient descent with a heavy ball. Its learning rate is `Paper`'s `step_size`.
+
+    >>> import azopg_jax as az
+    >>> options = {"method": "paper", "optimizer": az.Momentum(decay=0.5)}  # For az.learn.
+
+    Args:
+        decay: The share of the last step that the next one keeps.
+    """
 
     decay: float = 0.9
 
@@ -45,7 +56,16 @@ class Momentum:
 
 @dataclass(frozen=True, kw_only=True)
 class Adam:
-    """Kingma and Ba's Adam, with optax's names for its constants."""
+    """Kingma and Ba's Adam. Its learning rate is `Paper`'s `step_size`.
+
+    >>> import azopg_jax as az
+    >>> options = {"method": "paper", "optimizer": az.Adam(b1=0.8)}  # For az.learn.
+
+    Args:
+        b1: The decay of the mean gradient.
+        b2: The decay of its mean square.
+        eps: It is added to the root of that, so that nothing is divided by zero.
+    """
 
     b1: float = 0.9
     b2: float = 0.999

@@ -30,8 +30,6 @@ from azopg_jax.methods.stepping import Stepper
 from azopg_jax.rollouts.base import Numbers, Rollouts, Scalar
 from azopg_jax.runtime import as_one_kernel, bind, computes_on_cpu, pytree, static
 
-_ROUND_OFF = 4 * np.finfo(float).eps
-
 
 class PaperState(NamedTuple):
     gain: Float[Array, "m p"]
@@ -72,7 +70,7 @@ class Estimator:
         assert self.bounds is not None
         xp = U.__array_namespace__()
         reach = self.radius * xp.abs(U)
-        reach = reach + _ROUND_OFF * (reach + xp.abs(gain)) * (reach > 0)
+        reach = reach + 4 * xp.finfo(U.dtype).eps * (reach + xp.abs(gain)) * (reach > 0)
         return xp.minimum(xp.maximum(gain, self.bounds[0] + reach), self.bounds[1] - reach)
 
 

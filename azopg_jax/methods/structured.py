@@ -2,7 +2,7 @@
 
 No Riccati equation gives that gain, and R ⊗ CXCᵀ is only part of the Hessian. So it whitens the
 free entries, two-point estimates along those axes give the gradient, and L-BFGS learns the rest
-of the curvature. `docs/auto.md` has the whole method.
+of the curvature. `docs/methods.md` has the whole method.
 """
 
 import math

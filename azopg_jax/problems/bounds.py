@@ -75,14 +75,19 @@ def bounds_reached(problem: Problem, gain: Gain) -> str:
     return f"{'; '.join(names + more)}." if names else ""
 
 
-def _side(side: int, bound: object, shape: tuple[int, ...]) -> Gain:
-    none = np.inf if side else -np.inf
+def real_numbers(value: object, none: float) -> Float[np.ndarray, "..."] | None:
+    """With `none` in the place of each None. None if any entry is no real number."""
     try:
-        given = np.array(bound, object)
-        array = np.where(np.equal(given, None), none, given).astype(float)  # type: ignore[call-overload]
+        given = np.array(value, object)
+        absent = np.equal(given, None)  # type: ignore[call-overload]
+        array = np.where(absent, none, given).astype(float)
     except (TypeError, ValueError):
-        array = np.full((), np.nan)
-    if np.isnan(array).any():
+        return None
+    return None if np.isnan(array[~absent]).any() else array
+
+
+def _side(side: int, bound: object, shape: tuple[int, ...]) -> Gain:
+    if (array := real_numbers(bound, np.inf if side else -np.inf)) is None:
         raise InputError(
             f"The {_SIDES[side]} bound is {bound!r:.60}. Give real numbers, with None or an "
             "infinity for no bound."

@@ -35,6 +35,11 @@ def mass_spring_damper(
 
     >>> mass_spring_damper()
     LQR(n=8, m=4)
+
+    Args:
+        masses: How many there are.
+        Q: As for an `LQR`, like `R`, `N`, `initial_gain`, `initial_states`, `outputs`, `pattern`
+            and `covariance`.
     """
     check_number("plant.masses", masses, least=1, most=MAX_STATES // 2, whole=True)
     zero, identity = np.zeros((masses, masses)), np.eye(masses)
@@ -72,9 +77,16 @@ def pendulum(
     pattern: MatrixLike | None = None,
     bounds: BoundsLike | None = None,
 ) -> Dynamics:
-    """An inverted pendulum whose motor saturates: θ̈ = sin θ + c tanh(u / c), with c = `max_torque`.
+    """An inverted pendulum whose motor saturates: θ̈ = sin θ + c tanh(u / c).
 
-    It starts within 90° of upright, turning at up to 0.5 rad/s.
+    It is released within 90° of upright, turning at up to 0.5 rad/s.
+
+    >>> pendulum(max_torque=2)
+    Dynamics(n=2, m=1)
+
+    Args:
+        max_torque: c, as a multiple of the most that gravity exerts.
+        Q: As for a `Dynamics`, like `R`, `initial_gain`, `pattern` and `bounds`.
     """
     check_number("plant.max_torque", max_torque, above=0)
     states = np.random.default_rng(0).uniform(-1, 1, (4096, 2)) * [math.pi / 2, 0.5]

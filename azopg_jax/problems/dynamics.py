@@ -34,18 +34,23 @@ Vector = Float[np.ndarray, " _"]
 class Dynamics(QuadraticProblem):
     """Minimise E ∫ xᵀQx + uᵀRu + 2xᵀNu dt over u = −Kx, where ẋ = function(t, x, u) in JAX.
 
-    The sizes of Q and R, as matrices or diagonals, give the numbers of states and inputs.
-    `initial_states` is an array with a state in each row, or `normal` or `uniform`. The cost is
-    charged on the commanded input, before any saturation in `function`. `outputs`, `pattern` and
-    `covariance` are as for an `LQR`, but the covariance is only that of the initial state.
-    `bounds` are on the gain, as for a `Simulator`.
-
-    With a sample time `dt` the function gives the next state, and the cost is the plain sum over
-    the steps. With `trim=(x0, u0)` the law is u = u0 − K(x − x0), and the cost is on the
-    deviations. Your own initial states are then in the plant's units. Drawn ones lie round x0.
-
     >>> Dynamics(lambda t, x, u: -x**3 + u, Q=1, R=1, initial_states=[[1.0], [-2.0]])
     Dynamics(n=1, m=1)
+
+    Args:
+        function: Written with `jax.numpy`. The cost is charged on u before any saturation in it.
+        Q: The weight on the states, as a matrix or a diagonal. Its size gives their number.
+        R: The same for the inputs.
+        N: The cross weight, n×m. None is zero.
+        initial_gain: K to begin with, or an earlier result. None is zero.
+        initial_states: An array with a state in each row, or `normal` or `uniform`.
+        outputs: A p×n matrix C. The law is then u = −KCx, and the gain is m×p.
+        pattern: Entries of K where this is 0 keep their initial value.
+        covariance: Of initial states that are drawn. None is the identity.
+        bounds: `(low, high)` for the entries of K. Each is None, a number or an array.
+        dt: A sample time. The function then gives the next state, and the cost is the plain sum.
+        trim: An operating point `(x0, u0)`. The law is then u = u0 − K(x − x0), and the cost is on
+            the deviations. Your own initial states are absolute. Drawn ones lie round x0.
     """
 
     traits = frozenset({PlantTrait.COMPILED, PlantTrait.TIMED, PlantTrait.CONTINUOUS})

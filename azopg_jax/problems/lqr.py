@@ -26,19 +26,24 @@ _FAR_APART = 1e4
 class LQR(QuadraticProblem):
     """Minimise E ∫ xᵀQx + uᵀRu + 2xᵀNu dt over u = −Kx, where ẋ = Ax + Bu.
 
-    Matrices may be lists, or NumPy, JAX or SciPy sparse arrays. Q and R may be scalars or
-    diagonals, and default to the identity. Initial states are `normal`, or `uniform` in a cube
-    (the paper's Assumption 1).
-
-    With `outputs=C` the law is u = −KCx, and the gain is m×p. Entries where `pattern` is 0 keep
-    their initial value. `covariance` is that of x(0), and the identity by default. It may be
-    singular. Equally it is that of white noise on ẋ, which makes the cost the squared H₂ norm.
-
-    With a sample time `dt` the plant is x⁺ = Ax + Bu, and the cost is the plain sum over the
-    steps, as in `dlqr`.
+    Matrices may be lists, or NumPy, JAX or SciPy sparse arrays.
 
     >>> LQR([[0, 1], [0, 0]], [0, 1], Q=[1, 0], R=1)
     LQR(n=2, m=1)
+
+    Args:
+        A: n×n.
+        B: n×m, or for one input a vector.
+        Q: The weight on the states: a matrix, a diagonal or a scalar. None is the identity.
+        R: The same for the inputs. It must be positive definite.
+        N: The cross weight, n×m. None is zero.
+        initial_gain: K to begin with, or an earlier result. None is zero.
+        initial_states: `normal`, or `uniform` in a cube (the paper's Assumption 1).
+        outputs: A p×n matrix C. The law is then u = −KCx, and the gain is m×p.
+        pattern: Entries of K where this is 0 keep their initial value.
+        covariance: That of x(0), which may be singular. None is the identity. Equally it is that of
+            white noise on ẋ, which makes the cost the squared H₂ norm.
+        dt: A sample time. The plant is then x⁺ = Ax + Bu, and the cost the plain sum, as in `dlqr`.
     """
 
     traits = frozenset(PlantTrait) - {PlantTrait.TUNED}
@@ -90,9 +95,16 @@ class LQR(QuadraticProblem):
         N: MatrixLike | None = None,
         **options: Any,
     ) -> "LQR":
-        """The problem for a python-control or `scipy.signal` state-space system.
+        """The problem for a state-space system, in continuous or in discrete time.
 
-        `outputs="C"`, or True, feeds back the system's own outputs.
+        >>> import scipy.signal
+        >>> LQR.from_system(scipy.signal.StateSpace(-1, 1, 1, 0), Q=1, R=1, outputs="C")
+        LQR(n=1, m=1)
+
+        Args:
+            system: python-control's or `scipy.signal`'s.
+            Q: As for an `LQR`, like `R` and `N`.
+            options: Its other keywords. `outputs="C"` feeds back the system's own outputs.
         """
         if not (hasattr(system, "A") and hasattr(system, "B")):
             raise InputError(

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from azopg_jax.errors import InputError
-from azopg_jax.problems.bounds import as_pair
+from azopg_jax.problems.bounds import as_pair, real_numbers
 from azopg_jax.rollouts.forms import Form
 
 Row = Float[np.ndarray, " d"]
@@ -93,14 +93,8 @@ def _table(name: str, given: Any) -> Float[np.ndarray, "4 ..."]:
 
 
 def _numbers(what: str, value: Any, none: float) -> np.ndarray:
-    try:
-        given = np.array(value, object)
-        absent = np.equal(given, None)  # type: ignore[call-overload]
-        array = np.where(absent, none, given).astype(float)
-        real = not any(isinstance(each, str | complex) for each in given.flat)
-    except (TypeError, ValueError):
-        real = False
-    if not real or np.isnan(array[~absent]).any():
+    array = real_numbers(value, none)
+    if array is None or any(isinstance(x, str | complex) for x in np.array(value, object).flat):
         raise InputError(f"{what} is {value!r:.60}. Give a real number, or an array of them.")
     return array
 

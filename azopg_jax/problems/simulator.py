@@ -18,17 +18,20 @@ from azopg_jax.rollouts.calling import SIGNATURE, Caller
 class Simulator(Problem):
     """Minimise the mean of `function(gain, initial_state, horizon)`, any Python callable.
 
-    It gets NumPy arrays and returns a cost, which is infinite if the plant fell over. It may be
-    slow or noisy, and a call that raises is counted and left out. If it also takes `seed`,
-    rollouts that are compared get the same one. Threads call it at the same time.
-
-    `initial_gain` sets the shape of the gain. `initial_states` is an array with a state of any
-    width in each row, or `normal` or `uniform`, with an entry for each column of the gain.
-    Entries of the gain where `pattern` is 0 keep their initial value. With
-    `bounds=(low, high)` no call is made outside them. Each is None, a number or an array.
+    Its default method is `Paper`. For a few named parameters, a `Tuning` takes far fewer calls.
 
     >>> Simulator(lambda gain, state, horizon: float((gain**2).sum()), initial_gain=[[1, 2]])
     Simulator(n=2, m=1)
+
+    Args:
+        function: It gets NumPy arrays and returns a cost, which is infinite if the plant fell over.
+            It may be noisy, and a call that raises is counted and left out. If it takes `seed`,
+            rollouts that are compared get the same one. Threads call it at the same time.
+        initial_gain: It sets the shape of the gain too. It may be an earlier result.
+        initial_states: An array with a state of any width in each row, or `normal` or `uniform`,
+            with an entry for each column of the gain.
+        pattern: Entries of the gain where this is 0 keep their initial value.
+        bounds: `(low, high)`, outside which no call is made. Each is None, a number or an array.
     """
 
     method = "paper"

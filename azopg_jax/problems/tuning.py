@@ -121,9 +121,7 @@ class Tuning(Problem):
         """One call of a compiled simulator."""
         others = {"case": case} if self.cases is not None else {}
         others |= {"key": key} if self.seeded else {}
-        return (
-            self.function(**given, **others) if self.form.named else self.function(given, **others)
-        )
+        return self.form.call(self.function, given, **others)
 
     def _kernel(self, runtime: "Runtime") -> "TuningKernel":
         from azopg_jax.rollouts.compiled_tuning import TuningKernel, itself, squares

@@ -24,17 +24,25 @@ SOLVERS = (None, "taylor", "tsit5", "dopri5", "dopri8", "kvaerno5")
 
 @dataclass(frozen=True, kw_only=True)
 class Diffrax:
-    """Integrate the closed loop with diffrax. Both rollouts of a pair share their steps."""
+    """Integrate the closed loop with diffrax. Both rollouts of a pair share their steps.
+
+    >>> import azopg_jax as az
+    >>> rollout = az.Diffrax(solver="kvaerno5", rtol=1e-6)  # For az.learn, on a stiff plant.
+
+    Args:
+        solver: `taylor` (for a linear plant), `tsit5`, `dopri5`, `dopri8` or `kvaerno5`.
+            None is `taylor` where it can be, and otherwise `tsit5`, or if it is stiff `kvaerno5`.
+        rtol: The relative error allowed in a step.
+        atol: The same, as a share of each state's own size, so that units do not matter.
+        max_steps: A rollout that needs more steps fails, and is counted.
+        max_step: None is a thousandth of the horizon where f uses t, and otherwise no limit.
+    """
 
     solver: str | None = None
-    """None is `taylor` for a linear plant, and otherwise `tsit5`, or if it is stiff `kvaerno5`."""
     rtol: float = 1e-8
     atol: float = 1e-8
-    """Relative to each state's own size, so that units do not matter."""
     max_steps: int = 20_000
-    """A rollout that needs more steps fails, and is counted."""
     max_step: float | None = None
-    """None is a thousandth of the horizon where f uses t, and otherwise no limit."""
 
     def __post_init__(self) -> None:
         check_choice("rollout.solver", self.solver, SOLVERS)
@@ -71,7 +79,12 @@ class Diffrax:
 
 @dataclass(frozen=True)
 class Exact:
-    """The truncated cost of a linear plant to round-off, in work that grows with log τ."""
+    """The cost of a linear plant to round-off, however stiff, in work that grows with log τ.
+
+    >>> import azopg_jax as az
+    >>> az.rollout_costs(az.LQR(-1, 1, 1, 1), 0, [2], rollout=az.Exact()).round(6).tolist()
+    [2.0]
+    """
 
     def needs(self) -> list[Need]:
         return [

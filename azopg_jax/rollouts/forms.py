@@ -4,7 +4,7 @@ import functools
 import itertools
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -72,6 +72,10 @@ class Form:
             index = parts.pop(INDEX)
             return pandas.DataFrame(parts, index=index)
         return _Attributes(parts) if self.kind == "attributes" else parts
+
+    def call(self, function: Callable[..., Any], given: Any, **others: Any) -> Any:
+        """With parameters of this form: by their names, or as one argument."""
+        return function(**given, **others) if self.named else function(given, **others)
 
     def difference(self, other: "Form") -> str:
         """How the other differs from this one."""

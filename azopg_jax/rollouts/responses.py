@@ -32,10 +32,7 @@ class ByName:
     ) -> object:
         if self.cases is not None:
             others["case"] = self.cases[int(state[0])]
-        given = self.form.build(gain.ravel())
-        return (
-            self.function(**given, **others) if self.form.named else self.function(given, **others)
-        )
+        return self.form.call(self.function, self.form.build(gain.ravel()), **others)
 
 
 def read_number(returned: Any) -> float | Loss:

@@ -85,7 +85,18 @@ def _with_arrays(value: Any) -> Any:
 
 
 def load_result(folder: str | os.PathLike[str]) -> Result:
-    """The result that a run wrote into `folder`. A cost that was infinite comes back as unknown."""
+    """The `Result` that a run wrote. A cost that was infinite comes back as unknown.
+
+    >>> import tempfile
+    >>> import azopg_jax as az
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = az.learn(az.mass_spring_damper(1), output=folder, plots=False)
+    ...     az.load_result(folder).status
+    'converged'
+
+    Args:
+        folder: The `output` of a run that has ended, under this version or an earlier one.
+    """
     folder = Path(folder)
     path = folder / RESULT
     try:

@@ -15,19 +15,31 @@ Column = Float[np.ndarray, " rows"]
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class History:
-    """A row for the initial gain, and one for each update. NaN marks what is unknown."""
+    """A row for the initial gain, and one for each update. NaN marks what is unknown.
+
+    >>> import azopg_jax as az
+    >>> history = az.learn(az.mass_spring_damper(1)).history
+    >>> bool(history.cost[-1] < history["cost"][0])
+    True
+
+    Attributes:
+        update: 0, 1, 2 and so on.
+        seconds: On the run's own clock.
+        rollouts: All that had come back by then.
+        cost: f(K), which is infinite if K is unstable. With no model, the measured cost.
+        gap: (f − f*)/(f(K₀) − f*), or (f − f*)/f* if K₀ is unstable.
+        measured_cost: What the rollouts behind the update cost.
+        staleness: The mean over the update's estimates, in updates.
+        max_staleness: The largest.
+    """
 
     update: Int[np.ndarray, " rows"]
     seconds: Column
     rollouts: Int[np.ndarray, " rows"]
     cost: Column
-    """f(K), infinite if K is unstable. With no model, the measured cost."""
     gap: Column
-    """(f − f*)/(f(K₀) − f*), or (f − f*)/f* if K₀ is unstable."""
     measured_cost: Column
-    """What the rollouts behind the update cost."""
     staleness: Column
-    """The mean over the update's estimates."""
     max_staleness: Int[np.ndarray, " rows"]
 
     @classmethod
@@ -54,8 +66,13 @@ RECORD_WIDTH = 7
 class Record:
     """Which estimate, from which worker and version, went into which update.
 
-    Each property has a row for each update, and a column for each of its estimates. Where an
-    update had fewer than another, its row ends in −1.
+    `worker`, `staleness` and `identity` each have a row for each update, and a column for each of
+    its estimates. Where an update had fewer than another, its row ends in −1.
+
+    >>> import azopg_jax as az
+    >>> result = az.learn(az.mass_spring_damper(1))
+    >>> len(result.record.worker) == result.updates
+    True
     """
 
     _pieces: Int[np.ndarray, "pieces 7"]
@@ -88,7 +105,41 @@ class Record:
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Result:
-    """The outcome of a run. `docs/files.md` describes every field."""
+    """The outcome of a run. None stands for what is unknown, or does not apply.
+
+    >>> import azopg_jax as az
+    >>> result = az.learn(az.mass_spring_damper(1))
+    >>> result.status, result.gain.shape
+    ('converged', (1, 2))
+
+    Attributes:
+        status: `converged`, `stopped`, `diverged`, `failed` or `interrupted`.
+        message: Why the run ended, and what to do about it.
+        gain: K, for u = −Kx. Of a `Tuning`, all its parameters in one row.
+        parameters: A `Tuning`'s, in the form that they were given in.
+        constraints: A `Tuning`'s, by name. One is met if it is at most zero.
+        offset: With `Environment(offset=True)`, the action is offset − K·observation.
+        cost: Of that gain: by the model, or else as measured.
+        cost_error: The standard error of a measured cost.
+        optimal_cost: From the Riccati equation.
+        gap: (f − f*)/(f(K₀) − f*), or (f − f*)/f* if K₀ is unstable.
+        lower_bound: For a structured gain, the cost of full state feedback.
+        updates: How many there were.
+        rollouts: All of them, or all the calls of a simulator.
+        overrun_rollouts: Those made after the update that met the target, and discarded.
+        failures: The rollouts with no finite cost: `infinite`, `errors`, `crashes`, `timeouts`.
+        estimates: Those `received`, which were `used`, `rejected`, `dropped` or `left_over`.
+        max_staleness: The most updates between an estimate's pull and its use.
+        seconds: Of learning, without compiling.
+        clock: `real`, `virtual` or `mixed`.
+        exit_code: What the command exits with.
+        replayable: Whether `replay` can compute the run again.
+        settings: As they were used.
+        versions: Of the packages.
+        history: A `History`.
+        record: A `Record`.
+        output_error: Why a file could not be written.
+    """
 
     status: Status
     message: str
@@ -112,10 +163,8 @@ class Result:
     cost_error: float | None = None
     lower_bound: float | None = None
     parameters: Any = None
-    """A `Tuning`'s, in the form that they were given in."""
     constraints: dict[str, float] | None = None
     offset: Float[np.ndarray, " m"] | None = None
-    """With `Environment(offset=True)`, the action is this less `gain` times the observation."""
     failures: Failures = dataclasses.field(default=Failures(), repr=False)
     output_error: str | None = dataclasses.field(default=None, repr=False)
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from azopg_jax.methods.tuning.scales import bounds_of
+from azopg_jax.methods.base import flat_bounds
 from azopg_jax.methods.tuning.state import Tuner
 from azopg_jax.problems.tuning import Tuning
 from azopg_jax.rollouts.forms import Form, flatten
@@ -29,7 +29,7 @@ def draw(folder: Path, problem: Tuning, tuner: Tuner) -> None:
     from azopg_jax.runs import tuning_plots
 
     history, ends = tuner.history, np.vstack([problem.initial_gain, tuner.gain])
-    bounds = bounds_of(problem.bounds, problem.form.size)
+    bounds = flat_bounds(problem.bounds, problem.form.size)
     names, tried = problem.form.labels(), history.parameters
     tuning_plots.parameters(folder, names, tried, ends, bounds, problem.logarithmic)
 

@@ -92,7 +92,7 @@ def test_a_launcher_of_processes_keeps_the_worst_exit_code(tmp_path):
 
 def test_a_damaged_entry_of_the_compilation_cache_is_replaced(tmp_path):
     script = (
-        "from azopg_jax.cli.tuning import tune_process; tune_process()\n"
+        "from azopg_jax.cli.process import tune_process; tune_process()\n"
         "import jax; print(jax.jit(lambda x: 2 * x)(3))"
     )
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
@@ -105,7 +105,7 @@ def test_a_damaged_entry_of_the_compilation_cache_is_replaced(tmp_path):
 
 def test_a_first_run_makes_the_cache_folder_and_opens_the_shelf_in_it(tmp_path):
     script = (
-        "from azopg_jax.cli.tuning import tune_process; tune_process(1.0)\n"
+        "from azopg_jax.cli.process import tune_process; tune_process(1.0)\n"
         "from azopg_jax.engines.workers import kernel_cache; print(kernel_cache._opened[0][0].name)"
     )
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "new")}

@@ -11,10 +11,22 @@ from azopg_jax.references import Reference
 
 @dataclass(frozen=True)
 class Executor(Engine):
-    """`workers` is how many tasks are kept under way. The executor's own may come and go."""
+    """Workers from any `concurrent.futures.Executor`, such as a Dask cluster's.
+
+    Here `workers` is how many tasks are kept under way: by default, as many as it can run.
+
+    >>> import azopg_jax as az
+    >>> from concurrent.futures import ThreadPoolExecutor
+    >>> with ThreadPoolExecutor(2) as pool:
+    ...     az.learn(az.mass_spring_damper(1), engine=az.Executor(pool)).status
+    'converged'
+
+    Args:
+        executor: It is left running. Or `file.py:name` of a function that makes one, which is shut
+            down after the run.
+    """
 
     executor: concurrent.futures.Executor | str | None = None
-    """It is left running. `file.py:name` names a function that makes one, which is shut down."""
 
     def __post_init__(self) -> None:
         super().__post_init__()

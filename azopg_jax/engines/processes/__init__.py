@@ -8,10 +8,16 @@ from azopg_jax.errors import check_number
 
 @dataclass(frozen=True, kw_only=True)
 class Processes(Engine):
-    """For a Python simulator that holds the GIL, is not thread-safe, or may crash or hang."""
+    """Workers as processes, for a simulator that holds the GIL, keeps state, or may crash or hang.
+
+    >>> import azopg_jax as az
+    >>> engine = az.Processes(workers=8, timeout=30)  # For az.learn(problem, engine=engine).
+
+    Args:
+        timeout: The seconds after which a rollout is killed, and counted as failed.
+    """
 
     timeout: float | None = None
-    """The seconds after which a rollout is killed, and counted as failed."""
 
     def __post_init__(self) -> None:
         super().__post_init__()

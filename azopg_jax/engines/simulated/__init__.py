@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from azopg_jax.engines.base import Assignment as Assignment
 from azopg_jax.engines.base import Engine, Team
 from azopg_jax.errors import check_choice, check_number
 from azopg_jax.traits import Need, PlantTrait
@@ -15,18 +14,27 @@ _WORKERS = 8
 
 @dataclass(frozen=True, kw_only=True)
 class Simulated(Engine):
-    """Workers on a virtual clock: exact, repeatable, and cheap in their thousands."""
+    """Workers on a virtual clock: exact, repeatable, and cheap in their thousands.
+
+    >>> import azopg_jax as az
+    >>> az.learn(az.mass_spring_damper(1), engine=az.Simulated(workers=64)).clock
+    'virtual'
+
+    Args:
+        duration: The mean virtual seconds that a rollout takes.
+        distribution: Of those durations: `constant`, `uniform` or `pareto`.
+        spread: Uniform durations lie within this share of the mean.
+        tail: The index of Pareto's distribution.
+        delay: Virtual seconds that a message takes, each way.
+    """
 
     clock = "virtual"
 
     duration: float = 0.05
-    """The mean virtual seconds that a rollout takes."""
     distribution: str = "uniform"
-    """`constant`; `uniform`, within ± `spread` of the mean; or `pareto`, with index `tail`."""
     spread: float = 0.2
     tail: float = 1.5
     delay: float = 0.0
-    """Virtual seconds that a message takes, each way."""
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -2,13 +2,12 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from azopg_jax.methods.base import Steps
+from azopg_jax.methods.base import Steps, starts_empty
 from azopg_jax.methods.costs_only import line_search, slopes
 from azopg_jax.methods.costs_only.diagnosis import CLEAR, NOISIER, QUIET, ROUND_OFF
 from azopg_jax.methods.costs_only.events import Event, Finding
@@ -55,22 +54,18 @@ _SEEN = 3.0
 _FEWEST_FOR_A_HESSIAN = 16
 
 
-def _empty() -> Any:
-    return dataclasses.field(default_factory=lambda: np.zeros(0))
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass
 class Descent:
     axes: Axes
     left: Measured
     """Where it left off. What it remembers holds for that gain, on that objective."""
-    along: Vector = _empty()
+    along: Vector = starts_empty()
     """The slopes before its last move, and that move, in lengths of the axes."""
-    move: Vector = _empty()
+    move: Vector = starts_empty()
     trusted: bool = False
     """Whether the axes are scaled well enough for one-sided differences."""
-    falls: Float[np.ndarray, " steps"] = _empty()
+    falls: Float[np.ndarray, " steps"] = starts_empty()
     """On these starts, since the gap was last measured."""
     earned: float = 0.0
     """The falls at this horizon."""

@@ -19,11 +19,11 @@ from azopg_jax.methods.costs_only.oracle import Oracle
 from azopg_jax.methods.costs_only.space import Vector
 from azopg_jax.methods.costs_only.state import Search
 from azopg_jax.methods.costs_only.walk import FAR
+from azopg_jax.status import WITHOUT_BOUND
 
 _PATIENCE = 6
 """The stalls after which a stepper has given what it can."""
 _MOST_FORCED = 24
-_RUNAWAY = 1e9
 _LONGEST_IDLE, _IDLE_GENERATIONS = 4096.0, 40
 """A cost that no gain changes in this time, and so many generations, is taken to be constant."""
 _LASTING = 0.05
@@ -62,7 +62,7 @@ def step(oracle: Oracle, search: Search) -> Steps[None]:
     if search.moved and not (search.diagnosis.confirmed or search.evolving):
         yield from search.diagnosis.confirm(oracle, search.here)
     cost = search.evolution.typical if search.evolving else search.here.cost
-    if cost < -_RUNAWAY * (abs(known.first_cost) or 1):
+    if cost < -WITHOUT_BOUND * (abs(known.first_cost) or 1):
         search.verdict = Verdict("runaway")
     elif horizon.forced > _MOST_FORCED and not search.verdict.outcome:
         search.verdict = Verdict("unstable")

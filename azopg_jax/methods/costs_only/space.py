@@ -8,7 +8,7 @@ no bound is its own coordinate.
 import numpy as np
 from jaxtyping import Float, Int
 
-from azopg_jax.methods.base import Bounds, Gain
+from azopg_jax.methods.base import Bounds, Gain, flat_bounds, with_entries
 
 Vector = Float[np.ndarray, " d"]
 Points = Float[np.ndarray, "points d"]
@@ -23,11 +23,7 @@ class Space:
     def __init__(self, initial: Gain, free: Int[np.ndarray, " d"], bounds: Bounds | None) -> None:
         self._initial, self._free, self._bounded = initial, free, bounds is not None
         self.d, self._start = len(free), initial.ravel()[free]
-        self.low, self.high = (
-            np.full((2, self.d), np.inf) * [[-1], [1]]
-            if bounds is None
-            else bounds.reshape(2, -1)[:, free]
-        )
+        self.low, self.high = flat_bounds(bounds, initial.size)[:, free]
         reach = _OUT_OF_REACH * np.maximum(np.abs(self._start), 1)
         below, above = self._start - self.low < reach, self.high - self._start < reach
         self._both, self._bent = below & above, below | above
@@ -57,9 +53,7 @@ class Space:
         return np.where(self._bent, self._root(entries) - self._origin, entries)
 
     def gains(self, points: Points) -> Float[np.ndarray, "points m p"]:
-        gains = np.empty((len(points), self._initial.size))
-        gains[:], gains[:, self._free] = self._initial.ravel(), self.entries(points)
-        return gains.reshape(-1, *self._initial.shape)
+        return with_entries(self._initial, self._free, self.entries(points))
 
     def gain(self, point: Vector) -> Gain:
         return self.gains(point[None])[0]

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from azopg_jax.methods.base import Gain, ProblemInfo
+from azopg_jax.methods.base import Gain, ProblemInfo, flat_bounds, with_entries
 from azopg_jax.methods.strategy import Vector
-from azopg_jax.methods.tuning.scales import Scales, bounds_of, first_knees
+from azopg_jax.methods.tuning.scales import Scales, first_knees
 
 Points = Float[np.ndarray, "*points d"]
 
@@ -77,7 +77,7 @@ class OfParameters(Coordinates):
 
     def __init__(self, info: ProblemInfo) -> None:
         assert info.terms
-        start, bounds = info.initial_gain[0], bounds_of(info.bounds, info.initial_gain.size)
+        start, bounds = info.initial_gain[0], flat_bounds(info.bounds, info.initial_gain.size)
         self._scales = Scales(start, bounds, info.terms.logarithmic, first_knees(start, bounds))
         self.low, self.high, self.given = self._scales.low, self._scales.high, self._scales.bounded
 
@@ -107,17 +107,14 @@ class OfActions(Coordinates):
         self._sizes = sizes[self._rows] / np.sqrt(self._in_row.sum(0))[self._rows]
         # Saturated gains of any size act alike, so gain and radius would outbid each other.
         self.widest = _SATURATING if limited.all() else math.inf
-        flat = None if info.bounds is None else info.bounds.reshape(2, 1, -1)
-        self.low, self.high = bounds = bounds_of(flat, self._initial.size)[:, self._free]
+        self.low, self.high = bounds = flat_bounds(info.bounds, self._initial.size)[:, self._free]
         self.given = np.isfinite(bounds)
 
     def point(self, gain: Gain) -> Vector:
         return gain.ravel()[self._free].clip(self.low, self.high)
 
     def gains(self, points: Float[np.ndarray, "points d"]) -> Float[np.ndarray, "points m p"]:
-        gains = np.empty((len(points), self._initial.size))
-        gains[:], gains[:, self._free] = self._initial.ravel(), points
-        return gains.reshape(-1, *self._initial.shape)
+        return with_entries(self._initial, self._free, points)
 
     def changes(self, seen: Seen, steps: Points) -> Points:
         scales, means, shortening = self._metric(seen)

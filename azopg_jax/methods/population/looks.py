@@ -13,6 +13,7 @@ from azopg_jax.methods.base import Steps
 from azopg_jax.methods.population.generation import is_better
 from azopg_jax.methods.population.situation import FRESH, LOOK, Situation
 from azopg_jax.methods.population.state import Population, Record, Verdict
+from azopg_jax.status import WITHOUT_BOUND
 
 _PROGRESS = 0.25
 """The share of the tolerance that counts as progress."""
@@ -22,7 +23,6 @@ _MOST_RETRIES, _NARROWER = 7, 0.3
 _IDLE_GENERATIONS = 40
 _NEAR_A_BOUND = 2.0
 _FIRST_SEEDS, _FRESH_SEEDS = 2, 64
-_RUNAWAY = 1e9
 _MARGIN = 1.5
 """Times the miss of a constraint on fresh seeds."""
 
@@ -54,7 +54,7 @@ def look(task: Situation, now: Population) -> Steps[None]:
     # With many entries the centre arrives long before the gains around it do.
     closing = now.typical < now.typical_then - task.alike(now) * abs(now.typical)
     now.typical_then = math.nan if now.varied else now.typical
-    if trials.fitness(now.best.costs[None])[1][0] < -_RUNAWAY * (abs(now.first_cost) or 1):
+    if trials.fitness(now.best.costs[None])[1][0] < -WITHOUT_BOUND * (abs(now.first_cost) or 1):
         now.verdict = Verdict("runaway")
     elif level:
         yield from _come_to_rest(task, now, own, opinion)

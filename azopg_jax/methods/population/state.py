@@ -2,13 +2,13 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from azopg_jax.methods.base import Gain
+from azopg_jax.methods.base import Gain, starts_empty
 from azopg_jax.methods.population.coordinates import Seen
 from azopg_jax.methods.strategy import Axes, Vector
 
@@ -29,10 +29,6 @@ class Verdict(NamedTuple):
     constraints: Float[np.ndarray, " constraints"] = np.zeros(0)
 
 
-def _empty() -> Any:
-    return dataclasses.field(default_factory=lambda: np.zeros(0))
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass
 class Population:
@@ -48,7 +44,7 @@ class Population:
     """On the seeds that every look uses. Where seeds do not matter, the best of all rollouts."""
     margins: Float[np.ndarray, " constraints"]
     """How far inside each constraint it aims, so that it holds for other seeds too."""
-    leaders: Float[np.ndarray, " _"] = _empty()
+    leaders: Float[np.ndarray, " _"] = starts_empty()
     """Rows of the typical cost of a generation and its centre, for the best few, flattened."""
     generation: int = 0
     effort: int = 1
@@ -67,9 +63,9 @@ class Population:
     """The generation in which progress was last looked at."""
     stalls: int = 0
     """Looks in a row that have seen no progress."""
-    landmark: Float[np.ndarray, " _"] = _empty()
+    landmark: Float[np.ndarray, " _"] = starts_empty()
     """This search's best point at its last look, if it has had one."""
-    opinion: Float[np.ndarray, " _"] = _empty()
+    opinion: Float[np.ndarray, " _"] = starts_empty()
     """Where an earlier search came to rest, if this one is a second opinion."""
     retries: int = 0
     """How often fresh seeds have sent it back to work."""

@@ -13,11 +13,9 @@ from azopg_jax.methods.tuning.history import Purpose
 from azopg_jax.methods.tuning.scales import Row
 from azopg_jax.methods.tuning.situation import Situation
 from azopg_jax.methods.tuning.state import Noise, Stage, Tuner
-from azopg_jax.status import RUNAWAY, Ending
+from azopg_jax.status import RUNAWAY, WITHOUT_BOUND, Ending
 
 _FEWEST_FOR_AN_ERROR = 4
-_RUNAWAY = 1e9
-"""Times the first costs."""
 _HOPELESS = 300
 """The trials after which a plant that has fallen over in all of them is given up."""
 _NOWHERE = Ending(
@@ -61,7 +59,7 @@ def ending(now: Situation) -> Ending | None:
         return Ending("failed", tuner.fault)
     if not len(finite):
         return _NOWHERE if np.isinf(costs).sum() >= _HOPELESS else None
-    if finite.min() < -_RUNAWAY * (np.abs(finite[: now.d + 1]).max() or 1):
+    if finite.min() < -WITHOUT_BOUND * (np.abs(finite[: now.d + 1]).max() or 1):
         return RUNAWAY
     if now.progress.stage != Stage.ENDED:
         return None

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from azopg_jax.methods.base import Past, ProblemInfo, Steps, Trials, serve
+from azopg_jax.methods.base import Past, ProblemInfo, Steps, Trials, serve, starts_empty
 from azopg_jax.methods.costs_only import CostsOnlyMethod
 from azopg_jax.methods.costs_only.state import Search
 from azopg_jax.methods.starts import Starts
@@ -29,7 +29,7 @@ class Fallback:
     search: Search
     penalty: float = math.inf
     """On the constraints, in the merit that it minimises."""
-    tape: Indices = dataclasses.field(default_factory=lambda: np.zeros(0, int))
+    tape: Indices = starts_empty(int)
     """The trials that it has asked for in this step."""
 
 

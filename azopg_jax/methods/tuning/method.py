@@ -18,12 +18,13 @@ from azopg_jax.methods.base import (
     ProblemInfo,
     Report,
     Steps,
+    flat_bounds,
 )
 from azopg_jax.methods.tuning import conclusion, intake, lessons, stages
 from azopg_jax.methods.tuning.fallback import Searcher
 from azopg_jax.methods.tuning.history import History
 from azopg_jax.methods.tuning.region import Region
-from azopg_jax.methods.tuning.scales import bounds_of, first_knees
+from azopg_jax.methods.tuning.scales import first_knees
 from azopg_jax.methods.tuning.situation import Situation
 from azopg_jax.methods.tuning.state import Stage, Tuner
 from azopg_jax.methods.tuning.terms import Terms
@@ -43,7 +44,7 @@ class TuningMethod(Method[Tuner]):
 
     def init(self, gain: Gain) -> Tuner:
         info, region = self._info, Region.first(gain.size)
-        knees = first_knees(info.initial_gain[0], bounds_of(info.bounds, gain.size))
+        knees = first_knees(info.initial_gain[0], flat_bounds(info.bounds, gain.size))
         fallback = self._searcher.fresh(gain[0], knees, math.inf, False)
         tuner = Tuner(gain, History.empty(self._terms), knees, region, fallback)
         tuner.progress.rough, tuner.tolerance = self._terms.cost is None, self._tolerance

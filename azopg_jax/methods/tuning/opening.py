@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from azopg_jax.methods.base import flat_bounds
 from azopg_jax.methods.tuning.history import Purpose
 from azopg_jax.methods.tuning.region import FIRST_RADIUS, Proposal
-from azopg_jax.methods.tuning.scales import Row, bounds_of, first_knees
+from azopg_jax.methods.tuning.scales import Row, first_knees
 from azopg_jax.methods.tuning.situation import Situation
 from azopg_jax.methods.tuning.standings import Standings
 
@@ -48,7 +49,7 @@ def is_over(now: Situation) -> bool:
 def better_knees(now: Situation) -> Row:
     """A start at zero says nothing of a parameter's units, so its probe must."""
     history, standings, knees = now.history, now.standings, now.tuner.knees.copy()
-    first = first_knees(now.info.initial_gain[0], bounds_of(now.info.bounds, now.d))
+    first = first_knees(now.info.initial_gain[0], flat_bounds(now.info.bounds, now.d))
     for trial in np.flatnonzero((history.purposes == Purpose.PROBE) & standings.done).tolist():
         origin = int(now.tuner.origins[trial])
         moves = np.abs(standings.points[trial] - standings.points[origin])

@@ -7,8 +7,6 @@ is on that of the inverse sinh, which is linear up to a knee, and logarithmic be
 import numpy as np
 from jaxtyping import Bool, Float
 
-from azopg_jax.methods.base import Bounds
-
 Row = Float[np.ndarray, " d"]
 Rows = Float[np.ndarray, "*rows d"]
 
@@ -20,10 +18,6 @@ _FURTHEST = 60.0
 """No parameter goes more steps than this from its start, so none overflows."""
 _ON_A_BOUND, _AT_THE_START = 1e-9, 1e-12
 """Distances that are only round-off."""
-
-
-def bounds_of(bounds: Bounds | None, d: int) -> Float[np.ndarray, "2 d"]:
-    return np.full((2, d), np.inf) * [[-1], [1]] if bounds is None else bounds[:, 0]
 
 
 def first_knees(start: Row, bounds: Float[np.ndarray, "2 d"]) -> Row:

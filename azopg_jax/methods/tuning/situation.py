@@ -5,12 +5,12 @@ import functools
 import numpy as np
 
 from azopg_jax.errors import log
-from azopg_jax.methods.base import ProblemInfo
+from azopg_jax.methods.base import ProblemInfo, flat_bounds
 from azopg_jax.methods.tuning.cost_model import CostModel
 from azopg_jax.methods.tuning.fallback import Searcher
 from azopg_jax.methods.tuning.history import Purpose
 from azopg_jax.methods.tuning.region import Proposal
-from azopg_jax.methods.tuning.scales import Row, Scales, bounds_of
+from azopg_jax.methods.tuning.scales import Row, Scales
 from azopg_jax.methods.tuning.signal_model import SignalModel
 from azopg_jax.methods.tuning.standings import Standings
 from azopg_jax.methods.tuning.state import Stage, Tuner
@@ -29,7 +29,7 @@ class Situation:
 
     @functools.cached_property
     def standings(self) -> Standings:
-        info, history, bounds = self.info, self.history, bounds_of(self.info.bounds, self.d)
+        info, history, bounds = self.info, self.history, flat_bounds(self.info.bounds, self.d)
         scales = Scales(info.initial_gain[0], bounds, self.terms.logarithmic, self.tuner.knees)
         comparable = (history.seeds == self.searcher.first_seed) & ~history.outdated
         comparable &= history.purposes != Purpose.REPEAT

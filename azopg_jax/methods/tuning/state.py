@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from azopg_jax.methods.base import Gain
+from azopg_jax.methods.base import Gain, starts_empty
 from azopg_jax.methods.tuning.fallback import Fallback
 from azopg_jax.methods.tuning.history import History
 from azopg_jax.methods.tuning.region import Region
@@ -73,10 +73,8 @@ class Tuner:
     region: Region
     fallback: Fallback
     progress: Progress = dataclasses.field(default_factory=Progress)
-    origins: Int[np.ndarray, " trials"] = dataclasses.field(
-        default_factory=lambda: np.zeros(0, int)
-    )
-    promises: Float[np.ndarray, " trials"] = dataclasses.field(default_factory=lambda: np.zeros(0))
+    origins: Int[np.ndarray, " trials"] = starts_empty(int)
+    promises: Float[np.ndarray, " trials"] = starts_empty()
     """The best trial when each was proposed, and the share by which it was to be better."""
     noise: int = Noise.UNKNOWN
     flaky: int = 0

@@ -43,14 +43,26 @@ def load_plant(
     pattern: Given = None,
     covariance: Given = None,
 ) -> LQR:
-    """Read A and B, and any Q, R, N, E and K0, from a file or a folder.
+    """Read A and B, and any Q, R, N, E and K0, from a file or a folder. It runs no code of theirs.
 
-    The formats are .mat (v4 to v7.3, and Octave's text), .npz, .xlsx, YAML, JSON, a .m script, and
-    a folder of A.csv, B.mtx and so on. A keyword overrides the file. It may be a scalar, a
-    diagonal, a matrix, text such as "[1 2; 3 4]", a variable of the file, or a path.
-    `initial_gain` may be a run's folder. `A` and `B` name the variables that hold the plant, and
-    `dt` is its sample time, or zero for continuous time, whatever the file's own `dt` or `Ts`.
-    `outputs`, `pattern` and `covariance` are used only if they are given, as in `outputs="C"`.
+    A matrix keyword overrides the file. It may be a scalar, a diagonal, a matrix, text such as
+    "[1 2; 3 4]", a variable of the file, or a path.
+
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = (path := pathlib.Path(folder, "cart.m")).write_text("A = [0 1; 0 0]; B = [0; 1];")
+    ...     load_plant(path, Q=[1, 0], R=1)
+    LQR(n=2, m=1)
+
+    Args:
+        path: A .mat (v4 to v7.3, or Octave's text), .npz, .xlsx, YAML, JSON or .m file, or a folder
+            of A.csv, B.mtx and so on.
+        Q: As for an `LQR`, like `R`, `N` and `initial_states`.
+        initial_gain: It may be an earlier run's folder too.
+        A: The name of the variable that holds A, if it is another. So is `B`.
+        E: Of Eẋ = Ax + Bu. 1 says that the file's own is something else.
+        dt: The sample time, or zero for continuous time, whatever the file's own `dt` or `Ts`.
+        outputs: Like `pattern` and `covariance`, it is used only if given, as in `outputs="C"`.
     """
     path = readers.existing(path)
     check_number("plant.dt", dt, least=0, optional=True)
