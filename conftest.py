@@ -4,6 +4,8 @@ import gc
 import logging
 import os
 import shutil
+import subprocess
+import sys
 import tempfile
 
 import pytest
@@ -14,6 +16,16 @@ os.environ["JAX_NUM_CPU_DEVICES"] = "2"  # So that sweeps are really sharded.
 shapes.install()  # Before anything imports the package.
 
 
+_OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false"
+
+
+def _if_known(flag: str) -> str:
+    """XLA ends a process that is given a flag which it has dropped."""
+    command, flags = [sys.executable, "-c", "import jax; jax.devices()"], {"XLA_FLAGS": flag}
+    done = subprocess.run(command, env=os.environ | flags, capture_output=True)
+    return "" if done.returncode else flag
+
+
 def pytest_configure(config: pytest.Config) -> None:
     if "AZOPG_TEST_CACHE" not in os.environ:
         # One compilation cache for every process of this session, and not the user's own.
@@ -21,8 +33,9 @@ def pytest_configure(config: pytest.Config) -> None:
         config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
     os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["AZOPG_TEST_CACHE"]
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
-    # Compiling is most of the work, and this makes it five times as quick. See `optimised`.
-    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+    # Compiling is most of the work, and these flags make it several times as quick. See `optimised`.
+    if "XLA_FLAGS" not in os.environ:
+        os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0" + _if_known(_OLD_EMITTERS)
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Many tests start a process.
     gc.set_threshold(100_000, 50, 50)  # As the command does. Tracing makes many objects.

@@ -21,6 +21,11 @@ def afresh() -> contextlib.AbstractContextManager[None]:
     return _TRACE(next(_TRACES))
 
 
+def real(*shape: int) -> jax.ShapeDtypeStruct:
+    """An example of an array, in the precision that is active."""
+    return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(float))
+
+
 class Frozen:
     """Equal to another if it computes the same, so compiled code is reused, and is never stale.
 

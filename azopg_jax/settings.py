@@ -52,7 +52,7 @@ class Settings:
         if self.optimizer != SGD():
             needs.append(Need("Another optimizer", MethodTrait.OPTIMIZER))
         if self.precision == "float32":
-            remedy = "A simulator computes in its own precision, so leave it out."
+            remedy = "A simulator computes in its own precision. Set it to float64."
             needs.append(Need("precision=float32", PlantTrait.COMPILED, remedy))
         return needs
 

@@ -11,7 +11,6 @@ from typing import cast
 
 from azopg_jax.engines.base import Assignment, Engine, Team, usable_cores
 from azopg_jax.engines.master.channel import Channel
-from azopg_jax.engines.workers.runner import DeviceRunners
 from azopg_jax.engines.workers.threaded import ThreadedTeam, Worker
 from azopg_jax.errors import log
 
@@ -42,6 +41,8 @@ class _ThreadTeam(ThreadedTeam):
         self.size = self._asked or 1
 
     def warm_up(self, assignment: Assignment) -> None:
+        from azopg_jax.engines.workers.runner import DeviceRunners  # Help must not wait for JAX.
+
         super().warm_up(assignment)
         self._elsewhere = DeviceRunners(
             assignment.setup, assignment.examples, assignment.plan.chunk

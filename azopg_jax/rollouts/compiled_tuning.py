@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Integer
 
 from azopg_jax.errors import InputError, describe
-from azopg_jax.frozen import Frozen, afresh
+from azopg_jax.frozen import Frozen, afresh, real
 from azopg_jax.rollouts.base import Kernel, in_tiles
 from azopg_jax.rollouts.forms import Form
 from azopg_jax.runtime import Runtime, pytree, static
@@ -44,7 +44,7 @@ class TuningKernel(Kernel):
             values = _over_cases(lambda case: one(row, jax.random.PRNGKey(seed), case), cases)
             return values.max(axis=0) if worst else values.max(0).at[0].set(values[:, 0].mean())
 
-        examples = jax.ShapeDtypeStruct((form.size,), float), jax.ShapeDtypeStruct((), jnp.int32)
+        examples = real(form.size), jax.ShapeDtypeStruct((), jnp.int32)
         with afresh():
             frozen = Frozen(trial, *examples)
         tile = _CPU_TILE if runtime.on_cpu else _GPU_TILE

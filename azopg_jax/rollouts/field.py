@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 
 from azopg_jax.errors import InputError, describe
-from azopg_jax.frozen import Frozen, afresh
+from azopg_jax.frozen import Frozen, afresh, real
 from azopg_jax.rollouts.fusing import Rules, spelled_out
 
 
 def freeze(function: Callable[..., object], n: int, m: int, rules: Rules | None = None) -> Frozen:
-    arguments = [jax.ShapeDtypeStruct(shape, float) for shape in ((), (n,), (m,))]
+    arguments = real(), real(n), real(m)
     try:
         with contextlib.nullcontext() if isinstance(function, Frozen) else afresh():
             traced = jax.make_jaxpr(lambda t, x, u: jnp.asarray(function(t, x, u)))(*arguments)

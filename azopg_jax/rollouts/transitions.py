@@ -12,7 +12,7 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array
 
 from azopg_jax.errors import InputError, describe, words
-from azopg_jax.frozen import Frozen, afresh
+from azopg_jax.frozen import Frozen, afresh, real
 from azopg_jax.rollouts.fusing import MOST_STATES_FUSED, PLAIN, WAVES, spelled_out
 from azopg_jax.rollouts.jax_interfaces import Interface
 
@@ -38,13 +38,13 @@ def observed(interface: Interface) -> int:
 
 def freeze(interface: Interface, fuse: bool) -> Transitions:
     key, number = jax.random.PRNGKey(0), jax.ShapeDtypeStruct((), jnp.int32)
-    action = jax.ShapeDtypeStruct(interface.actions.low.shape, float)
+    action = real(len(interface.actions.low))
     begin, (state, _) = _traced(interface.reset, key)
     # A reset may give a whole number, or a weak type, for what a step makes a float.
     advance, (after, *_) = _traced(interface.step, state, action, number)
-    if (settled := _common(state, after)) != _common(state, state):
+    kinds = jax.tree.leaves(settled := _common(state, after))
+    if kinds != jax.tree.leaves(_common(state, state)):
         advance, (after, *_) = _traced(interface.step, settled, action, number)
-    kinds = jax.tree.leaves(settled)
     needed = _needed(advance.jaxpr, len(kinds))
     kept = list(itertools.compress(kinds, needed))
     begin, advance = _pruned(begin, needed, [True]), _pruned(advance, needed, [*needed, True, True])

@@ -1,4 +1,5 @@
 import functools
+import os
 
 import jax
 import numpy as np
@@ -12,6 +13,8 @@ from tests.rollouts.test_units import rescaled
 from tests.support import PAPER, SMALL, random_problem, truncated_cost
 
 AS_SHIPPED = _COMPILER_OPTIONS | {"xla_backend_optimization_level": 3}
+if "fusion_emitters" in os.environ["XLA_FLAGS"]:
+    AS_SHIPPED["xla_cpu_use_fusion_emitters"] = True
 KERNELS = [az.Exact(), az.Diffrax()]
 both_kernels = pytest.mark.parametrize("settings", KERNELS, ids=["exact", "diffrax"])
 
