@@ -33,7 +33,7 @@ def pytest_configure(config: pytest.Config) -> None:
         config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
     os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["AZOPG_TEST_CACHE"]
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
-    # Compiling is most of the work, and these flags make it several times as quick. See `optimised`.
+    # Compiling is most of the work, and these make it several times as quick. See `optimised`.
     if "XLA_FLAGS" not in os.environ:
         os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0" + _if_known(_OLD_EMITTERS)
     os.environ.setdefault("OMP_NUM_THREADS", "1")
