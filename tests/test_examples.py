@@ -16,7 +16,7 @@ EXAMPLES = {
 }
 TUNINGS = {
     "any_payload": (160, 130),
-    "fmu_drive": (40, 1.7),
+    "fmu_drive": (90, 1.7),
     "margins": (30, 1.9),
     "pid_oven": (45, 270),
 }
