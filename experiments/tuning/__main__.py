@@ -13,7 +13,7 @@ import azopg_jax as az
 from experiments.common import launch, say, table
 from experiments.tuning import others, peers
 from experiments.tuning.races import Race, least_cost, most_calls
-from experiments.tuning.tasks import CHOSEN_ON, SET_ASIDE, Task
+from experiments.tuning.tasks import CHOSEN_ON, SET_ASIDE, Task, drawn
 
 Row = dict[str, Any]
 Target = tuple[str, str, Any]
@@ -25,18 +25,22 @@ _FALSE = 1.01
 def main(
     folder: str = "",
     parts: tuple = ("calls", "workers", "others"),
-    half: str = "set_aside",
+    group: str = "set_aside",
+    first_seed: int = 0,
     seeds: int = 3,
     wait: float = 1.0,
 ) -> None:
-    """`folder` has other people's simulators. `wait` is the sleep that stands in for a call."""
+    """`folder` has other people's simulators. `wait` is the sleep that stands in for a call.
+
+    The tasks are those of `group`: `set_aside`, `chosen_on`, or `drawn` from `first_seed` on.
+    """
     logging.getLogger("azopg_jax").setLevel(logging.ERROR)
     threadpoolctl.threadpool_limits(1, "blas")
     np.seterr(all="ignore")
     warnings.showwarning = lambda *_: None  # Some simulators warn in every call, past any filter.
     targets: list[Target] = []
     if {"calls", "workers"} & {*parts}:
-        tasks = {"set_aside": SET_ASIDE, "chosen_on": CHOSEN_ON}[half]
+        tasks = {"set_aside": SET_ASIDE, "chosen_on": CHOSEN_ON, "drawn": drawn(first_seed)}[group]
         rows = [_race(task, seeds, "calls" in parts) for task in tasks]
         if "calls" in parts:
             targets += _call_targets(rows)

@@ -94,6 +94,17 @@ PROCESSES: dict[str, list[list[Path]]] = {
 }
 
 
+def drawn(random: np.random.Generator, loops: int) -> tuple[list[list[Path]], float]:
+    """Up to three lags and a delay in each path, and the longest sum of those times."""
+    unit, paths, longest = 10 ** random.uniform(-2, 3), [], 0.0
+    for row, column in np.ndindex(loops, loops):
+        delay, *times = unit * 10 ** random.uniform(-1, 0, random.integers(2, 5))
+        gain = 1.0 if row == column else random.uniform(-0.7, 0.7)
+        paths.append(lags(gain, *times, delay=delay / 2))
+        longest = max(longest, sum(times) + delay / 2)
+    return [paths[first : first + loops] for first in range(0, len(paths), loops)], longest
+
+
 def steady_gains(process: str) -> Float[np.ndarray, " loops"]:
     """Of each loop's own path, or 1 where it has none."""
     own = (row[index] for index, row in enumerate(PROCESSES[process]))

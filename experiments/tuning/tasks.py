@@ -1,6 +1,6 @@
 """The tuning tasks: a process, a controller with a guess and bounds, and a cost.
 
-No constant of the method was chosen on the half that is `SET_ASIDE`.
+No constant of the method was chosen on those that are `SET_ASIDE`, or that are drawn.
 """
 
 import dataclasses
@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 import azopg_jax as az
+from experiments.tuning import processes
 from experiments.tuning.processes import STEPS, Signals, closed_loop, steady_gains
 
 Vector = Float[np.ndarray, " d"]
@@ -168,3 +169,17 @@ SET_ASIDE = _tasks(
     ("Vinante and Luyben", "pid", 60, (1, 0.15, 0.15), "absolute", {}),
     ("Ogunnaike and Ray", "piBF", 400, (0.2, 0.03, 0), "absolute", {}),
 )
+
+
+def drawn(first_seed: int, count: int = 15) -> list[Task]:
+    """Random processes, of which a third have two loops, each with a timid guess."""
+    loops = []
+    for seed in range(first_seed, first_seed + count):
+        random, paired, name = np.random.default_rng(seed), seed % 3 == 0, f"drawn {seed}"
+        processes.PROCESSES[name], lag = processes.drawn(random, 1 + paired)
+        controller = random.choice(["PI", "PID", "pi"] if paired else ["PI", "PID", "PIDBF"])
+        cost = random.choice(["absolute", "peak"] + ["constrained"] * (not paired))
+        guess = random.uniform(0.1, 0.4) * np.array([1, 1 / lag, lag / 10])
+        options = {"log": random.random() < 0.7}
+        loops.append((name, controller, (12 + 6 * paired) * lag, tuple(guess), cost, options))
+    return _tasks(*loops)
