@@ -9,7 +9,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable, Generator, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, NoReturn, Protocol, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Integer
@@ -327,7 +327,11 @@ class MethodChoice(abc.ABC):
         return {}
 
 
-def serve(steps: Steps[Answer], answer: Callable[[Any], object]) -> Answer:
+def _no_rollouts(ask: object) -> NoReturn:
+    raise AssertionError("A method asked for rollouts where it may have none.")
+
+
+def serve(steps: Steps[Answer], answer: Callable[[Any], object] = _no_rollouts) -> Answer:
     """Take a method through its steps, with no engine."""
     try:
         ask = next(steps)

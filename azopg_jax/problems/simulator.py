@@ -75,8 +75,8 @@ def _check_signature(function: Callable[..., float], seeded: bool, shape: tuple[
     except TypeError as error:
         raise InputError(
             f"The simulator takes {signature}, but it is called as {SIGNATURE}, with a gain of "
-            f"shape {shape} ({error}). For a function of flat parameters alone, pass "
-            "lambda gain, initial_state, horizon: f(gain.ravel())."
+            f"shape {shape} ({error}). For a function of flat parameters alone, use a Tuning, or "
+            "pass lambda gain, initial_state, horizon: f(gain.ravel())."
         ) from None
 
 

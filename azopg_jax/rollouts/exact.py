@@ -38,12 +38,8 @@ class FirstStep(NamedTuple):
 class ExactKernel(LinearKernel):
     def solve(self, loop: ClosedLoop, span: Span, precise: bool) -> Outcome:
         first, radius = first_step(loop, span), loop.radius
-
-        def extend(F: Pair, X: Pair) -> Pair:
-            return X.add(F.times(X, radius).times(F.transpose(), radius))
-
         _, _, X = taylor_step(loop.M, loop.start, first.length, radius, DEGREE, NODES)
-        F, X, duration = double(first, radius, span, precise, extend, X)
+        F, X, duration = double(first, radius, span, precise, lambda F, X: then(X, F, X, radius), X)
         shrinkage = loop.shrinkage(matmul(F.plus, loop.start.plus))
         return checked(loop.outcome(X, shrinkage, duration), first)
 
@@ -93,6 +89,11 @@ def double(
     start = jnp.int32(0), first.E, sums, jnp.ones_like(first.E.plus[0, 0])
     done, E, sums, _ = jax.lax.while_loop(unfinished, twice, start)
     return E.shift(1), sums, first.length * 2.0**done
+
+
+def then(before: Pair, F: Pair, after: Pair, radius: Scalar) -> Pair:
+    """The Gramian of some time, whose transition matrix is F, and then of some more."""
+    return before.add(F.times(after, radius).times(F.transpose(), radius))
 
 
 def checked(outcome: Outcome, first: FirstStep) -> Outcome:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from azopg_jax.rollouts.base import Scalar, steps_in
-from azopg_jax.rollouts.exact import FirstStep, checked, double
+from azopg_jax.rollouts.exact import FirstStep, checked, double, then
 from azopg_jax.rollouts.linear import ClosedLoop, LinearKernel
 from azopg_jax.rollouts.outcome import Outcome, Span
 from azopg_jax.rollouts.pairs import Pair, larger_norm, matmul
@@ -42,7 +42,7 @@ class SampledKernel(LinearKernel):
         X = loop.start.times(loop.start.transpose(), radius)
         if precise:
             F, X, duration = double(
-                first, radius, span, True, lambda F, X: _then(X, F, X, radius), X
+                first, radius, span, True, lambda F, X: then(X, F, X, radius), X
             )
         else:
             F, X, duration = *_exactly(first, steps, X, radius), steps * self.dt
@@ -51,11 +51,6 @@ class SampledKernel(LinearKernel):
 
     def explain_failure(self) -> str:
         return "the rollouts overflowed. Lower method.step_size or method.horizon"
-
-
-def _then(before: Pair, F: Pair, after: Pair, radius: Scalar) -> Pair:
-    """The Gramian of some steps, whose matrix is F, and then of some more."""
-    return before.add(F.times(after, radius).times(F.transpose(), radius))
 
 
 def _exactly(first: FirstStep, steps: Array, one: Pair, radius: Scalar) -> tuple[Pair, Pair]:
@@ -70,10 +65,10 @@ def _exactly(first: FirstStep, steps: Array, one: Pair, radius: Scalar) -> tuple
 
     def next_digit(carry: tuple[Array, Pair, Pair]) -> tuple[Array, Pair, Pair]:
         digit, E, X = carry
-        E, X = E.scale(2).add(E.times(E, radius)), _then(X, E.shift(1), X, radius)
+        E, X = E.scale(2).add(E.times(E, radius)), then(X, E.shift(1), X, radius)
         E, X = jax.lax.cond(
             jnp.floor(whole / digit) % 2 == 1,
-            lambda: (E.add(first.E).add(first.E.times(E, radius)), _then(one, M, X, radius)),
+            lambda: (E.add(first.E).add(first.E.times(E, radius)), then(one, M, X, radius)),
             lambda: (E, X),
         )
         return digit / 2, E, X
@@ -81,4 +76,4 @@ def _exactly(first: FirstStep, steps: Array, one: Pair, radius: Scalar) -> tuple
     highest = jnp.ldexp(jnp.ones_like(whole), jnp.frexp(jnp.maximum(whole, 1))[1] - 1)
     start = highest, first.E.scale(0.0), one.scale(0.0)
     _, E, X = jax.lax.while_loop(unfinished, next_digit, start)
-    return E.shift(1), _then(X, E.shift(1), one.scale(steps - whole), radius)
+    return E.shift(1), then(X, E.shift(1), one.scale(steps - whole), radius)

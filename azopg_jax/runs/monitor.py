@@ -7,7 +7,7 @@ import math
 import platform
 import re
 from collections.abc import Callable
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -109,7 +109,7 @@ class Monitor:
         if self.ending or conclusion is None:
             ending = self.ending or channel.ending
             assert ending is not None
-            conclusion = serve(self.method.conclude(last.state, ending, last.work, 0), _no_rollouts)
+            conclusion = serve(self.method.conclude(last.state, ending, last.work, 0))
         ending, reading = conclusion.ending, Reading(conclusion.gain, conclusion.cost)
         if self.referee:
             ending, reading = self.referee.conclude(ending, conclusion.gain, journal)
@@ -160,10 +160,6 @@ class Monitor:
             start = "start" if self.problem.terms else "initial gain"
             ending = ending.adding(f"The {start} is returned.")
         return ending
-
-
-def _no_rollouts(ask: object) -> NoReturn:
-    raise AssertionError("A method asked for rollouts beyond its allowance.")
 
 
 def _known(value: float) -> float | None:

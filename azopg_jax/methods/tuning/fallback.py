@@ -62,7 +62,7 @@ class Searcher:
         return self._method.measured_gain(fallback.search)[0]
 
     def ending(self, fallback: Fallback) -> Ending | None:
-        return serve(self._method.review(fallback.search, Work()), print)
+        return serve(self._method.review(fallback.search, Work()))
 
     def advance(
         self,
