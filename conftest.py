@@ -36,9 +36,15 @@ def pytest_configure(config: pytest.Config) -> None:
     # Compiling is most of the work, and these make it several times as quick. See `optimised`.
     if "XLA_FLAGS" not in os.environ:
         os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0" + _if_known(_OLD_EMITTERS)
+    os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # Lowering would record one for each line.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Many tests start a process.
     gc.set_threshold(100_000, 50, 50)  # As the command does. Tracing makes many objects.
+
+
+def pytest_xdist_auto_num_workers() -> int:
+    """One more than the cores, since many tests wait for a process."""
+    return (os.cpu_count() or 1) + 1
 
 
 @pytest.fixture(autouse=True)

@@ -133,6 +133,6 @@ def test_a_step_size_is_never_silently_ignored():
 def test_a_diverged_run_keeps_its_best_stabilising_gain():
     result = learn_small(5000, method=az.Paper(step_size=3, batch_size=8))
     assert (result.status, result.exit_code, result.history.cost[-1]) == ("diverged", 1, np.inf)
-    assert result.cost == pytest.approx(result.history.cost.min())
+    assert result.cost == pytest.approx(np.nanmin(result.history.cost))
     assert result.cost == pytest.approx(az.cost(SMALL, result.gain))
     assert "method.step_size" in result.message
