@@ -14,16 +14,18 @@ from experiments.episodes import ars, races
 from experiments.episodes.environments import task
 from experiments.machines import MACHINES
 
-TASKS = ("Pendulum-v1", "MountainCarContinuous-v0", "Reacher-misc", "MJX pole")
+CHOSEN_ON = ("Pendulum-v1", "MountainCarContinuous-v0", "Reacher-misc", "MJX pole")
+HELD_OUT = ("PointRobot-misc", "Swimmer-misc")
+"""No constant of the method was chosen on these."""
 _WIDTH = 4096
 _BALANCED, _MOST_EPISODES = 9100, 6000
 
 
 def main(
     parts: tuple = ("throughput", "evosax", "calls", "units", "ars"),
-    tasks: tuple = TASKS,
+    tasks: tuple = CHOSEN_ON + HELD_OUT,
     seeds: tuple = (2, 3, 4),
-    seconds: float = 0.4,
+    seconds: float = 0.3,
 ) -> None:
     """`seconds` is for each race on gymnax, of which there are seven. MJX gets twice as long."""
     timed = {name: (task(name), seconds * (2 if "MJX" in name else 1)) for name in tasks}

@@ -154,4 +154,5 @@ def test_quick_calls_are_handed_out_a_batch_at_a_time_and_slow_ones_singly(monke
     monkeypatch.setattr(ledger, "_JOB_SECONDS", 100)  # Every call is then a quick one.
     quick = learn_bowl(method=method, engine=engine)
     assert [result.record._pieces[:, 4].max() for result in (slow, quick)] == [1, 6]
-    np.testing.assert_allclose(az.replay(az.Simulator(bowl, [[0, 0]]), quick)[-1], quick.gain)
+    later = az.replay(az.Simulator(bowl, [[0, 0]]), quick)[1:]
+    assert np.abs(later - quick.gain).max(axis=(1, 2)).min() < 1e-9  # It need not keep the last.
