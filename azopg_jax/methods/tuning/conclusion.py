@@ -106,7 +106,7 @@ def conclude(now: Situation, ending: Ending) -> Conclusion:
 def with_constraints(ending: Ending, constraints: dict[str, float], ever_met: bool) -> Ending:
     """No run has converged that misses one."""
     listed = [f"{name} by {value:.3g}" for name, value in constraints.items() if value > 0]
-    lead = "No parameters that were tried meet all the constraints. The nearest miss"
+    lead = "No parameters that were tried meet all the constraints. The nearest ones miss"
     lead = "In their worst call, the parameters miss" if ever_met else lead
     return _short_of_converged(ending, f"{lead} {', and '.join(listed)}.") if listed else ending
 
