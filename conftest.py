@@ -42,6 +42,10 @@ def pytest_configure(config: pytest.Config) -> None:
     gc.set_threshold(100_000, 50, 50)  # As the command does. Tracing makes many objects.
 
 
+def pytest_sessionfinish() -> None:
+    gc.freeze()  # Or pytest's last collections would scan all that JAX has made, for seconds.
+
+
 def pytest_xdist_auto_num_workers() -> int:
     """One more than the cores, since many tests wait for a process."""
     return (os.cpu_count() or 1) + 1

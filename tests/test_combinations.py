@@ -73,6 +73,7 @@ def test_it_learns_or_is_refused(plant, method, engine):
 
 def test_every_combination_learns_under_mpi():
     script = (
+        "from azopg_jax.cli.process import collect_rarely; collect_rarely()\n"
         "from tests.test_combinations import *\n"
         "print(json.dumps([check(p, m, 'mpi') for p in PLANTS for m in METHODS]))"
     )

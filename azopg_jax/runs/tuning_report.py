@@ -1,18 +1,22 @@
 """What a person is shown of a tuning."""
 
+from __future__ import annotations
+
 import contextlib
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from azopg_jax.methods.base import flat_bounds
-from azopg_jax.methods.tuning.state import Tuner
 from azopg_jax.problems.tuning import Tuning
 from azopg_jax.rollouts.forms import Form, flatten
 from azopg_jax.runs.call_table import case_labels
+
+if TYPE_CHECKING:  # Every run would wait for SciPy's optimisers to load.
+    from azopg_jax.methods.tuning.state import Tuner
 
 _MOST_IN_A_LINE = 6
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import azopg_jax as az
+from azopg_jax.cli.process import collect_rarely
 from azopg_jax.engines.mpi.world import World
 from azopg_jax.engines.workers.runner import SimulatorRunner
 
@@ -14,6 +15,7 @@ from azopg_jax.engines.workers.runner import SimulatorRunner
 def main():
     from mpi4py import MPI
 
+    collect_rarely()
     everyone, found = MPI.COMM_WORLD, {}
     rank, engine = everyone.rank, az.MPI(wait=0.005)
     stable, unstable = az.mass_spring_damper(1), az.LQR([[0, 1], [4, 0.3]], [0, 1], 1, 1)
