@@ -42,6 +42,10 @@ def pytest_configure(config: pytest.Config) -> None:
     gc.set_threshold(100_000, 50, 50)  # As the command does. Tracing makes many objects.
 
 
+def pytest_collection_finish() -> None:
+    gc.freeze()  # What has been imported lives on.
+
+
 def pytest_sessionfinish() -> None:
     gc.freeze()  # Or pytest's last collections would scan all that JAX has made, for seconds.
 

@@ -12,7 +12,7 @@ CHECKED += [f"azopg_jax.runs.{name}" for name in ("journal", "monitor", "referee
 _FIRST_CALLS = 2
 """A check takes longer than most calls, so each test checks only this many of a function's."""
 
-calls = collections.Counter()
+calls = collections.defaultdict(int)
 _typechecker, _jaxtyped = beartype(conf=BeartypeConf(is_pep484_tower=True)), jaxtyping.jaxtyped
 
 
@@ -29,9 +29,10 @@ def _sampled(function):
 
     @functools.wraps(function)
     def call(*arguments, **keywords):
+        if calls[call] >= _FIRST_CALLS:
+            return function(*arguments, **keywords)
         calls[call] += 1
-        chosen = checked() if calls[call] <= _FIRST_CALLS else function
-        return chosen(*arguments, **keywords)
+        return checked()(*arguments, **keywords)
 
     # A function that is defined within another is new at each call, and slow to prepare.
     nested = "<locals>" in function.__qualname__

@@ -38,28 +38,33 @@ PLANTS = {
 }
 """The best gain of each is ½."""
 METHODS = {"paper": az.Paper(step_size=0.02, batch_size=4), "auto": az.Auto()}
+NOISY = "structured LQR", "paper"
+"""It waits for a plateau, which noise hides. Its tasks are an LQR's, so one engine serves."""
+PAIRS = [
+    [plant, method] for plant in PLANTS for method in GROUPS["method"] if (plant, method) != NOISY
+]
+ENGINES = sorted(GROUPS["engine"].keys() - {"mpi"})
 
 
 def check(plant, method, engine):
-    # With no optimum to aim at, the paper's method waits for a plateau, which this noise hides.
-    noisy = (plant, method) == ("structured LQR", "paper")
+    noisy = (plant, method) == NOISY
     stop = az.Stop(max_rollouts=2000 if noisy else 6000)
     result = az.learn(PLANTS[plant](), method=METHODS[method], engine=engine, stop=stop)
     assert result.status == ("stopped" if noisy else "converged"), result.message
     assert result.gain.item() == pytest.approx(0.5, abs=0.1)  # Within 1% in cost, as a plateau is.
     assert_accounted(result)
-    if isinstance(engine, az.Processes) and plant != "Simulator":
-        return None  # One plant shows that the budget holds, and a process is slow to start.
-    stop = az.Stop(max_rollouts=40)
-    assert (
-        az.learn(PLANTS[plant](), method=METHODS[method], engine=engine, stop=stop).rollouts <= 40
-    )
+    # One plant shows that the budget holds where a run is slow to start.
+    if plant == "Simulator" or not isinstance(engine, az.Processes | az.MPI):
+        stop = az.Stop(max_rollouts=40)
+        short = az.learn(PLANTS[plant](), method=METHODS[method], engine=engine, stop=stop)
+        assert short.rollouts <= 40
     return [plant, method]
 
 
-@pytest.mark.parametrize("engine", sorted(GROUPS["engine"].keys() - {"mpi"}))
-@pytest.mark.parametrize("method", GROUPS["method"])
-@pytest.mark.parametrize("plant", PLANTS)
+@pytest.mark.parametrize(
+    ("plant", "method", "engine"),
+    [(*pair, engine) for pair in PAIRS for engine in ENGINES] + [(*NOISY, "threads")],
+)
 def test_it_learns_or_is_refused(plant, method, engine):
     with ThreadPoolExecutor(2) as pool:
         options = {"executor": pool} if engine == "executor" else {}
@@ -75,8 +80,8 @@ def test_every_combination_learns_under_mpi():
     script = (
         "from azopg_jax.cli.process import collect_rarely; collect_rarely()\n"
         "from tests.test_combinations import *\n"
-        "print(json.dumps([check(p, m, 'mpi') for p in PLANTS for m in METHODS]))"
+        "print(json.dumps([check(*pair, az.MPI()) for pair in PAIRS]))"
     )
     done = run(mpiexec(2, sys.executable, "-c", script), ROOT)
     assert done.returncode == 0, done.stderr
-    assert json.dumps([[plant, method] for plant in PLANTS for method in METHODS]) in done.stdout
+    assert json.dumps(PAIRS) in done.stdout

@@ -55,6 +55,7 @@ def test_an_unstable_plant_gets_the_riccati_gain_in_any_units(units):
     assert abs(result.cost - environment.least) < 5 * result.cost_error < 0.5 * environment.least
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_gain_of_three_hundred_entries_is_learned():
     random = np.random.default_rng(0)
     A, B = 0.97 * np.linalg.qr(random.normal(size=(30, 30)))[0], random.normal(size=(30, 10)) / 5
