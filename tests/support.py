@@ -80,6 +80,9 @@ def learn_bowl(function=bowl, updates=60, **options):
         "stop": budget(updates),
         "plots": False,
     } | options
+    if isinstance(options["method"], az.Paper):
+        # A thread that a busy machine starves would bring an estimate from the very first gain.
+        options.setdefault("engine", az.Threads(max_staleness=10))
     return az.learn(az.Simulator(function, [[0, 0]]), **options)
 
 

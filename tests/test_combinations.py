@@ -43,6 +43,8 @@ NOISY = "structured LQR", "paper"
 PAIRS = [
     [plant, method] for plant in PLANTS for method in GROUPS["method"] if (plant, method) != NOISY
 ]
+COVERED = [["Dynamics", "paper", "processes"], ["Environment", "paper", "processes"]]
+"""A process is slow to start, and other runs send it these plants and this method."""
 ENGINES = sorted(GROUPS["engine"].keys() - {"mpi"})
 
 
@@ -63,7 +65,8 @@ def check(plant, method, engine):
 
 @pytest.mark.parametrize(
     ("plant", "method", "engine"),
-    [(*pair, engine) for pair in PAIRS for engine in ENGINES] + [(*NOISY, "threads")],
+    [(*pair, engine) for pair in PAIRS for engine in ENGINES if [*pair, engine] not in COVERED]
+    + [(*NOISY, "threads")],
 )
 def test_it_learns_or_is_refused(plant, method, engine):
     with ThreadPoolExecutor(2) as pool:

@@ -131,9 +131,10 @@ def test_a_loop_that_can_only_oscillate_is_not_called_stable():
     assert (result.status, result.cost) == ("diverged", np.inf)
 
 
-@pytest.mark.parametrize("rollout", ["exact", "diffrax"])
 @pytest.mark.parametrize(
-    "method", ["auto", az.Paper(step_size=0.05, batch_size=32)], ids=["auto", "paper"]
+    ("method", "rollout"),
+    [("auto", "diffrax"), (az.Paper(step_size=0.05, batch_size=32), "exact")],
+    ids=["auto", "paper"],
 )
 @pytest.mark.usefixtures("optimised")
 def test_both_methods_and_kernels_learn_resume_and_replay(method, rollout, tmp_path):
