@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import azopg_jax as az
+from tests.environments import unstable
 from tests.support import SMALL, TARGET, UNSTABLE, bowl, suboptimality, truncated_cost
 
 
@@ -40,12 +41,37 @@ def cart():
     return gymnasium.wrappers.TimeLimit(Cart(), 30)
 
 
+def tuned_bowl(a, b):
+    return 1 + (a - 1) ** 2 + 3 * (b + 2) ** 2 + (a - 1) * (b + 2)
+
+
+def decay(gain, rate, case):
+    time = np.linspace(0, 3, 12)
+    return {"time": time, "y": gain * np.exp(-rate * time) + case}
+
+
+def misfit(signals):
+    return 0.1 + np.mean((signals["y"] - 3 * np.exp(-2 * signals["time"])) ** 2)
+
+
+def seeded_bowl(a, b, seed):
+    return tuned_bowl(a, b) + 0.01 * np.random.default_rng(seed).normal()
+
+
 def near(problem):
     return lambda gain: suboptimality(problem, gain) < 1e-3
 
 
 def on_target(gain):
     return abs(gain - TARGET).max() < 0.1
+
+
+def riccati(gain):
+    return unstable().excess(gain) < 0.05
+
+
+def balanced(gain):
+    return az.rollout_costs(CART, gain, [0, 0])[0] < -25.8
 
 
 def below(problem, cost):
@@ -58,6 +84,16 @@ CART = az.Environment(cart)
 SENSED = az.LQR(
     [[0, 1, 0], [4, 0, 1], [0, 0, -10]], [0, 0, 10], [10, 1, 0], 0.1, outputs=np.eye(3)[:2]
 )
+GUESS = {"a": 0.0, "b": az.Parameter(1.0, high=4)}
+TUNED_BOWL = az.Tuning(tuned_bowl, GUESS)
+DECAY = az.Tuning(
+    decay,
+    {"gain": az.Parameter(1.0, low=0), "rate": az.Parameter(1.0, 0.1, 30, log=True)},
+    cases=[-0.1, 0.1],
+    cost=misfit,
+    constraints={"peak": lambda signals: signals["y"].max() - 2.6},
+)
+SAMPLED = az.LQR([[1.1, 0.3], [0, 0.9]], [0, 0.5], 1, 1, dt=0.1)
 STORED = {
     "format1_paper": (SMALL, near(SMALL)),
     "format1_auto": (UNSTABLE, near(UNSTABLE)),
@@ -74,7 +110,26 @@ STORED = {
     "format2_starts": (BOWL, on_target),
     "format2_horizon": (UNSTABLE, near(UNSTABLE)),
     "format2_dynamics": (SPRING, lambda gain: suboptimality(SMALL, gain) < 5e-3),
-    "format2_environment": (CART, lambda gain: az.rollout_costs(CART, gain, [0, 0])[0] < -25.8),
+    "format2_environment": (CART, balanced),
+    "format3_paper": (SMALL, near(SMALL)),
+    "format3_adam": (SMALL, near(SMALL)),
+    "format3_simulator": (BOWL, on_target),
+    "format3_newton": (UNSTABLE, near(UNSTABLE)),
+    "format3_sampled": (SAMPLED, riccati),
+    "format3_structured": (SENSED, below(SENSED, 10.17)),
+    "format3_structured_starts": (SENSED, below(SENSED, 10.17)),
+    "format3_descent": (az.Simulator(loop, [[0, 0]]), near(SMALL)),
+    "format3_evolution": (az.Simulator(stairs, [[0, 0]]), on_target),
+    "format3_starts": (BOWL, on_target),
+    "format3_dynamics": (SPRING, lambda gain: suboptimality(SMALL, gain) < 5e-3),
+    "format3_environment": (CART, balanced),
+    "format3_jax_environment": (az.Environment(unstable(), offset=True), riccati),
+    "format3_compiled_tuning": (az.Tuning(tuned_bowl, GUESS, compiled=True), on_target),
+    "format3_tuning": (TUNED_BOWL, on_target),
+    "format3_tuning_search": (TUNED_BOWL, on_target),
+    "format3_tuning_seeded": (az.Tuning(seeded_bowl, GUESS), on_target),
+    "format3_tuning_signals": (DECAY, lambda gain: abs(gain[0, 0] - 2.5) < 0.01),
+    "format3_tuning_workers": (DECAY, lambda gain: abs(gain[0, 0] - 2.5) < 0.01),
 }
 REPLACED = {
     "format1_dynamics_auto",
@@ -82,3 +137,12 @@ REPLACED = {
     "format2_environment",
 }
 """Their search is gone, so they go on from their gain, and cannot be replayed."""
+SENSITIVE = {
+    f"format3_{run}"
+    for run in (
+        *("descent", "evolution", "starts", "dynamics"),
+        *("environment", "jax_environment", "compiled_tuning"),
+        *("tuning", "tuning_search", "tuning_seeded", "tuning_signals", "tuning_workers"),
+    )
+}
+"""Their methods amplify round-off, so only the processor that made them is sure to replay them."""

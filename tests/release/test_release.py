@@ -8,14 +8,16 @@ import numpy as np
 import pytest
 
 import azopg_jax as az
-from tests.release.stored import REPLACED, STORED
+from tests.release import records
+from tests.release.stored import REPLACED, SENSITIVE, STORED
 from tests.release.surface import surface
+from tests.runs.test_tuning_runs import table
 from tests.support import ROOT
 from tests.test_examples import run_example
 
-RELEASES = {
-    path.stem: json.loads(path.read_text()) for path in Path(__file__).parent.glob("*.json")
-}
+HERE = Path(__file__).parent
+FIXTURES = ROOT / "tests/fixtures"
+RELEASES = {path.stem: json.loads(path.read_text()) for path in HERE.glob("*.json")}
 every_release = pytest.mark.parametrize("released", RELEASES.values(), ids=RELEASES)
 
 
@@ -66,9 +68,7 @@ def test_example_scripts_still_run(tmp_path, monkeypatch):
         run_example(script)
 
 
-@pytest.mark.parametrize(
-    "stored", sorted((ROOT / "tests/fixtures").iterdir()), ids=lambda p: p.name
-)
+@pytest.mark.parametrize("stored", sorted(FIXTURES.iterdir()), ids=lambda p: p.name)
 def test_stored_runs_open_replay_and_resume(stored, tmp_path):
     folder = shutil.copytree(stored, tmp_path / "run")
     problem, good = STORED[stored.name]
@@ -79,7 +79,7 @@ def test_stored_runs_open_replay_and_resume(stored, tmp_path):
     if stored.name in REPLACED:
         with pytest.raises(az.InputError, match=r"has been replaced.*version that made it"):
             az.replay(problem, old)
-    else:
+    elif stored.name not in SENSITIVE:
         np.testing.assert_allclose(az.replay(problem, old)[-1], old.gain, rtol=1e-5)
 
     stop = az.Stop(max_updates=400 if stored.name == "format1_dynamics" else None)
@@ -87,6 +87,32 @@ def test_stored_runs_open_replay_and_resume(stored, tmp_path):
     assert new.status == "converged" or new.updates == stop.max_updates
     assert new.updates > old.updates > 0
     assert good(new.gain)
-    assert new.replayable == (stored.name not in REPLACED)
+    # These size their rounds to the budget of rollouts.
+    resized = (
+        isinstance(problem, az.Tuning | az.Environment) and old.settings["stop"]["max_rollouts"]
+    )
+    assert new.replayable == (stored.name not in REPLACED and not resized)
     np.testing.assert_equal(new.history.seconds[: old.updates], old.history.seconds[:-1])
     assert (np.diff(new.history.rollouts) >= 0).all()
+
+
+@pytest.mark.parametrize(
+    "stored", sorted(FIXTURES.glob("*_tuning*/calls.csv")), ids=lambda p: p.parent.name
+)
+def test_a_stored_tuning_keeps_every_call(stored, tmp_path):
+    folder = shutil.copytree(stored.parent, tmp_path / "run")
+    before = table(folder)
+    stop = az.Stop(max_rollouts=az.load_result(folder).rollouts + 10)
+    az.resume(folder, STORED[stored.parent.name][0], stop=stop, plots=False)
+    after = table(folder)
+    assert [row for row in before if row not in after] == []
+    assert len(after) > len(before) > 10
+
+
+@pytest.mark.parametrize("run", list(records.model_based()), ids=lambda run: run[0])
+def test_the_model_based_methods_compute_what_they_did(run):
+    name, problem, options = run
+    then = json.loads((HERE / "recorded/c42cda2.json").read_text())[name]
+    now = records.record(problem, options)
+    assert (now["status"], now["rollouts"]) == (then["status"], then["rollouts"])
+    np.testing.assert_allclose(now["gain"], then["gain"], rtol=1e-5)
