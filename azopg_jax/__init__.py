@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from azopg_jax.evaluation import cost, gradient, optimal_gain, rollout_costs
     from azopg_jax.learning import learn, replay, resume
     from azopg_jax.methods.choices import Auto, Paper
-    from azopg_jax.methods.optimizers import SGD, Adam, Momentum
+    from azopg_jax.methods.paper.optimizers import SGD, Adam, Momentum
     from azopg_jax.problems.builtin import mass_spring_damper, pendulum
     from azopg_jax.problems.dynamics import Dynamics
     from azopg_jax.problems.environment import Environment
@@ -42,7 +42,7 @@ _LAZY = {
     "evaluation": ("cost", "gradient", "optimal_gain", "rollout_costs"),
     "learning": ("learn", "replay", "resume"),
     "methods.choices": ("Auto", "Paper"),
-    "methods.optimizers": ("SGD", "Adam", "Momentum"),
+    "methods.paper.optimizers": ("SGD", "Adam", "Momentum"),
     "problems.builtin": ("mass_spring_damper", "pendulum"),
     "problems.dynamics": ("Dynamics",),
     "problems.environment": ("Environment",),

@@ -17,21 +17,21 @@ from azopg_jax.engines.master.channel import Update
 from azopg_jax.engines.master.dispatch import Plan, Tally
 from azopg_jax.engines.workers.runner import WorkerSetup
 from azopg_jax.errors import InputError, log
+from azopg_jax.jax_support.runtime import Runtime
+from azopg_jax.jax_support.user_settings import InUserSettings, UserSettings, uses_float64
 from azopg_jax.methods.base import MethodChoice, ProblemInfo
-from azopg_jax.methods.sampling import Sampler
-from azopg_jax.methods.starts import Starts
+from azopg_jax.methods.shared.initial_states import Starts
+from azopg_jax.methods.shared.sampling import Sampler
 from azopg_jax.problems.base import Problem
 from azopg_jax.rollouts.base import Kernel
-from azopg_jax.rollouts.calling import Call
+from azopg_jax.rollouts.calls.caller import Call
 from azopg_jax.rollouts.choices import Diffrax, Exact
 from azopg_jax.runs.journal import Journal
 from azopg_jax.runs.monitor import Callback, Monitor
 from azopg_jax.runs.referee import Referee
-from azopg_jax.runtime import Runtime
 from azopg_jax.settings import Choice, Settings, choose
 from azopg_jax.status import Work
 from azopg_jax.traits import PlantTrait
-from azopg_jax.user_jax import InUserSettings, UserSettings, uses_float64
 
 _FAST_CHUNK, _GPU_CHUNK = 32, 4096
 _HORIZON_WITH_TIME = 100.0

@@ -21,9 +21,9 @@ from azopg_jax.runs.journal import Journal
 from azopg_jax.runs.monitor import Callback
 from azopg_jax.runs.progress import Progress
 from azopg_jax.runs.result import Result
-from azopg_jax.signals import Signals
 from azopg_jax.status import Ending, Work
 from azopg_jax.stop import out_of_time
+from azopg_jax.system.interrupts import Interrupts
 
 CHECKPOINT_SECONDS = 1.5  # With a tick and the writing, the last one is at most 2 s old.
 _TICK_SECONDS = 0.1  # Measuring in bursts disturbs the workers least.
@@ -66,25 +66,25 @@ class Driver:
     def run(self) -> Result:
         channel, monitor = self._channel, self._monitor
         engine = threading.Thread(target=self._engine, name="azopg", daemon=True)
-        with Signals() as signals:
+        with Interrupts() as interrupts:
             self._write(self._save_checkpoint)
             engine.start()
             self._write(functools.partial(files.write_texts, texts=self._reporting.extras))
             try:
-                self._watch(signals)
+                self._watch(interrupts)
             finally:
                 channel.close(Ending("failed", "The run could not be watched."))
             closed = time.monotonic()
             while engine.is_alive() and time.monotonic() < closed + (
-                0.6 if signals.ending else self._team.winding_up
+                0.6 if interrupts.ending else self._team.winding_up
             ):
                 engine.join(0.05)
             while channel.updates and not monitor.ending:
-                self._catch_up(hurry=signals.ending is not None)
-            if self._assembly.assignment.runner.compiled and not signals.ending:
+                self._catch_up(hurry=interrupts.ending is not None)
+            if self._assembly.assignment.runner.compiled and not interrupts.ending:
                 _let_finish_at_exit()
             result = monitor.result(channel)
-            return self._save(result, signals) if self._reporting.folder else result
+            return self._save(result, interrupts) if self._reporting.folder else result
 
     def _engine(self) -> None:
         try:
@@ -94,7 +94,7 @@ class Driver:
             log.debug("The engine failed.", exc_info=True)
             self._channel.close(Ending("failed", f"The engine failed with {describe(error)}"))
 
-    def _watch(self, signals: Signals) -> None:
+    def _watch(self, interrupts: Interrupts) -> None:
         channel, monitor, assembly = self._channel, self._monitor, self._assembly
         progress = None
         if self._reporting.progress:
@@ -108,7 +108,7 @@ class Driver:
             channel.news.clear()
             waiting = bool(channel.updates)
             behind = waiting and self._catch_up()
-            if ending := monitor.ending or signals.ending:
+            if ending := monitor.ending or interrupts.ending:
                 channel.close(ending)
             elif monitor.request:
                 channel.halt(monitor.request)
@@ -161,7 +161,7 @@ class Driver:
         plant, digest = self._reporting.plant, assembly.rig.digest
         checkpoint.save(folder, assembly.problem, assembly.settings, journal, plant, digest)
 
-    def _save(self, result: Result, signals: Signals) -> Result:
+    def _save(self, result: Result, interrupts: Interrupts) -> Result:
         """Write every file that can be written, the most precious first."""
         writers: list[Callable[[Path], None]] = [
             self._save_checkpoint,
@@ -173,10 +173,10 @@ class Driver:
             calls = self._monitor.journal.last.state.history
             writers.append(functools.partial(write_calls, problem=problem, history=calls))
         errors = [self._write(writer) for writer in writers]
-        if self._reporting.plots and result.status != "interrupted" and not signals.ending:
+        if self._reporting.plots and result.status != "interrupted" and not interrupts.ending:
             errors.append(self._write(functools.partial(self._plot, result=result)))
-        if signals.ending and result.status != "interrupted":
-            result = dataclasses.replace(result, exit_code=signals.ending.exit_code)
+        if interrupts.ending and result.status != "interrupted":
+            result = dataclasses.replace(result, exit_code=interrupts.ending.exit_code)
         if error := next(filter(None, errors), None):
             return dataclasses.replace(result, output_error=error, exit_code=result.exit_code or 1)
         return result

@@ -7,17 +7,17 @@ from azopg_jax.analysis import truth
 from azopg_jax.analysis.wellposed import checked_optimum
 from azopg_jax.assembly import Rig, settings_for
 from azopg_jax.errors import InputError
+from azopg_jax.jax_support.runtime import bind
 from azopg_jax.methods.choices import Paper
-from azopg_jax.methods.starts import SEEDS
+from azopg_jax.methods.shared.initial_states import SEEDS
 from azopg_jax.problems.base import Problem, as_rows
 from azopg_jax.problems.bounds import check_within
 from azopg_jax.problems.given import as_problem
 from azopg_jax.problems.lqr import LQR
 from azopg_jax.problems.matrices import MatrixLike, as_matrix
 from azopg_jax.rollouts.base import Kernel, Rollouts
+from azopg_jax.rollouts.calls.batches import SimulatorRollouts
 from azopg_jax.rollouts.choices import Diffrax, Exact
-from azopg_jax.rollouts.simulator import SimulatorRollouts
-from azopg_jax.runtime import bind
 from azopg_jax.settings import Settings
 
 

@@ -11,13 +11,12 @@ import numpy as np
 from jaxtyping import Float
 
 from azopg_jax.assembly import Assembly, Rig, settings_for
-from azopg_jax.blas import serial_if_small
 from azopg_jax.driver import Driver, Reporting
 from azopg_jax.engines import replay as replaying
 from azopg_jax.engines.base import Engine
 from azopg_jax.errors import InputError, log
 from azopg_jax.methods.base import MethodChoice
-from azopg_jax.methods.optimizers import Optimizer
+from azopg_jax.methods.paper.optimizers import Optimizer
 from azopg_jax.problems.base import Problem
 from azopg_jax.problems.given import as_problem
 from azopg_jax.rollouts.choices import Diffrax, Exact
@@ -27,9 +26,10 @@ from azopg_jax.runs.journal import Journal
 from azopg_jax.runs.monitor import Callback
 from azopg_jax.runs.result import Result
 from azopg_jax.settings import CUSTOM, Choice, Settings, build, choose
-from azopg_jax.signals import exit_if_terminated
 from azopg_jax.status import EDITED
 from azopg_jax.stop import Stop
+from azopg_jax.system.blas import serial_if_small
+from azopg_jax.system.interrupts import exit_if_terminated
 from azopg_jax.traits import PlantTrait
 
 

@@ -8,7 +8,7 @@ from azopg_jax.engines.processes import Processes
 from azopg_jax.engines.simulated import Simulated
 from azopg_jax.engines.threads import Threads
 from azopg_jax.methods.choices import Auto, Paper
-from azopg_jax.methods.optimizers import SGD, Adam, Momentum
+from azopg_jax.methods.paper.optimizers import SGD, Adam, Momentum
 from azopg_jax.problems.base import Problem
 from azopg_jax.problems.builtin import mass_spring_damper, pendulum
 from azopg_jax.problems.dynamics import Dynamics

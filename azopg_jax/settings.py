@@ -10,7 +10,7 @@ from azopg_jax.engines.base import Engine
 from azopg_jax.engines.threads import Threads
 from azopg_jax.errors import InputError, check_choice, check_number, suggest
 from azopg_jax.methods.base import MethodChoice, Usual
-from azopg_jax.methods.optimizers import SGD, Optimizer
+from azopg_jax.methods.paper.optimizers import SGD, Optimizer
 from azopg_jax.registry import GROUPS
 from azopg_jax.rollouts.choices import Diffrax, Exact
 from azopg_jax.stop import Stop

@@ -13,14 +13,14 @@ from azopg_jax.engines.simulated import Simulated
 from azopg_jax.engines.simulated.scan import VirtualRun, advance_many
 from azopg_jax.errors import InputError, check_number
 from azopg_jax.methods.choices import Paper
-from azopg_jax.methods.optimizers import Optimizer
+from azopg_jax.methods.paper.optimizers import Optimizer
 from azopg_jax.problems.base import Problem
 from azopg_jax.problems.given import as_problem
 from azopg_jax.rollouts.choices import Diffrax, Exact
 from azopg_jax.runs.result import Result
 from azopg_jax.settings import Settings
-from azopg_jax.signals import exit_if_terminated
 from azopg_jax.stop import Stop
+from azopg_jax.system.interrupts import exit_if_terminated
 
 _GPU_TILE_NUMBERS = 2**22
 

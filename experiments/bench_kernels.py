@@ -11,7 +11,7 @@ import numpy as np
 import threadpoolctl
 
 import azopg_jax as az
-from azopg_jax.runtime import Runtime, jit
+from azopg_jax.jax_support.runtime import Runtime, jit
 from experiments import peers, timing
 from experiments.common import say, table
 from experiments.machines import MACHINES, Machine

@@ -17,7 +17,7 @@ import psutil
 
 import azopg_jax as az
 from azopg_jax.assembly import Assembly, Rig, settings_for
-from azopg_jax.methods.sampling import estimate_keys
+from azopg_jax.methods.shared.sampling import estimate_keys
 from experiments import timing
 from experiments.common import PROBLEM, say, table
 

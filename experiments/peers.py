@@ -16,7 +16,7 @@ import scipy.linalg
 from jaxtyping import Array, Float
 
 import azopg_jax as az
-from azopg_jax.runtime import jit
+from azopg_jax.jax_support.runtime import jit
 
 RADIUS, HORIZON = az.Paper.radius, az.Paper.horizon
 Gain, State = Float[np.ndarray, "m n"], Float[np.ndarray, " n"]

@@ -33,7 +33,9 @@ def composes(command, monkeypatch):
 
 @pytest.fixture(scope="session")
 def _optimised_programs():
-    from azopg_jax import runtime  # JAX must not be imported before the session is configured.
+    from azopg_jax.jax_support import (
+        runtime,  # JAX must not be imported before the session is configured.
+    )
 
     return runtime, functools.lru_cache(32)(runtime._program.__wrapped__)
 

@@ -5,7 +5,7 @@ import threading
 import pytest
 import threadpoolctl
 
-from azopg_jax.blas import serial_if_small
+from azopg_jax.system.blas import serial_if_small
 from tests.support import learn_bowl, learn_small
 
 

@@ -10,7 +10,7 @@ import pytest
 
 import azopg_jax as az
 from azopg_jax.engines.workers.runner import KernelRunner
-from azopg_jax.runtime import Runtime
+from azopg_jax.jax_support.runtime import Runtime
 from experiments.machines import MACHINES
 from tests.environments import unstable
 from tests.support import UNSTABLE, assemble, budget, suboptimality

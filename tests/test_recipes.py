@@ -9,10 +9,10 @@ import azopg_jax as az
 from azopg_jax import registry
 from azopg_jax.engines.base import Engine
 from azopg_jax.engines.workers.threaded import ThreadedTeam
-from azopg_jax.methods import trials
 from azopg_jax.methods.base import Method, MethodChoice, Report
+from azopg_jax.methods.shared import trials
 from azopg_jax.problems.base import Problem
-from azopg_jax.rollouts.calling import Caller
+from azopg_jax.rollouts.calls.caller import Caller
 from tests.support import TARGET, bowl, budget
 
 

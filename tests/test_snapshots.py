@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from azopg_jax import snapshots
+from azopg_jax.jax_support import snapshots
 
 RATE = 1.0
 

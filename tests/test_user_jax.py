@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import pytest
 
 import azopg_jax as az
-from azopg_jax import runtime
+from azopg_jax.jax_support import runtime
 from tests.support import SMALL, budget, learn_bowl, run
 
 

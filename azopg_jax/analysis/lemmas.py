@@ -76,7 +76,7 @@ def lemma_3(
     )
 
 
-class Descent(NamedTuple):
+class DescentLemma(NamedTuple):
     gradient_ratio: Float[np.ndarray, " updates"]
     """‖∇f(Kⱼ)‖² / ‖∇f(Kⱼ₊₁)‖², which Lemma 5 bounds by 1 + 1/T."""
     alignment: Float[np.ndarray, " updates"]
@@ -87,9 +87,9 @@ class Descent(NamedTuple):
 
 def lemmas_5_to_7(
     problem: LQR, gains: Float[np.ndarray, "versions m n"], step_size: float
-) -> Descent:
+) -> DescentLemma:
     """Along a run of plain gradient descent."""
     gradients = np.array([truth.gradient(problem, K) for K in gains])
     squares, estimates = (gradients**2).sum(axis=(1, 2)), -np.diff(gains, axis=0) / step_size
     alignment = (gradients[:-1] * estimates).sum(axis=(1, 2)) / squares[:-1]
-    return Descent(squares[:-1] / squares[1:], alignment, truth.costs(problem, gains))
+    return DescentLemma(squares[:-1] / squares[1:], alignment, truth.costs(problem, gains))

@@ -10,9 +10,9 @@ import scipy.linalg
 from jaxtyping import Float
 from scipy.linalg import lapack
 
-from azopg_jax.blas import serial_if_small
 from azopg_jax.problems.lqr import LQR
 from azopg_jax.problems.matrices import Matrix
+from azopg_jax.system.blas import serial_if_small
 from azopg_jax.units import input_whitener
 
 Gain = Float[np.ndarray, "m p"]

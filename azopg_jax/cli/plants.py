@@ -7,8 +7,8 @@ from typing import Any
 from azopg_jax.errors import InputError, check_choice, suggest
 from azopg_jax.problems.base import DISTRIBUTIONS, Problem
 from azopg_jax.problems.files import resolve
-from azopg_jax.references import Reference
 from azopg_jax.registry import PLANTS
+from azopg_jax.system.references import Reference
 
 _MATRICES = {"Q", "R", "N", "initial_gain", "initial_states", "outputs", "pattern", "covariance"}
 

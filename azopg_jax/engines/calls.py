@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from azopg_jax.rollouts.calling import Loss
+from azopg_jax.rollouts.calls.caller import Loss
 
 _MARKED = 7
 """The rounds that keep a call each. They reach back past the final checks to the last steps."""

@@ -10,7 +10,7 @@ from jaxtyping import Bool
 
 from azopg_jax.engines.calls import Arguments, Key
 from azopg_jax.methods.base import Ask, Calls, Estimates, Rows, Tree
-from azopg_jax.rollouts.calling import Loss
+from azopg_jax.rollouts.calls.caller import Loss
 from azopg_jax.status import Failures
 
 REPEAT = "repeat"

@@ -18,11 +18,11 @@ from azopg_jax.status import Ending, Work
 from azopg_jax.traits import MethodTrait, Need, PlantTrait
 
 if TYPE_CHECKING:
-    from azopg_jax.methods.optimizers import Optimizer
-    from azopg_jax.methods.starts import Starts
-    from azopg_jax.methods.tuning.terms import Terms
+    from azopg_jax.methods.paper.optimizers import Optimizer
+    from azopg_jax.methods.shared.initial_states import Starts
+    from azopg_jax.methods.shared.objective import Terms
     from azopg_jax.rollouts.base import Numbers, Rollouts
-    from azopg_jax.rollouts.calling import Loss
+    from azopg_jax.rollouts.calls.caller import Loss
 else:
     Numbers = Any  # The real type would import JAX.
 

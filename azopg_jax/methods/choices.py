@@ -47,7 +47,7 @@ class Paper(MethodChoice):
         check_choice("method.estimator", self.estimator, ("two_point", "one_point"))
 
     def build(self, info: ProblemInfo) -> Method[Tree]:
-        from azopg_jax.methods import measured, paper, stepping
+        from azopg_jax.methods.paper import algorithm, measured, stepping
 
         if info.terms:
             raise InputError("A Tuning has no gain for method=paper to step. Use method=auto.")
@@ -61,10 +61,10 @@ class Paper(MethodChoice):
             )
         stepper = stepping.Stepper.checked(info.optimizer, self.step_size, info.initial_gain)
         bounds = info.bounds
-        estimator = paper.Estimator(float(self.radius), float(self.horizon), bounds, one_point)
-        updater = paper.Updater(float(self.step_size), info.pattern, bounds, stepper, one_point)
+        estimator = algorithm.Estimator(float(self.radius), float(self.horizon), bounds, one_point)
+        updater = algorithm.Updater(float(self.step_size), info.pattern, bounds, stepper, one_point)
         if PlantTrait.MODEL in info.traits:
-            return paper.PaperMethod(estimator, updater, batch_size)
+            return algorithm.PaperMethod(estimator, updater, batch_size)
         return measured.MeasuredPaper(estimator, updater, batch_size, info)
 
     def as_used(self, method: Method[Tree]) -> dict[str, object]:
@@ -139,7 +139,9 @@ class Auto(MethodChoice):
         return {"tolerance": float(self.tolerance)}
 
     def build(self, info: ProblemInfo) -> Method[Tree]:
-        from azopg_jax.methods import costs_only, newton, restarts, structured
+        from azopg_jax.methods import costs_only
+        from azopg_jax.methods.linear import newton, structured
+        from azopg_jax.methods.shared import restarts
 
         aim = float(self.tolerance), not isinstance(self.tolerance, Usual)
         if info.terms and PlantTrait.COMPILED not in info.traits:

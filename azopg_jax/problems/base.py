@@ -16,12 +16,12 @@ from azopg_jax.problems.structure import as_covariance, as_outputs, as_pattern
 from azopg_jax.traits import PlantTrait
 
 if TYPE_CHECKING:
-    from azopg_jax.methods.tuning.terms import Terms
+    from azopg_jax.jax_support.runtime import Runtime
+    from azopg_jax.methods.shared.objective import Terms
     from azopg_jax.problems.lqr import LQR
     from azopg_jax.rollouts.base import Kernel
-    from azopg_jax.rollouts.calling import Call
+    from azopg_jax.rollouts.calls.caller import Call
     from azopg_jax.rollouts.choices import Diffrax, Exact
-    from azopg_jax.runtime import Runtime
 
 Returned = TypeVar("Returned")
 

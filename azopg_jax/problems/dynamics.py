@@ -25,8 +25,8 @@ from azopg_jax.traits import PlantTrait
 if TYPE_CHECKING:  # Importing these would import JAX.
     from jaxtyping import Array
 
-    from azopg_jax.rollouts.nonlinear import NonlinearKernel
-    from azopg_jax.runtime import Runtime
+    from azopg_jax.jax_support.runtime import Runtime
+    from azopg_jax.rollouts.nonlinear.kernel import NonlinearKernel
 
 Vector = Float[np.ndarray, " _"]
 
@@ -88,7 +88,7 @@ class Dynamics(QuadraticProblem):
             raise InputError("Your own initial_states have their own covariance. Give only one.")
 
     def rollouts(self, choice: Diffrax | Exact | None, runtime: Runtime) -> NonlinearKernel:
-        from azopg_jax.rollouts.nonlinear import NonlinearKernel
+        from azopg_jax.rollouts.nonlinear.kernel import NonlinearKernel
 
         assert isinstance(choice, Diffrax)
         function, states = self.function, self.starts

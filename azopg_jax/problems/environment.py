@@ -14,15 +14,15 @@ from azopg_jax.problems.base import Problem, as_gain
 from azopg_jax.problems.bounds import BoundsLike, as_bounds
 from azopg_jax.problems.matrices import GainLike, Matrix, MatrixLike, as_array, as_matrix
 from azopg_jax.problems.structure import as_pattern
-from azopg_jax.references import Reference
-from azopg_jax.rollouts.calling import Caller
-from azopg_jax.rollouts.episodes import Actions
-from azopg_jax.rollouts.gymnasium_episodes import Episodes, read_episode
+from azopg_jax.rollouts.calls.caller import Caller
+from azopg_jax.rollouts.episodes.actions import Actions
+from azopg_jax.rollouts.episodes.caller import Episodes, read_episode
+from azopg_jax.system.references import Reference
 from azopg_jax.traits import PlantTrait
 
 if TYPE_CHECKING:  # Importing these would import JAX.
-    from azopg_jax.rollouts.jax_episodes import EpisodeKernel
-    from azopg_jax.runtime import Runtime
+    from azopg_jax.jax_support.runtime import Runtime
+    from azopg_jax.rollouts.episodes.kernel import EpisodeKernel
 
 
 class Environment(Problem):
@@ -88,8 +88,8 @@ class Environment(Problem):
         if self._in_jax is None:
             episodes = Episodes(self._make, self._steps)
             return Caller(episodes, takes_seed=True, close=episodes.close, read=read_episode)
-        from azopg_jax.rollouts.jax_episodes import EpisodeKernel
-        from azopg_jax.rollouts.jax_interfaces import interface
+        from azopg_jax.rollouts.episodes.interfaces import interface
+        from azopg_jax.rollouts.episodes.kernel import EpisodeKernel
 
         return EpisodeKernel.of(interface(self._in_jax, self._steps, self._rows), runtime)
 
@@ -123,10 +123,10 @@ class Environment(Problem):
         return n, Actions.of(actions)
 
     def _inspect_jax(self) -> tuple[int, Actions]:
-        from azopg_jax.rollouts import jax_interfaces, transitions
+        from azopg_jax.rollouts.episodes import interfaces, transitions
 
         self.traits = frozenset({PlantTrait.COMPILED})
-        found = jax_interfaces.interface(self._in_jax, self._steps, self._rows)
+        found = interfaces.interface(self._in_jax, self._steps, self._rows)
         return transitions.observed(found), found.actions
 
     def _first_offset(self, offset: Any, earlier: np.ndarray | None) -> Matrix | None:

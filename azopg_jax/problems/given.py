@@ -3,7 +3,7 @@
 from azopg_jax.errors import InputError
 from azopg_jax.problems.base import Problem
 from azopg_jax.problems.lqr import LQR
-from azopg_jax.references import ProblemReference
+from azopg_jax.system.references import ProblemReference
 
 
 def as_problem(problem: object) -> Problem:

@@ -16,9 +16,9 @@ from azopg_jax.traits import PlantTrait
 from azopg_jax.units import state_scales
 
 if TYPE_CHECKING:
+    from azopg_jax.jax_support.runtime import Runtime
     from azopg_jax.rollouts.choices import Diffrax, Exact
-    from azopg_jax.rollouts.linear import LinearKernel
-    from azopg_jax.runtime import Runtime
+    from azopg_jax.rollouts.linear.kernel import LinearKernel
 
 _FAR_APART = 1e4
 
@@ -157,6 +157,6 @@ class LQR(QuadraticProblem):
         matrices = self.drift, self.B, self.outputs, *self.weights
         if not self.dt:
             return choice.linear_kernel(matrices, runtime)
-        from azopg_jax.rollouts.sampled import SampledKernel
+        from azopg_jax.rollouts.linear.sampled import SampledKernel
 
         return SampledKernel.of(matrices, runtime, dt=runtime.put(self.dt))

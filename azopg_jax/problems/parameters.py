@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from azopg_jax.errors import InputError
 from azopg_jax.problems.bounds import as_pair, real_numbers
-from azopg_jax.rollouts.forms import Form
+from azopg_jax.rollouts.calls.forms import Form
 
 Row = Float[np.ndarray, " d"]
 

@@ -11,8 +11,8 @@ from azopg_jax.problems.base import Problem, as_function, as_states
 from azopg_jax.problems.bounds import BoundsLike, as_bounds
 from azopg_jax.problems.matrices import GainLike, MatrixLike, as_array
 from azopg_jax.problems.structure import as_pattern
-from azopg_jax.references import Reference
-from azopg_jax.rollouts.calling import SIGNATURE, Caller
+from azopg_jax.rollouts.calls.caller import SIGNATURE, Caller
+from azopg_jax.system.references import Reference
 
 
 class Simulator(Problem):

@@ -8,18 +8,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from azopg_jax.errors import InputError, check_choice, suggest
-from azopg_jax.methods.tuning.terms import Judge, Terms
+from azopg_jax.methods.shared.objective import Judge, Terms
 from azopg_jax.problems.base import Problem, as_function
 from azopg_jax.problems.bounds import BoundsLike
 from azopg_jax.problems.parameters import Parameters
-from azopg_jax.references import Reference
-from azopg_jax.rollouts.calling import Caller
-from azopg_jax.rollouts.responses import ByName, read_number, read_signals
+from azopg_jax.rollouts.calls.caller import Caller
+from azopg_jax.rollouts.calls.tuning import ByName, read_number, read_signals
+from azopg_jax.system.references import Reference
 from azopg_jax.traits import PlantTrait
 
 if TYPE_CHECKING:  # Importing these would import JAX.
-    from azopg_jax.rollouts.compiled_tuning import TuningKernel
-    from azopg_jax.runtime import Runtime
+    from azopg_jax.jax_support.runtime import Runtime
+    from azopg_jax.rollouts.calls.compiled import TuningKernel
 
 MOST_PARAMETERS = 200
 
@@ -124,7 +124,7 @@ class Tuning(Problem):
         return self.form.call(self.function, given, **others)
 
     def _kernel(self, runtime: "Runtime") -> "TuningKernel":
-        from azopg_jax.rollouts.compiled_tuning import TuningKernel, itself, squares
+        from azopg_jax.rollouts.calls.compiled import TuningKernel, itself, squares
 
         cost = self.cost if callable(self.cost) else squares if self.cost else itself
         judges = {"the cost": cost}

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Integer
 
-from azopg_jax.runtime import Function, as_one_kernel, pytree, static
+from azopg_jax.jax_support.runtime import Function, as_one_kernel, pytree, static
 
 Numbers = Array | np.ndarray
 Scalar = Float[Numbers, ""] | float

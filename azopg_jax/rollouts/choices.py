@@ -10,8 +10,8 @@ from azopg_jax.errors import check_choice, check_number
 from azopg_jax.traits import Need, PlantTrait
 
 if TYPE_CHECKING:
-    from azopg_jax.rollouts.linear import LinearKernel, Matrices
-    from azopg_jax.runtime import Runtime
+    from azopg_jax.jax_support.runtime import Runtime
+    from azopg_jax.rollouts.linear.kernel import LinearKernel, Matrices
 
 _LEAVE_OUT = "A simulator does its own rollouts, so leave out the rollout settings."
 _OTHER_SOLVERS = (
@@ -62,7 +62,7 @@ class Diffrax:
         ]
 
     def linear_kernel(self, matrices: Matrices, runtime: Runtime) -> LinearKernel:
-        from azopg_jax.rollouts.ode import DiffraxKernel
+        from azopg_jax.rollouts.linear.ode import DiffraxKernel
 
         solver = self.solver or "taylor"
         return DiffraxKernel.of(
@@ -93,9 +93,9 @@ class Exact:
         ]
 
     def linear_kernel(self, matrices: Matrices, runtime: Runtime) -> LinearKernel:
-        from azopg_jax.rollouts.exact import ExactKernel
-        from azopg_jax.rollouts.fan import FanKernel
-        from azopg_jax.rollouts.pairs import LARGEST_FUSED
+        from azopg_jax.rollouts.linear.exact import ExactKernel
+        from azopg_jax.rollouts.linear.fan import FanKernel
+        from azopg_jax.rollouts.linear.pairs import LARGEST_FUSED
 
         large = len(matrices[0]) > LARGEST_FUSED
         return (FanKernel if large else ExactKernel).of(matrices, runtime)

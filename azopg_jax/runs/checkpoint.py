@@ -16,7 +16,7 @@ from azopg_jax.errors import InputError
 from azopg_jax.methods.base import Method, Tree
 from azopg_jax.problems.base import Problem
 from azopg_jax.problems.lqr import LQR
-from azopg_jax.rollouts.episodes import Episode
+from azopg_jax.rollouts.episodes.actions import Episode
 from azopg_jax.runs import archive
 from azopg_jax.runs.journal import Journal
 from azopg_jax.settings import Settings

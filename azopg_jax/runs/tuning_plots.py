@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from matplotlib.figure import Figure
 
-from azopg_jax.rollouts.forms import INDEX
+from azopg_jax.rollouts.calls.forms import INDEX
 from azopg_jax.runs.plots import COLOURS, STYLE, save
 
 Signals = dict[str, Any]

@@ -12,7 +12,7 @@ import numpy as np
 
 from azopg_jax.methods.base import flat_bounds
 from azopg_jax.problems.tuning import Tuning
-from azopg_jax.rollouts.forms import Form, flatten
+from azopg_jax.rollouts.calls.forms import Form, flatten
 from azopg_jax.runs.call_table import case_labels
 
 if TYPE_CHECKING:  # Every run would wait for SciPy's optimisers to load.

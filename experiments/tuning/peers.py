@@ -16,7 +16,7 @@ import scipy.optimize
 from jaxtyping import Float
 
 import azopg_jax as az
-from azopg_jax.methods.tuning.scales import Scales, first_knees
+from azopg_jax.methods.shared.scales import Scales, first_knees
 
 Vector = Float[np.ndarray, " _"]
 _STEP, _PENALTY, _FAILED = 0.7, 10.0, 30.0

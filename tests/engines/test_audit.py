@@ -8,7 +8,7 @@ import pytest
 
 from azopg_jax.engines.calls import Arguments, CallLog, Finished
 from azopg_jax.engines.master.audit import TRIES, Audit, Finding
-from azopg_jax.rollouts.calling import Loss
+from azopg_jax.rollouts.calls.caller import Loss
 
 
 def arguments(gain):

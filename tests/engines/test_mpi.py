@@ -11,7 +11,7 @@ import numpy as np
 import psutil
 import pytest
 
-from azopg_jax.runtime import Runtime
+from azopg_jax.jax_support.runtime import Runtime
 from tests.support import AZOPG, ROOT, checkpointed_update, read_result, run, wait_for
 
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"

@@ -5,8 +5,8 @@ import pytest
 
 import azopg_jax as az
 from azopg_jax import assembly
+from azopg_jax.jax_support.runtime import pytree, static
 from azopg_jax.rollouts.base import Kernel
-from azopg_jax.runtime import pytree, static
 from tests.support import UNSTABLE, assert_accounted, published, random_problem, suboptimality
 
 ALONE = az.Threads(workers=1)

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import azopg_jax as az
+from azopg_jax.jax_support.runtime import Runtime, jit
 from azopg_jax.methods.population.coordinates import Seen
-from azopg_jax.runtime import Runtime, jit
 from tests.environments import Linear, unstable
 from tests.support import budget
 

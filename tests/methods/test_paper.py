@@ -6,7 +6,7 @@ import scipy.stats
 
 import azopg_jax as az
 from azopg_jax.engines.jobs import Order, job_for
-from azopg_jax.methods.sampling import Sampler, estimate_keys
+from azopg_jax.methods.shared.sampling import Sampler, estimate_keys
 from tests.support import PAPER, SMALL, assemble, budget, learn_small, suboptimality, truncated_cost
 
 pytestmark = pytest.mark.usefixtures("optimised")

@@ -7,8 +7,8 @@ import pytest
 import scipy.linalg
 
 import azopg_jax as az
-from azopg_jax.rollouts.outcome import Span
-from azopg_jax.runtime import _COMPILER_OPTIONS, Runtime, jit
+from azopg_jax.jax_support.runtime import _COMPILER_OPTIONS, Runtime, jit
+from azopg_jax.rollouts.gramians import Span
 from tests.rollouts.test_units import rescaled
 from tests.support import PAPER, SMALL, random_problem, truncated_cost
 

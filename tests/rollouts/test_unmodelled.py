@@ -8,7 +8,7 @@ import pytest
 import scipy.integrate
 
 import azopg_jax as az
-from azopg_jax.rollouts import waves
+from azopg_jax.jax_support import trigonometry
 from tests.support import SMALL, TARGET, assert_accounted, bowl, budget, learn_bowl, suboptimality
 
 
@@ -152,7 +152,7 @@ def test_the_kernels_waves_match_numpys(name):
     x = random.uniform(-1, 1, 20_000) * 10 ** random.uniform(-12, 15, 20_000)
     x = np.concatenate([x, np.arange(-400, 400) * np.pi / 4])
     with jax.enable_x64():
-        wave = jax.jit(getattr(waves, name))
+        wave = jax.jit(getattr(trigonometry, name))
         found, (zero, tiny, huge, lost) = wave(x), wave(np.array([0, 1e-200, 1e300, np.inf]))
     allowed = np.where(np.abs(x) < 1e8, 5e-16, 2 * np.spacing(np.abs(x)))
     assert (np.abs(np.asarray(found) - getattr(np, name)(x)) <= allowed).all()

@@ -6,7 +6,7 @@ from typing import Any
 
 from azopg_jax.engines.base import Engine, Team, usable_cores
 from azopg_jax.errors import InputError, log
-from azopg_jax.references import Reference
+from azopg_jax.system.references import Reference
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from azopg_jax.engines.workers import server
 from azopg_jax.engines.workers.proxy import Payload, RemoteTeam, RemoteWorker
 from azopg_jax.engines.workers.threaded import Worker
 from azopg_jax.errors import InputError, describe
-from azopg_jax.rollouts.calling import Loss
-from azopg_jax.runtime import FORKED
+from azopg_jax.jax_support.runtime import FORKED
+from azopg_jax.rollouts.calls.caller import Loss
 from azopg_jax.status import Failures
 
 

@@ -5,7 +5,7 @@ import collections
 from azopg_jax.engines.jobs import Delivery, Order
 from azopg_jax.engines.master.dispatch import Dispatcher, Source
 from azopg_jax.methods.base import Calls
-from azopg_jax.rollouts.calling import Loss
+from azopg_jax.rollouts.calls.caller import Loss
 
 _OVERTAKEN = 16
 """A call is given to a second worker once this many for each worker have come back meanwhile."""

@@ -19,9 +19,9 @@ from azopg_jax.engines.mpi.world import World
 from azopg_jax.engines.workers.runner import Runner
 from azopg_jax.engines.workers.threaded import GRACE_SECONDS
 from azopg_jax.errors import InputError, describe
-from azopg_jax.rollouts.calling import Loss
-from azopg_jax.signals import Signals
+from azopg_jax.rollouts.calls.caller import Loss
 from azopg_jax.status import Ending
+from azopg_jax.system.interrupts import Interrupts
 
 # A worker sends _READY, then a _Reply for each Job, or an Ending. _HALT cuts its job short. It
 # answers the last word, which is anything else, with _GONE. So each has at most one delivery under
@@ -143,7 +143,7 @@ class RankTeam(Team):
             return Ending("failed", f"Rank {world.rank} failed with {describe(error)}")
 
         # A scheduler signals every rank. The workers stay, so that the master can save the run.
-        with Signals() as signals:
+        with Interrupts() as interrupts:
             reply: str | Ending | _Reply = _READY
             try:
                 runner.warm_up(assignment.examples, assignment.plan.chunk)
@@ -151,8 +151,8 @@ class RankTeam(Team):
                 reply = failure(error)
             while True:
                 world.send(0, reply)
-                if signals.ending:
-                    world.send(0, signals.ending)
+                if interrupts.ending:
+                    world.send(0, interrupts.ending)
                 while (message := (world.receive() or (0, None))[1]) == _HALT:
                     pass
                 if not isinstance(message, Job):

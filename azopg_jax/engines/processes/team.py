@@ -26,7 +26,7 @@ from azopg_jax.engines.processes.reaper import Reaper
 from azopg_jax.engines.workers import server
 from azopg_jax.engines.workers.proxy import Payload, RemoteTeam, RemoteWorker
 from azopg_jax.engines.workers.threaded import Worker
-from azopg_jax.rollouts.calling import Loss
+from azopg_jax.rollouts.calls.caller import Loss
 from azopg_jax.status import Failures
 
 _THREAD_COUNTS = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMEXPR", "NUMBA")

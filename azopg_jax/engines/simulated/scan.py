@@ -16,10 +16,10 @@ from azopg_jax.engines.master.channel import Channel, Update
 from azopg_jax.engines.master.dispatch import staleness_weights
 from azopg_jax.engines.simulated.schedule import Schedule, Timing
 from azopg_jax.engines.workers.runner import KernelRunner, run_task
+from azopg_jax.jax_support.runtime import Device, bind, jit
 from azopg_jax.methods.base import Answer, Batch, Rows, Steps, Stream, Tree, Trials, serve
-from azopg_jax.methods.sampling import Sampler, estimate_keys
+from azopg_jax.methods.shared.sampling import Sampler, estimate_keys
 from azopg_jax.rollouts.base import Kernel, Numbers
-from azopg_jax.runtime import Device, bind, jit
 from azopg_jax.status import Ending, Failures, Work, no_estimates
 from azopg_jax.stop import out_of_rollouts, out_of_time
 

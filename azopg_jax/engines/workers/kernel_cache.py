@@ -22,7 +22,7 @@ from typing import Any
 
 import jax
 
-from azopg_jax.runtime import jit
+from azopg_jax.jax_support.runtime import jit
 
 _PACKAGES = ("azopg_jax", "diffrax", "equinox", "jax", "jaxlib", "numpy")
 _MOST_KEPT = 64

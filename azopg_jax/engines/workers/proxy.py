@@ -19,7 +19,7 @@ from azopg_jax.engines.workers import server
 from azopg_jax.engines.workers.runner import DeviceRunners, SimulatorRunner
 from azopg_jax.engines.workers.threaded import ThreadedTeam, Worker
 from azopg_jax.errors import InputError, describe
-from azopg_jax.rollouts.calling import Loss
+from azopg_jax.rollouts.calls.caller import Loss
 from azopg_jax.status import Failures
 
 _TRIES = 3

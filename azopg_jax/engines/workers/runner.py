@@ -15,13 +15,13 @@ from jaxtyping import Array, Bool
 from azopg_jax.engines.calls import Arguments
 from azopg_jax.engines.jobs import REPEAT, Delivery, Job, Order, job_for
 from azopg_jax.engines.workers import kernel_cache
+from azopg_jax.jax_support.runtime import Runtime, bind
 from azopg_jax.methods.base import Ask, Draws, Estimates, Rows, Task, Tree, Trials
-from azopg_jax.methods.sampling import Keys, Sampler, estimate_keys
-from azopg_jax.methods.trials import Costs
+from azopg_jax.methods.shared.sampling import Keys, Sampler, estimate_keys
+from azopg_jax.methods.shared.trials import Costs
 from azopg_jax.rollouts.base import Kernel
-from azopg_jax.rollouts.calling import Call, Loss
-from azopg_jax.rollouts.simulator import SimulatorRollouts
-from azopg_jax.runtime import Runtime, bind
+from azopg_jax.rollouts.calls.batches import SimulatorRollouts
+from azopg_jax.rollouts.calls.caller import Call, Loss
 from azopg_jax.status import Failures
 
 _KEYS_AT_ONCE = 2**13

@@ -17,7 +17,7 @@ from azopg_jax.errors import describe
 
 if TYPE_CHECKING:
     from azopg_jax.engines.jobs import Delivery
-    from azopg_jax.rollouts.calling import Loss
+    from azopg_jax.rollouts.calls.caller import Loss
 
 CLOSE = ()
 _MOST_KEPT = 4

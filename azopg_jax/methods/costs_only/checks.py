@@ -8,7 +8,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from azopg_jax.methods import trials
 from azopg_jax.methods.base import Steps
 from azopg_jax.methods.costs_only import tails, walk
 from azopg_jax.methods.costs_only.diagnosis import SURE
@@ -18,6 +17,7 @@ from azopg_jax.methods.costs_only.oracle import Oracle
 from azopg_jax.methods.costs_only.samples import HIDDEN
 from azopg_jax.methods.costs_only.state import Search
 from azopg_jax.methods.costs_only.walk import FAR
+from azopg_jax.methods.shared import trials
 
 Check = Callable[[Oracle, Search, Finding], Steps[Finding]]
 

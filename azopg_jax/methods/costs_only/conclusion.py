@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from azopg_jax.methods import trials
 from azopg_jax.methods.base import Conclusion, Steps
 from azopg_jax.methods.costs_only import checks
 from azopg_jax.methods.costs_only.horizon import STEEP
@@ -12,6 +11,7 @@ from azopg_jax.methods.costs_only.objective import Measured, Objective
 from azopg_jax.methods.costs_only.oracle import Oracle
 from azopg_jax.methods.costs_only.space import Points
 from azopg_jax.methods.costs_only.state import Search
+from azopg_jax.methods.shared import trials
 from azopg_jax.status import Ending
 
 _FEW = 8

@@ -6,13 +6,13 @@ import math
 import jax
 import numpy as np
 
-from azopg_jax.methods import strategy, trials
 from azopg_jax.methods.base import Steps
 from azopg_jax.methods.costs_only.objective import Measured
 from azopg_jax.methods.costs_only.oracle import Oracle
 from azopg_jax.methods.costs_only.slopes import Axes
 from azopg_jax.methods.costs_only.space import Space, Vector
-from azopg_jax.methods.strategy import NARROWER, WIDER, Moves
+from azopg_jax.methods.shared import cma, trials
+from azopg_jax.methods.shared.cma import NARROWER, WIDER, Moves
 
 FIRST_STREAM = 2**20
 """Each generation has a stream of starts of its own, from this one on."""
@@ -83,8 +83,8 @@ class Evolution:
         """One generation, on that objective. It gives the best of its points, with that cost."""
         d, objective = len(self.axes), here.objective._replace(count=self.draws)
         random = np.random.default_rng([oracle.info.seed, self.generation])
-        pairs = max(strategy.usual_pairs(d, self.generation), oracle.width // (2 * self.draws))
-        moves = strategy.mirrored(random, pairs, d)
+        pairs = max(cma.usual_pairs(d, self.generation), oracle.width // (2 * self.draws))
+        moves = cma.mirrored(random, pairs, d)
         if oracle.is_exact(self.draws):
             objective = objective._replace(count=oracle.most_starts)
         else:
@@ -105,16 +105,16 @@ class Evolution:
         self.flat = self.flat + 1 if alike and self.typical < math.inf else 0
         if np.ptp(means) == 0 == np.ptp(failures):
             # With nothing to go by, look wider. Where all fail, the units may be off either way.
-            self.axes = self.axes * (strategy.sweep(self.generation) if failures[0] == 1 else WIDER)
+            self.axes = self.axes * (cma.sweep(self.generation) if failures[0] == 1 else WIDER)
             return
         self.moved = True
         if self.flat > 2 and means[better[0]] == means[better[-1]]:
             # On a plateau, only chance would move the gain, and it would drift without bound.
             self.axes = NARROWER * self.axes
             return
-        pull, shape = strategy.weights(order, failures, means)
+        pull, shape = cma.weights(order, failures, means)
         self.centre = self.centre + self.axes @ (pull @ moves)
-        self.axes, self.path = strategy.adapt(self.axes, self.path, moves, pull, shape)
+        self.axes, self.path = cma.adapt(self.axes, self.path, moves, pull, shape)
 
     def has_progressed(self, oracle: Oracle, here: Measured) -> bool:
         """Since the last look. `here` is its centre, on at least the starts of that look."""

@@ -6,11 +6,11 @@ import math
 import jax
 import numpy as np
 
-from azopg_jax.methods import trials
 from azopg_jax.methods.base import Steps
 from azopg_jax.methods.costs_only.diagnosis import SURE
 from azopg_jax.methods.costs_only.objective import Measured
 from azopg_jax.methods.costs_only.oracle import Oracle
+from azopg_jax.methods.shared import trials
 
 STEEP = 3.0
 """The log of the most that a longer horizon should raise the cost by."""

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from azopg_jax.methods import trials
 from azopg_jax.methods.base import Ask, Conclusion, Gain, Past, ProblemInfo, Report, Steps
 from azopg_jax.methods.costs_only import conclusion, driver
 from azopg_jax.methods.costs_only.evaluations import Kept
@@ -12,7 +11,8 @@ from azopg_jax.methods.costs_only.oracle import Oracle
 from azopg_jax.methods.costs_only.samples import Samples
 from azopg_jax.methods.costs_only.space import Space, Vector
 from azopg_jax.methods.costs_only.state import Search
-from azopg_jax.methods.restarts import LocalMethod
+from azopg_jax.methods.shared import trials
+from azopg_jax.methods.shared.restarts import LocalMethod
 from azopg_jax.status import Ending, Work
 
 

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from azopg_jax.methods import trials
 from azopg_jax.methods.base import ProblemInfo, Steps
 from azopg_jax.methods.costs_only.evaluations import Evaluation, Evaluations
 from azopg_jax.methods.costs_only.objective import Measured, Objective, Table
 from azopg_jax.methods.costs_only.samples import Samples
 from azopg_jax.methods.costs_only.space import Points, Space, Vector
+from azopg_jax.methods.shared import trials
 from azopg_jax.traits import PlantTrait
 
 if TYPE_CHECKING:

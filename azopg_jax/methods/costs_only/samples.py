@@ -7,9 +7,9 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
-from azopg_jax.methods import trials
 from azopg_jax.methods.base import ProblemInfo
 from azopg_jax.methods.costs_only.objective import Costs
+from azopg_jax.methods.shared import trials
 from azopg_jax.traits import PlantTrait
 
 HIDDEN = -1

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from azopg_jax.methods.base import Gain, ProblemInfo, flat_bounds, with_entries
-from azopg_jax.methods.strategy import Vector
-from azopg_jax.methods.tuning.scales import Scales, first_knees
+from azopg_jax.methods.shared.cma import Vector
+from azopg_jax.methods.shared.scales import Scales, first_knees
 
 Points = Float[np.ndarray, "*points d"]
 

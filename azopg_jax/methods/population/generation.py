@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from azopg_jax.methods import strategy
 from azopg_jax.methods.base import Steps
 from azopg_jax.methods.population.coordinates import Seen
 from azopg_jax.methods.population.rounds import Each, Table
 from azopg_jax.methods.population.situation import GENERATION, LOOK, Situation
 from azopg_jax.methods.population.state import Population, Record
-from azopg_jax.methods.strategy import Moves
+from azopg_jax.methods.shared import cma
+from azopg_jax.methods.shared.cma import Moves
 
 _WARMING_UP, _GROWN = 5, 4.0
 """So early, a generation whose observations have this many times the variance that was expected
@@ -22,7 +22,7 @@ _CLOSER, _MOST_SHRINKINGS = 0.3, 8
 def breed(task: Situation, now: Population) -> Steps[None]:
     pairs, draws = task.sizes(now)
     random = np.random.default_rng([task.info.seed, now.generation])
-    drawn = strategy.mirrored(random, pairs, task.d)
+    drawn = cma.mirrored(random, pairs, task.d)
     moves, points = _within_bounds(task, now, drawn)
     stream = (GENERATION, now.generation) if now.moved else (LOOK, 0)
     table = yield from task.rounds.run(task.coordinates.gains(points), stream, draws)
@@ -47,20 +47,20 @@ def breed(task: Situation, now: Population) -> Steps[None]:
     _keep_the_best(task, now, table.record(int(order[0]), points[order[0]]))
     if all((key == key[0]).all() for key in standings):
         # With nothing to go by, look wider. Where all fail, the units may be off either way.
-        factor = strategy.sweep(now.generation) if failures[0] == 1 else strategy.WIDER
+        factor = cma.sweep(now.generation) if failures[0] == 1 else cma.WIDER
         now.axes = now.axes * (1 if now.moved and not failures[0] else factor)
         return
     now.moved = True
     if now.flat > 2 and means[better[0]] == means[better[-1]] and not misses[better].any():
         # On a plateau, only chance would move the gain, and it would drift without bound.
-        now.axes = strategy.NARROWER * now.axes
+        now.axes = cma.NARROWER * now.axes
         return
-    pull, shape = strategy.weights(order, *standings)
+    pull, shape = cma.weights(order, *standings)
     now.centre = (now.centre + pull @ (points - now.centre)).clip(*_bounds(task))
     # Moves that a bound has cut lean towards the thinnest axis. To shun them would thin it further.
     moves = np.where(pull[:, None] > 0, moves, drawn)
     widest = max(task.coordinates.widest, _width(now.axes))
-    axes, now.path = strategy.adapt(now.axes, now.path, moves, pull, shape)
+    axes, now.path = cma.adapt(now.axes, now.path, moves, pull, shape)
     now.axes = axes * min(widest / _width(axes), 1)
 
 
@@ -70,7 +70,7 @@ def is_better(one: Record, other: Record, margins: np.ndarray | float = 0.0) -> 
     return bool(Table(costs, constraints, np.zeros((*costs.shape, 0))).order(margins)[0])
 
 
-def _width(axes: strategy.Axes) -> float:
+def _width(axes: cma.Axes) -> float:
     return float(np.linalg.norm(axes)) / math.sqrt(len(axes)) or math.ulp(0)
 
 
@@ -81,7 +81,7 @@ def _bounds(task: Situation) -> tuple[np.ndarray, np.ndarray]:
 def _within_bounds(task: Situation, now: Population, moves: Moves) -> tuple[Moves, Moves]:
     """The points, and the moves that reach them. A move that is cut short counts as it then is."""
     coordinates = task.coordinates
-    wanted = now.centre + coordinates.changes(now.seen, strategy.steps(now.axes, moves))
+    wanted = now.centre + coordinates.changes(now.seen, cma.steps(now.axes, moves))
     points = wanted.clip(*_bounds(task))
     if not (points == wanted).all():
         lost = coordinates.steps(now.seen, points - wanted)
@@ -117,7 +117,7 @@ def _alike(task: Situation, now: Population, table: Table, means: Each, better: 
     share, values = task.alike(now), table.constraints[better] + now.margins
     # Where nothing meets a constraint, it is that which the search is still lowering.
     compared = [means[better], *values.T[values.min(axis=0) > 0]]
-    collapsed = strategy.lengths(now.axes).max() < task.info.round_off
+    collapsed = cma.lengths(now.axes).max() < task.info.round_off
     return bool(collapsed or all(np.ptp(x) <= share * np.abs(x).min() for x in compared))
 
 

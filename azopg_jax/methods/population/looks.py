@@ -8,11 +8,11 @@ import math
 
 import numpy as np
 
-from azopg_jax.methods import strategy, trials
 from azopg_jax.methods.base import Steps
 from azopg_jax.methods.population.generation import is_better
 from azopg_jax.methods.population.situation import FRESH, LOOK, Situation
 from azopg_jax.methods.population.state import Population, Record, Verdict
+from azopg_jax.methods.shared import cma, trials
 from azopg_jax.status import WITHOUT_BOUND
 
 _PROGRESS = 0.25
@@ -104,7 +104,7 @@ def _leads(now: Population, one: Record, other: Record, share: float) -> bool:
 
 def _on_its_bounds(task: Situation, now: Population) -> np.ndarray:
     """The centre is a mean of points, so it comes near a bound that holds it, but never to it."""
-    coordinates, lengths = task.coordinates, strategy.lengths(now.axes)
+    coordinates, lengths = task.coordinates, cma.lengths(now.axes)
     reach, point = _NEAR_A_BOUND * np.abs(coordinates.changes(now.seen, lengths)), now.centre
     for bound, given in zip((coordinates.low, coordinates.high), coordinates.given, strict=True):
         point = np.where(given & (np.abs(now.centre - bound) <= reach), bound, point)

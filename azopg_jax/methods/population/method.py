@@ -5,14 +5,14 @@ import math
 
 import numpy as np
 
-from azopg_jax.methods import strategy
 from azopg_jax.methods.base import Ask, Conclusion, Gain, Past, ProblemInfo, Report, Steps
 from azopg_jax.methods.population import conclusion, generation, looks
 from azopg_jax.methods.population.coordinates import OfActions, OfParameters, Seen
 from azopg_jax.methods.population.rounds import Rounds
 from azopg_jax.methods.population.situation import Situation
 from azopg_jax.methods.population.state import Population, Record, Verdict
-from azopg_jax.methods.restarts import LocalMethod
+from azopg_jax.methods.shared import cma
+from azopg_jax.methods.shared.restarts import LocalMethod
 from azopg_jax.status import Ending, Work
 
 
@@ -69,8 +69,8 @@ class PopulationMethod(LocalMethod[Population]):
         exact = len(state.best.costs) and not state.varied
         return Report(state.gain, float(state.best.costs[0]) if exact else state.typical)
 
-    def scales(self, state: Population) -> strategy.Vector:
-        coordinates, first = self._task.coordinates, strategy.lengths(self._task.first_axes)
+    def scales(self, state: Population) -> cma.Vector:
+        coordinates, first = self._task.coordinates, cma.lengths(self._task.first_axes)
         change = np.abs(coordinates.changes(state.seen, np.diag(first))).max(axis=0)
         ends = coordinates.gains(state.centre + np.array([change, -change]))
         return np.abs(ends - state.gain).max(axis=0).ravel()[self._task.info.free]

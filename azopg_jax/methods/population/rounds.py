@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from azopg_jax.methods import trials
+from azopg_jax.jax_support.runtime import pytree, static
 from azopg_jax.methods.base import ProblemInfo, Rows, Steps, Trials
 from azopg_jax.methods.costs_only.samples import widening
 from azopg_jax.methods.population.coordinates import Seen
 from azopg_jax.methods.population.state import Record
-from azopg_jax.methods.starts import SEEDS
-from azopg_jax.methods.strategy import Vector
+from azopg_jax.methods.shared import trials
+from azopg_jax.methods.shared.cma import Vector
+from azopg_jax.methods.shared.initial_states import SEEDS
 from azopg_jax.rollouts.base import Numbers, OutcomeRollouts
-from azopg_jax.runtime import pytree, static
 from azopg_jax.traits import PlantTrait
 
 Gains = Float[np.ndarray, "gains m p"]

@@ -5,12 +5,12 @@ import math
 
 import numpy as np
 
-from azopg_jax.methods import strategy
 from azopg_jax.methods.base import ProblemInfo
 from azopg_jax.methods.costs_only.gap import NOISY_TOLERANCES
 from azopg_jax.methods.population.coordinates import Coordinates
 from azopg_jax.methods.population.rounds import Rounds
 from azopg_jax.methods.population.state import Population
+from azopg_jax.methods.shared import cma
 
 GENERATION, LOOK, CHOICE, FRESH = range(4)
 """Streams of seeds."""
@@ -42,7 +42,7 @@ class Situation:
         return len(self.coordinates.low)
 
     @property
-    def first_axes(self) -> strategy.Axes:
+    def first_axes(self) -> cma.Axes:
         lengths = np.full(self.d, self.coordinates.radius)
         return np.diag(lengths) if self.d <= MOST_TURNED else lengths
 
@@ -67,7 +67,7 @@ class Situation:
 
     def sizes(self, now: Population) -> tuple[int, int]:
         """Of a generation: its pairs of gains, and the seeds that they are ranked on."""
-        usual, width = strategy.usual_pairs(self.d, now.generation), self.width(now)
+        usual, width = cma.usual_pairs(self.d, now.generation), self.width(now)
         if not now.varied:
             return max(min(max(usual, width // 2) * now.effort, _MOST_PAIRS), usual), 1
         # More gains show more directions, and more seeds show each more truly.

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from azopg_jax.methods.base import Gain, starts_empty
 from azopg_jax.methods.population.coordinates import Seen
-from azopg_jax.methods.strategy import Axes, Vector
+from azopg_jax.methods.shared.cma import Axes, Vector
 
 
 class Record(NamedTuple):

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from azopg_jax.methods import trials
 from azopg_jax.methods.base import Conclusion
 from azopg_jax.methods.costs_only.samples import widening
+from azopg_jax.methods.shared import trials
+from azopg_jax.methods.shared.scales import Row
 from azopg_jax.methods.tuning import searching
 from azopg_jax.methods.tuning.history import Purpose
-from azopg_jax.methods.tuning.scales import Row
 from azopg_jax.methods.tuning.situation import Situation
 from azopg_jax.methods.tuning.state import Noise, Stage, Tuner
 from azopg_jax.status import RUNAWAY, WITHOUT_BOUND, Ending

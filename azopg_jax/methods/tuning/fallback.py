@@ -16,8 +16,8 @@ from jaxtyping import Float, Int
 from azopg_jax.methods.base import Past, ProblemInfo, Steps, Trials, serve, starts_empty
 from azopg_jax.methods.costs_only import CostsOnlyMethod
 from azopg_jax.methods.costs_only.state import Search
-from azopg_jax.methods.starts import Starts
-from azopg_jax.methods.tuning.scales import Row
+from azopg_jax.methods.shared.initial_states import Starts
+from azopg_jax.methods.shared.scales import Row
 from azopg_jax.status import Ending, Work
 
 Indices = Int[np.ndarray, " _"]

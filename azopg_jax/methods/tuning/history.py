@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from azopg_jax.methods.tuning.scales import Row
-from azopg_jax.methods.tuning.terms import Terms, Values
-from azopg_jax.rollouts.forms import Form
+from azopg_jax.methods.shared.objective import Terms, Values
+from azopg_jax.methods.shared.scales import Row
+from azopg_jax.rollouts.calls.forms import Form
 
 Indices = Int[np.ndarray, " _"]
 

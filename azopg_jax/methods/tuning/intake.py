@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from azopg_jax.errors import log
+from azopg_jax.methods.shared.objective import Terms, Values
 from azopg_jax.methods.tuning.history import Outcome
 from azopg_jax.methods.tuning.state import Tuner
-from azopg_jax.methods.tuning.terms import Terms, Values
-from azopg_jax.rollouts.calling import Loss
-from azopg_jax.rollouts.forms import Form
-from azopg_jax.rollouts.responses import Response
+from azopg_jax.rollouts.calls.caller import Loss
+from azopg_jax.rollouts.calls.forms import Form
+from azopg_jax.rollouts.calls.tuning import Response
 
 _MOST_TRIES = 3
 _IN_VAIN = 3

@@ -1,9 +1,9 @@
 """What a finished trial changes: the best parameters, the trust region, and the progress."""
 
+from azopg_jax.methods.shared.scales import Row
 from azopg_jax.methods.tuning import cost_model, repeats, searching, signal_model, stages
 from azopg_jax.methods.tuning.history import Purpose
 from azopg_jax.methods.tuning.region import NOTABLE, RENEWED_RADIUS, Region
-from azopg_jax.methods.tuning.scales import Row
 from azopg_jax.methods.tuning.situation import Situation
 from azopg_jax.methods.tuning.state import Noise, Stage
 

@@ -4,9 +4,7 @@ import math
 
 import numpy as np
 
-from azopg_jax.blas import serial_if_small
 from azopg_jax.errors import log
-from azopg_jax.methods import trials
 from azopg_jax.methods.base import (
     Arrivals,
     Ask,
@@ -20,15 +18,17 @@ from azopg_jax.methods.base import (
     Steps,
     flat_bounds,
 )
+from azopg_jax.methods.shared import trials
+from azopg_jax.methods.shared.objective import Terms
+from azopg_jax.methods.shared.scales import first_knees
 from azopg_jax.methods.tuning import conclusion, intake, lessons, stages
 from azopg_jax.methods.tuning.fallback import Searcher
 from azopg_jax.methods.tuning.history import History
 from azopg_jax.methods.tuning.region import Region
-from azopg_jax.methods.tuning.scales import first_knees
 from azopg_jax.methods.tuning.situation import Situation
 from azopg_jax.methods.tuning.state import Stage, Tuner
-from azopg_jax.methods.tuning.terms import Terms
 from azopg_jax.status import Ending, Work
+from azopg_jax.system.blas import serial_if_small
 
 
 class TuningMethod(Method[Tuner]):

@@ -3,9 +3,9 @@
 import numpy as np
 
 from azopg_jax.methods.base import flat_bounds
+from azopg_jax.methods.shared.scales import Row, first_knees
 from azopg_jax.methods.tuning.history import Purpose
 from azopg_jax.methods.tuning.region import FIRST_RADIUS, Proposal
-from azopg_jax.methods.tuning.scales import Row, first_knees
 from azopg_jax.methods.tuning.situation import Situation
 from azopg_jax.methods.tuning.standings import Standings
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from azopg_jax.methods.starts import SEEDS
+from azopg_jax.methods.shared.initial_states import SEEDS
 from azopg_jax.methods.tuning.history import Outcome, Purpose
 from azopg_jax.methods.tuning.situation import Situation
 from azopg_jax.methods.tuning.state import Noise, Stage

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from azopg_jax.methods.shared.scales import Row
 from azopg_jax.methods.tuning.history import Purpose
 from azopg_jax.methods.tuning.region import NOTABLE, RENEWED_RADIUS
-from azopg_jax.methods.tuning.scales import Row
 from azopg_jax.methods.tuning.situation import Situation
 from azopg_jax.methods.tuning.state import Noise, Stage
 

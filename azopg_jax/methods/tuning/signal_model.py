@@ -9,14 +9,14 @@ import math
 import numpy as np
 from jaxtyping import Float
 
+from azopg_jax.methods.shared.objective import Terms
 from azopg_jax.methods.tuning import kriging, subproblem
 from azopg_jax.methods.tuning.history import History, Purpose
 from azopg_jax.methods.tuning.kriging import Kriging, Point, Points
 from azopg_jax.methods.tuning.region import MOST_RADIUS, Proposal, Region
 from azopg_jax.methods.tuning.standings import Standings
-from azopg_jax.methods.tuning.terms import Terms
-from azopg_jax.rollouts.calling import Loss
-from azopg_jax.rollouts.forms import Form
+from azopg_jax.rollouts.calls.caller import Loss
+from azopg_jax.rollouts.calls.forms import Form
 
 _FEWEST_POINTS, _POINTS_EACH = 6, 4
 """The nearest trials that a model is fitted to: so many, and so many for each parameter."""

@@ -6,15 +6,15 @@ import numpy as np
 
 from azopg_jax.errors import log
 from azopg_jax.methods.base import ProblemInfo, flat_bounds
+from azopg_jax.methods.shared.objective import Terms
+from azopg_jax.methods.shared.scales import Row, Scales
 from azopg_jax.methods.tuning.cost_model import CostModel
 from azopg_jax.methods.tuning.fallback import Searcher
 from azopg_jax.methods.tuning.history import Purpose
 from azopg_jax.methods.tuning.region import Proposal
-from azopg_jax.methods.tuning.scales import Row, Scales
 from azopg_jax.methods.tuning.signal_model import SignalModel
 from azopg_jax.methods.tuning.standings import Standings
 from azopg_jax.methods.tuning.state import Stage, Tuner
-from azopg_jax.methods.tuning.terms import Terms
 
 _SNAP = 3e-3
 """A solver stops just short of a bound, so a step within this share of the radius is put on it."""

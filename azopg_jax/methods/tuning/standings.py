@@ -7,7 +7,7 @@ import math
 import numpy as np
 from jaxtyping import Bool, Float
 
-from azopg_jax.methods.tuning.scales import Scales
+from azopg_jax.methods.shared.scales import Scales
 
 Column = Float[np.ndarray, " trials"]
 Table = Float[np.ndarray, "*trials values"]

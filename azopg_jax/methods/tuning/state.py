@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from azopg_jax.methods.base import Gain, starts_empty
+from azopg_jax.methods.shared.scales import Row
 from azopg_jax.methods.tuning.fallback import Fallback
 from azopg_jax.methods.tuning.history import History
 from azopg_jax.methods.tuning.region import Region
-from azopg_jax.methods.tuning.scales import Row
 
 
 class Stage(enum.IntEnum):

@@ -9,9 +9,9 @@ import numpy as np
 import scipy.optimize
 from jaxtyping import Float
 
-from azopg_jax.methods import strategy
 from azopg_jax.methods.costs_only import evolution
 from azopg_jax.methods.costs_only.objective import Measured
+from azopg_jax.methods.shared import cma
 from azopg_jax.methods.tuning.kriging import Point, Points
 
 Model = Callable[[Points], Float[np.ndarray, "points values"]]
@@ -125,7 +125,7 @@ def _evolve(best: _Best, box: np.ndarray, axes: np.ndarray, random: np.random.Ge
     point, d = best.point, len(axes)
     search = evolution.Evolution(point, axes, np.zeros(d), point, point, Measured(point))
     for _ in range(_GENERATIONS):
-        moves = strategy.mirrored(random, 4 + d // 2, d)
+        moves = cma.mirrored(random, 4 + d // 2, d)
         points = search.centre + moves @ search.axes.T
         inside = points.clip(*box)
         misses, costs = ranks(best(inside))

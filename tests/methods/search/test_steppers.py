@@ -5,7 +5,7 @@ from azopg_jax.methods.costs_only import gap, line_search, slopes
 from azopg_jax.methods.costs_only.descent import Descent
 from azopg_jax.methods.costs_only.events import Event
 from azopg_jax.methods.costs_only.evolution import Evolution
-from azopg_jax.methods.strategy import mirrored
+from azopg_jax.methods.shared.cma import mirrored
 from tests.methods.search.parts import Lab, of_gain
 
 HESSIAN = np.array([[4e6, 1.9e3], [1.9e3, 1]])

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import scipy.optimize
 
+from azopg_jax.methods.shared.scales import Scales, first_knees
 from azopg_jax.methods.tuning import cost_model, kriging, subproblem
 from azopg_jax.methods.tuning.kriging import Kriging, Shape
-from azopg_jax.methods.tuning.scales import Scales, first_knees
 from azopg_jax.methods.tuning.standings import Standings
-from azopg_jax.rollouts.forms import Form, flatten
+from azopg_jax.rollouts.calls.forms import Form, flatten
 
 
 def scales_of(start, low, high, log):

@@ -1,0 +1,1 @@
+"""The paper's method: two-point estimates, and an optax step on their mean."""

@@ -1,0 +1,77 @@
+"""The randomness of an estimate, which depends on the seed and its identity alone."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, UInt32
+
+from azopg_jax.jax_support.runtime import as_one_kernel, computes_on_cpu, pytree, static
+from azopg_jax.methods.base import Draws, ProblemInfo
+from azopg_jax.methods.shared.initial_states import SEEDS
+from azopg_jax.rollouts.base import Scalar
+
+Keys = UInt32[Array | np.ndarray, "count 2"]
+
+
+def estimate_keys(seed: int, identities: Int[np.ndarray, "*shape"]) -> np.ndarray:
+    """A Threefry key for each identity. Distinct keys give independent streams."""
+    keys = identities.astype("<u8") + _offset(seed)
+    return keys.view("<u4").reshape(*identities.shape, 2)
+
+
+@functools.lru_cache(maxsize=4096)
+def _offset(seed: int) -> np.uint64:
+    return np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
+
+
+@pytree
+class Sampler:
+    table: Float[Array | np.ndarray, "rows n"] | None
+    """The user's own initial states, if any."""
+    factor: Float[Array | np.ndarray, "n n"] | None
+    """Of their covariance, unless that is the identity."""
+    pattern: Float[Array | np.ndarray, " entries"] | None
+    distribution: str = static()
+    shape: tuple[int, ...] = static()
+    """The gain's."""
+    n: int = static()
+
+    @classmethod
+    def of(cls, info: ProblemInfo, unit_states: bool = False) -> "Sampler":
+        starts = info.starts
+        distribution = "table" if starts.table is not None else str(starts.source)
+        factor = None if unit_states or starts.covariance is None else starts.factor
+        pattern = None if info.pattern is None else info.pattern.ravel().astype(float)
+        return cls(starts.table, factor, pattern, distribution, info.initial_gain.shape, starts.n)
+
+    def draw(self, keys: Keys) -> Draws:
+        """Directions are uniform on the sphere of radius √d, in the d entries that are free."""
+        size = math.prod(self.shape)
+
+        def normals(key: Array) -> Array:
+            key = jax.random.wrap_key_data(key, impl="threefry2x32")
+            # Single precision is quicker, and gives both precisions the same draws.
+            return jax.random.normal(key, (size + self.n,), jnp.float32).astype(float)
+
+        draw = as_one_kernel(jax.vmap(normals)) if computes_on_cpu() else jax.vmap(normals)
+        directions, states = jnp.split(draw(jnp.asarray(keys)), [size], axis=1)
+        radius: Scalar = math.sqrt(size)
+        if self.pattern is not None:
+            directions, radius = directions * self.pattern, jnp.sqrt(self.pattern.sum())
+        directions *= radius / jnp.linalg.norm(directions, axis=1, keepdims=True)
+        if self.table is not None:
+            rows = (_uniform(states[:, 0]) + 1) / 2 * len(self.table)
+            states = jnp.take(self.table, rows.astype(jnp.int32), axis=0, mode="clip")
+        elif self.distribution == "uniform":
+            states = math.sqrt(3) * _uniform(states)
+        if self.factor is not None:
+            states = (self.factor * states[:, None]).sum(axis=2)
+        return Draws(directions.reshape(-1, *self.shape), states, keys[:, 0] % np.uint32(SEEDS))
+
+
+def _uniform(normal: Array) -> Array:
+    """Uniform on [−1, 1]. One draw then serves every distribution."""
+    return jax.lax.erf(normal / math.sqrt(2))

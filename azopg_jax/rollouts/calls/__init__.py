@@ -1,0 +1,1 @@
+"""Calls of a user's simulator, and the signals that they return."""

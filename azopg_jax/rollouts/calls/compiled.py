@@ -1,0 +1,123 @@
+"""The trials of a `Tuning` whose simulator is JAX, with its cost and constraints, side by side."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Integer
+
+from azopg_jax.errors import InputError, describe
+from azopg_jax.jax_support.frozen import Frozen, afresh, real
+from azopg_jax.jax_support.runtime import Runtime, pytree, static
+from azopg_jax.rollouts.base import Kernel, in_tiles
+from azopg_jax.rollouts.calls.forms import Form
+
+Judges = dict[str, Callable[[Any], Any]]
+"""From the signals to the cost, and then to each constraint, by what a message calls them."""
+
+_CPU_CALL, _CPU_TILE, _GPU_TILE = 256, 256, 8192
+
+
+@pytree
+class TuningKernel(Kernel):
+    trial: Frozen = static()
+    """From the parameters and a seed to the cost and the constraints, over all the cases."""
+
+    @classmethod
+    def of(
+        cls,
+        simulate: Callable[[Any, object, Array], Any],
+        form: Form,
+        cases: tuple[object, ...],
+        judges: Judges,
+        worst: bool,
+        runtime: Runtime,
+    ) -> "TuningKernel":
+        def one(row: Array, key: Array, case: object) -> Float[Array, " values"]:
+            signals = _traced("the simulator", simulate, _as_given(form, row), case, key)
+            return _judged(signals, judges)
+
+        def trial(row: Array, seed: Array) -> Float[Array, " values"]:
+            values = _over_cases(lambda case: one(row, jax.random.PRNGKey(seed), case), cases)
+            return values.max(axis=0) if worst else values.max(0).at[0].set(values[:, 0].mean())
+
+        examples = real(form.size), jax.ShapeDtypeStruct((), jnp.int32)
+        with afresh():
+            frozen = Frozen(trial, *examples)
+        tile = _CPU_TILE if runtime.on_cpu else _GPU_TILE
+        return cls(frozen, tile=tile, on_a_cpu=_CPU_CALL)
+
+    def outcomes(
+        self, gains: Float[Array, "batch 1 d"], seeds: Integer[Array, " batch"], observations: int
+    ) -> Float[Array, "batch values"]:
+        return in_tiles(jax.vmap(self.trial), self.tile, gains[:, 0], seeds.astype(jnp.int32))
+
+    @property
+    def digest(self) -> str:
+        return self.trial.digest.hex()
+
+    def explain_failure(self) -> str:
+        return "the cost or a constraint was NaN"
+
+
+def _as_given(form: Form, row: Float[Array, " d"]) -> Any:
+    parts = zip(form.names, form.shapes, form.slices, strict=True)
+    named = {name: row[part].reshape(shape) for name, shape, part in parts}
+    return named if form.named else named[form.names[0]]
+
+
+def _over_cases(one: Callable[[object], Array], cases: tuple[object, ...]) -> Array:
+    """Cases that are all numbers of one form are traced once, unless the simulator branches."""
+    leaves = jax.tree.leaves(cases)
+    if len(cases) > 1 and leaves and all(isinstance(x, float | np.ndarray | Array) for x in leaves):
+        try:
+            return jax.vmap(one)(jax.tree.map(lambda *parts: jnp.stack(parts), *cases))
+        except (InputError, TypeError, ValueError):
+            pass
+    return jnp.stack(list(map(one, cases)))
+
+
+def _judged(signals: Any, judges: Judges) -> Float[Array, " values"]:
+    values: list[Array] = []
+    for name, judge in judges.items():
+        found = _traced(name, lambda judge=judge: jnp.asarray(judge(signals)))  # type: ignore[misc]
+        if found.dtype.kind not in "iuf" or (not values and found.size != 1) or not found.size:
+            wanted = "numbers that must be ≤ 0" if values else "one real number"
+            raise InputError(
+                f"{name.capitalize()} gives {found.dtype} of shape {found.shape}, and not "
+                f"{wanted}. If a simulator returns signals, say what they cost, with cost=."
+            )
+        values.append(found.max().astype(float))
+    found = jnp.stack(values)
+    # A reward of −∞ is a failure too, and no bargain. So is a constraint that cannot be told.
+    cost = jnp.where(jnp.isinf(found[0]), math.inf, found[0])
+    return found.at[0].set(jnp.where(jnp.isnan(found).any() & (cost < math.inf), math.nan, cost))
+
+
+def _traced(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        return function(*arguments)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"With compiled=True, JAX must trace {name}, and cannot "
+            f"({describe(error).splitlines()[0]}). Write it with jax.numpy, and jnp.where in place "
+            "of `if`, or leave compiled out."
+        ) from error
+
+
+def itself(returned: Any) -> Any:
+    if isinstance(returned, dict | tuple):
+        raise InputError(
+            f"The simulator returns a {type(returned).__name__}, and not one number. If those are "
+            "signals, say what they cost, with cost='squares' or cost=a function of them."
+        )
+    return returned
+
+
+def squares(signals: Any) -> Float[Array, ""]:
+    return jnp.sum(jnp.array([jnp.sum(jnp.square(part)) for part in jax.tree.leaves(signals)]))

@@ -1,0 +1,108 @@
+"""Episodes of a Gymnasium environment, as the calls of a simulator."""
+
+from __future__ import annotations
+
+import functools
+import math
+import threading
+import weakref
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+
+from azopg_jax.errors import describe, log
+from azopg_jax.rollouts.calls.caller import Loss, read_cost
+from azopg_jax.rollouts.episodes.actions import Episode
+
+if TYPE_CHECKING:
+    from gymnasium import Env
+    from jaxtyping import Float
+
+_STEPS_WITHOUT_A_LIMIT = 10_000
+
+
+def read_episode(episode: Episode) -> float | Loss:
+    return loss if isinstance(loss := read_cost(episode, "an episode"), Loss) else episode
+
+
+class Episodes:
+    """Each thread has an environment of its own, which it keeps between its episodes."""
+
+    def __init__(self, make: Callable[[], Env], steps: int | None) -> None:
+        self._make, self._steps, self._idle = make, steps, dict[int, "Env"]()
+        self._closed = self._warned = False
+        # A cluster's worker may never be told that the run is over.
+        weakref.finalize(self, _close_all, self._idle)
+
+    def __reduce__(self) -> tuple[type, tuple[Callable[[], Env], int | None]]:
+        return Episodes, (self._make, self._steps)
+
+    def __call__(
+        self, gain: Float[np.ndarray, "m p"], state: object, horizon: float, seed: int
+    ) -> Episode:
+        environment = self._idle.pop(threading.get_ident(), None) or self._make()
+        try:
+            cost = self._episode(environment, gain, seed)
+        except BaseException:  # It may have been left in any state.
+            _close_all({0: environment})
+            raise
+        self._idle[threading.get_ident()] = environment
+        if self._closed:
+            self.close()
+        return cost
+
+    def close(self) -> None:
+        """One that is in use is closed when its episode ends."""
+        self._closed = True
+        _close_all(self._idle)
+
+    def _episode(self, environment: Env, gain: Float[np.ndarray, "m p"], seed: int) -> Episode:
+        from gymnasium import spaces
+
+        actions, seen = cast(spaces.Box, environment.action_space), environment.observation_space
+        flatten: Callable[[Any], Any] = (
+            np.ravel if isinstance(seen, spaces.Box) else functools.partial(spaces.flatten, seen)
+        )
+        limit = self._steps or _time_limit(environment)
+        observation, cost, observed = environment.reset(seed=seed)[0], 0.0, []
+        # A further column of the gain acts on a 1.
+        n = np.size(flatten(observation))
+        gain, offset = gain[:, :n], -gain[:, n:].sum(axis=1)
+        for _ in range(limit or _STEPS_WITHOUT_A_LIMIT):
+            observed.append(np.array(flatten(observation), float))
+            action = (offset - gain @ observed[-1]).reshape(actions.shape)
+            action = action.clip(actions.low, actions.high).astype(actions.dtype)
+            observation, reward, terminated, truncated, _ = environment.step(action)
+            if not isinstance(reward, float):
+                reward = math.nan if np.ma.is_masked(reward) else np.asarray(reward).item()
+            cost -= reward
+            if terminated or truncated:
+                break
+        if not (terminated or truncated or limit or self._warned):
+            self._warned = True
+            log.warning(
+                "An episode was cut off after %s steps, as the environment has no time limit. For "
+                "another length, give steps=, or wrap it in gymnasium.wrappers.TimeLimit.",
+                f"{_STEPS_WITHOUT_A_LIMIT:,}",
+            )
+        with np.errstate(all="ignore"):
+            table = np.array(observed)
+            return Episode.of(cost, np.hstack([len(table), table.mean(axis=0), table.var(axis=0)]))
+
+
+def _time_limit(environment: Env) -> int | None:
+    """An environment that was not made from an id has no specification to show its wrapper's."""
+    try:
+        return int(environment.get_wrapper_attr("_max_episode_steps"))
+    except (AttributeError, TypeError):
+        return getattr(environment.spec, "max_episode_steps", None)
+
+
+def _close_all(environments: dict[int, Env]) -> None:
+    for thread in list(environments):
+        try:
+            if environment := environments.pop(thread, None):
+                environment.close()
+        except Exception as error:
+            log.warning("An environment could not be closed (%s).", describe(error))

@@ -1,0 +1,120 @@
+"""A JAX environment's `reset` and `step`, traced once into a form that a loop can carry."""
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.interpreters.partial_eval import dce_jaxpr
+from jaxtyping import Array
+
+from azopg_jax.errors import InputError, describe, words
+from azopg_jax.jax_support.frozen import Frozen, afresh, real
+from azopg_jax.jax_support.fusing import MOST_STATES_FUSED, PLAIN, WAVES, spelled_out
+from azopg_jax.rollouts.episodes.interfaces import Interface
+
+_RANDOM = words("bitcast_convert erf erf_inv shift_left shift_right_logical while xor")
+"""The operations of JAX's random numbers."""
+_TOO_LONG_TO_FUSE = 2000
+"""Equations. A physics engine has many more, and operations that no one kernel can hold."""
+
+
+class Transitions(NamedTuple):
+    """The state is a list of only those arrays that a reward or an observation depends on."""
+
+    reset: Frozen
+    step: Frozen
+    plain: bool
+    """Whether `step` can be part of one kernel."""
+
+
+def observed(interface: Interface) -> int:
+    """How many entries an observation has."""
+    return _traced(interface.reset, jax.random.PRNGKey(0))[1][1].shape[0]
+
+
+def freeze(interface: Interface, fuse: bool) -> Transitions:
+    key, number = jax.random.PRNGKey(0), jax.ShapeDtypeStruct((), jnp.int32)
+    action = real(len(interface.actions.low))
+    begin, (state, _) = _traced(interface.reset, key)
+    # A reset may give a whole number, or a weak type, for what a step makes a float.
+    advance, (after, *_) = _traced(interface.step, state, action, number)
+    kinds = jax.tree.leaves(settled := _common(state, after))
+    if kinds != jax.tree.leaves(_common(state, state)):
+        advance, (after, *_) = _traced(interface.step, settled, action, number)
+    needed = _needed(advance.jaxpr, len(kinds))
+    kept = list(itertools.compress(kinds, needed))
+    begin, advance = _pruned(begin, needed, [True]), _pruned(advance, needed, [*needed, True, True])
+
+    def frozen(evaluate: Callable[..., list[Any]], *examples: Any) -> Frozen:
+        def function(*arguments: Any) -> tuple[Any, ...]:
+            results = evaluate(*jax.tree.leaves(arguments))
+            return list(map(_as_kind, results, kept)), *results[len(kept) :]
+
+        return Frozen(function, *examples)
+
+    reset, examples = frozen(jaxpr_as_fun(begin), key), (kept, action, number)
+    small = sum(kind.size for kind in kept) <= 2 * MOST_STATES_FUSED
+    if fuse and small and len(advance.eqns) < _TOO_LONG_TO_FUSE:
+        step = frozen(functools.partial(spelled_out, advance, WAVES), *examples)
+        return Transitions(reset, step, step.operations <= PLAIN | _RANDOM)
+    return Transitions(reset, frozen(jaxpr_as_fun(advance), *examples), False)
+
+
+def _pruned(traced: ClosedJaxpr, needed: list[bool], inputs: list[bool]) -> ClosedJaxpr:
+    """Without the parts of the state that are not needed, or what only they depend on."""
+    outputs = needed + [True] * (len(traced.out_avals) - len(needed))
+    return ClosedJaxpr(dce_jaxpr(traced.jaxpr, outputs, instantiate=inputs)[0], traced.consts)
+
+
+def _traced(function: Callable[..., Any], *examples: Any) -> tuple[Any, Any]:
+    try:
+        with afresh():
+            return jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*examples)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"JAX cannot trace the environment's {function.__name__} "
+            f"({describe(error).splitlines()[0]}). It needs gymnax's interface, or reset(key) and "
+            "step(state, action) in jax.numpy, whose state has obs, reward and done."
+        ) from error
+
+
+def _common(state: Any, after: Any) -> Any:
+    """The kind of array that holds each part of the state, both at first and later."""
+
+    def common(first: Any, later: Any) -> jax.ShapeDtypeStruct:
+        if first.size != later.size and first.shape:
+            raise ValueError(f"one part has the shape {first.shape}, and then {later.shape}")
+        same = first.dtype == later.dtype
+        dtype = first.dtype if same else jnp.promote_types(first.dtype, later.dtype)
+        return jax.ShapeDtypeStruct(later.shape, dtype)
+
+    try:
+        return jax.tree.map(common, state, after)
+    except ValueError as error:
+        raise InputError(
+            f"The environment's step changes the form of its state ({error!s:.200}). Have reset "
+            "give every part, in the shape that it has later."
+        ) from None
+
+
+def _as_kind(leaf: Any, kind: jax.ShapeDtypeStruct) -> Array:
+    if jax.dtypes.issubdtype(kind.dtype, jax.dtypes.prng_key):
+        return leaf
+    leaf = jax.lax.convert_element_type(leaf, kind.dtype)
+    return leaf.reshape(kind.shape) if leaf.size == kind.size else jnp.full(kind.shape, leaf)
+
+
+def _needed(step: Any, count: int) -> list[bool]:
+    """Which of the state's parts can reach an observation, a reward or the end."""
+    needed = [False] * count
+    while True:
+        read = dce_jaxpr(step, needed + [True] * (len(step.outvars) - count))[1][:count]
+        if (more := [a or b for a, b in zip(needed, read, strict=True)]) == needed:
+            return needed
+        needed = more

@@ -1,0 +1,1 @@
+"""Kernels for a linear plant. They give Gramians as well as costs."""

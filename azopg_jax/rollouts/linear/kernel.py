@@ -1,0 +1,176 @@
+"""The closed loop of a linear plant, and the Taylor step that both of its kernels take."""
+
+import abc
+import functools
+import math
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from azopg_jax.jax_support.runtime import Runtime, pytree
+from azopg_jax.rollouts.base import Kernel, Scalar, in_tiles, on_states
+from azopg_jax.rollouts.gramians import Outcome, Span
+from azopg_jax.rollouts.linear.pairs import LARGEST_FUSED, Pair, matmul, total
+from azopg_jax.units import state_scales
+
+Matrices = tuple[np.ndarray, np.ndarray, np.ndarray | None, np.ndarray, np.ndarray, np.ndarray]
+"""A, B, C, Q, R and N."""
+
+
+class ClosedLoop(NamedTuple):
+    """ẋ = Mx, with running cost xᵀWx."""
+
+    M: Pair
+    W: Pair
+    start: Pair
+    radius: Scalar
+
+    def shrinkage(self, states: Float[Array, "n s lanes"]) -> Float[Array, " lanes"]:
+        """Each column is judged by its own start, or a large one would hide the others."""
+        initial = (self.start.plus**2).sum(axis=0)
+        return jnp.sqrt(((states**2).sum(axis=0) / jnp.where(initial > 0, initial, 1)).mean(axis=0))
+
+    def outcome(self, gramian: Pair, shrinkage: Array, duration: Array) -> Outcome:
+        cost = Pair(
+            total(self.W.plus * gramian.plus),
+            total(self.W.slope * gramian.plus + self.W.minus(self.radius) * gramian.slope),
+        )
+        return Outcome(
+            cost=cost.mean(self.radius),
+            slope=cost.slope,
+            gramian=jnp.moveaxis(gramian.mean(self.radius), 2, 0),
+            shrinkage=shrinkage,
+            duration=jnp.broadcast_to(duration, shrinkage.shape),
+        )
+
+
+@pytree
+class LinearKernel(Kernel):
+    """It works on the states x / `scales`, so that no norm depends on the user's units."""
+
+    A: Float[Array, "n n"]
+    B: Float[Array, "n m"]
+    Q: Float[Array, "n n"]
+    R: Float[Array, "m m"]
+    N: Float[Array, "n m"]
+    scales: Float[Array, " n"]
+    C: Float[Array, "p n"] | None
+    """In the user's units."""
+
+    @classmethod
+    def of(cls, matrices: Matrices, runtime: Runtime, fusable: bool = True, **fields: Any) -> Self:
+        A, B, C, Q, R, N = matrices
+        d, (n, m) = state_scales(A, B, Q, R), B.shape
+        rows = d[:, None]
+        scaled = A * d / rows, B / rows, Q * d * rows, R, N * rows, d
+        # Small plants are vectorised across a tile that fits the cache. Large ones go one by one.
+        tile = 16 if n <= 12 else 8 if n <= LARGEST_FUSED else 1
+        if not runtime.on_cpu:
+            tile = max(1, min(8192, 2**24 // n**2))
+        fused = fusable and runtime.on_cpu and max(n, m) <= LARGEST_FUSED
+        fields["C"] = None if C is None else runtime.put(C)
+        return cls(*map(runtime.put, scaled), **fields, tile=tile, fused=fused)
+
+    @abc.abstractmethod
+    def solve(self, loop: ClosedLoop, span: Span, precise: bool) -> Outcome:
+        """One tile."""
+
+    def simulate(
+        self,
+        gains: Float[Array, "batch m p"],
+        directions: Float[Array, "batch m p"],
+        states: Float[Array, "batch n s"],
+        radius: Scalar,
+        span: Span,
+        precise: bool = False,
+    ) -> Outcome:
+        def whole(kernel: LinearKernel, radius: Scalar, span: Span, *batch: Array) -> Outcome:
+            def tile(*arrays: Array) -> Outcome:
+                loop = kernel.in_one_piece(type(kernel).close_loop)(kernel, radius, span, *arrays)
+                return kernel.solve(loop, span, precise)
+
+            return in_tiles(tile, kernel.tile, *batch)
+
+        gains, directions = on_states(gains, self.C), on_states(directions, self.C)
+        d, simulate = self.scales, self.in_one_piece(whole)
+        outcome = simulate(self, radius, span, gains * d, directions * d, states / d[:, None])
+        upper = None if outcome.upper_gramian is None else outcome.upper_gramian * d * d[:, None]
+        return outcome._replace(gramian=outcome.gramian * d * d[:, None], upper_gramian=upper)
+
+    def pairs(
+        self,
+        gains: Float[Array, "*batch m p"],
+        directions: Float[Array, "batch m p"],
+        states: Float[Array, "batch n"],
+        radius: Scalar,
+        horizon: Scalar,
+        seeds: object = None,
+    ) -> tuple[Float[Array, " batch"], Float[Array, " batch"]]:
+        gains = jnp.broadcast_to(gains, directions.shape)
+        outcome = self.simulate(gains, directions, states[..., None], radius, Span(horizon))
+        return outcome.cost, outcome.slope
+
+    def costs(
+        self,
+        gains: Float[Array, "batch m p"],
+        states: Float[Array, "batch n"],
+        horizon: Scalar,
+        seeds: object = None,
+        ceiling: Scalar = math.inf,
+    ) -> Float[Array, " batch"]:
+        return self.pairs(gains, jnp.zeros_like(gains), states, 0.0, horizon)[0]
+
+    def close_loop(
+        self,
+        radius: Scalar,
+        span: Span,
+        gains: Float[Array, "batch m n"],
+        directions: Float[Array, "batch m n"],
+        states: Float[Array, "batch n s"],
+    ) -> ClosedLoop:
+        @self.in_one_piece
+        def lanes_last(array: Array) -> Array:
+            return jnp.moveaxis(array, 0, 2)
+
+        def constant(matrix: Array) -> Pair:
+            return Pair(matrix[..., None], jnp.zeros_like(matrix[..., None]))
+
+        def times_gain(matrix: Array) -> Pair:
+            return K.map(lambda part: matmul(matrix[..., None], part))
+
+        K = Pair(gains + radius * directions, directions).map(lanes_last)
+        M = constant(self.A).add(times_gain(-self.B)).shift(-span.discount)
+        # W need not be symmetric, since it only ever meets a symmetric Gramian.
+        weighted = times_gain(self.R).add(constant(-2 * self.N.T))
+        W = constant(self.Q).add(K.transpose().times(weighted, radius))
+        W = W.shift((span.penalty * self.scales**2)[:, None, None])
+        start = Pair(first := lanes_last(states), jnp.zeros_like(first))
+        return ClosedLoop(M, W, start, radius)
+
+
+@functools.cache
+def gauss_rule(degree: int, nodes: int) -> Float[np.ndarray, "rows terms"]:
+    """Rows that evaluate a polynomial at Gauss nodes in [0, 1], times √weight, and then at 1."""
+    points, weights = np.polynomial.legendre.leggauss(nodes)
+    powers = np.vander(np.append((points + 1) / 2, 1), degree + 1, increasing=True)
+    return np.sqrt(np.append(weights / 2, 1))[:, None] * powers
+
+
+def taylor_step(
+    M: Pair, state: Pair, step: Scalar, radius: Scalar, degree: int, nodes: int
+) -> tuple[Pair, Pair, Pair]:
+    """Advance ẋ = Mx by its Taylor series: the new state, its last term, and ∫ x xᵀ dt."""
+
+    def next_term(term: Pair, factor: Array) -> tuple[Pair, Pair]:
+        return M.times(term, radius).scale(factor), term
+
+    dtype = state.plus.dtype
+    last, terms = jax.lax.scan(next_term, state, step / np.arange(1, degree + 2, dtype=dtype))
+    values = terms.combine(gauss_rule(degree, nodes))
+    n, _, lanes = state.plus.shape
+    samples = values.map(lambda part: part[:-1].swapaxes(0, 1).reshape(n, -1, lanes))
+    gramian = samples.times(samples.transpose(), radius).scale(step)
+    return values.map(lambda part: part[-1]).add(last), last, gramian

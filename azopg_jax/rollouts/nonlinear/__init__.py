@@ -1,0 +1,1 @@
+"""The kernel for a user's own dynamics, in continuous or in discrete time."""

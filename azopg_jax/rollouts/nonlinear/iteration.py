@@ -1,0 +1,63 @@
+"""The costs of a nonlinear plant in discrete time. It takes the place of an `Integrator`."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from azopg_jax.jax_support.runtime import pytree, static
+from azopg_jax.rollouts.base import Scalar, steps_in
+from azopg_jax.rollouts.nonlinear.runge_kutta import Costs, Loop, States
+
+_BLOW_UP = 1e8
+"""A state that has grown by this factor when the steps run out counts as an overflow."""
+
+
+class _Iterate(NamedTuple):
+    step: Float[Array, ""]
+    x: States
+    cost: Costs
+    peak: Float[Array, "n lanes"]
+    running: Bool[Array, " lanes"]
+
+
+@pytree
+class Iteration:
+    dt: Scalar
+    max_steps: int = static()
+    uses_time: bool = static()
+
+    def costs(self, loop: Loop, start: States, horizon: Scalar, ceiling: Scalar) -> Costs:
+        """The loop's `velocity` is the next state. Infinite past `ceiling`, and NaN on failure."""
+        steps, d = steps_in(horizon, self.dt), loop.scales[:, None]
+        # Once every state is this share of its peak, the cost to come is lost in round-off.
+        settled = float(jnp.finfo(start.dtype).eps) ** 0.45
+
+        def advance(carry: _Iterate) -> _Iterate:
+            step, x, cost, peak, running = carry
+            rate, left = loop.running_cost(x), steps - step
+            after = loop.velocity(jnp.full(running.shape, step * self.dt), x)
+            size = jnp.maximum(jnp.abs(x), jnp.abs(after)).max(1)
+            peak, ended = jnp.where(running, jnp.maximum(peak, size), peak), left <= 1
+            share = jnp.minimum(left, 1)
+            if not self.uses_time:
+                stuck, common = (after == x).all((0, 1)), d * (peak / d).max(0)
+                ended |= stuck | (
+                    size <= settled * jnp.maximum(peak, 100 * settled**2 * common)
+                ).all(0)
+                share = jnp.where(stuck, left, share)
+            cost = jnp.where(running, cost + share * rate, cost)
+            # An overflow turns to NaN a step later, and must not pass for a fault in f.
+            hopeless = (cost.min(0) >= ceiling) | (size.max(0) > jnp.finfo(size.dtype).max ** 0.25)
+            cost = jnp.where(running & hopeless & ~ended, jnp.inf, cost)
+            running &= ~(ended | hopeless | jnp.isnan(cost).any(0))
+            return _Iterate(step + 1, after, cost, peak, running)
+
+        sizes = jnp.abs(start).max(1)
+        first = _Iterate(jnp.zeros(()), start, jnp.zeros(start.shape[1:]), sizes, sizes[0] >= 0)
+        last = jax.lax.while_loop(
+            lambda carry: carry.running.any() & (carry.step < self.max_steps), advance, first
+        )
+        grown = (last.peak / d).max(0) > _BLOW_UP * (sizes / d).max(0)
+        return jnp.where(last.running, jnp.where(grown, jnp.inf, jnp.nan), last.cost)

@@ -1,0 +1,1 @@
+"""The process's surroundings: BLAS's threads, interrupts, and functions named by their files."""
