@@ -22,9 +22,9 @@ if TYPE_CHECKING:
     from azopg_jax.problems.environment import Environment
     from azopg_jax.problems.files import load_plant
     from azopg_jax.problems.lqr import LQR
-    from azopg_jax.problems.parameters import Parameter
     from azopg_jax.problems.simulator import Simulator
-    from azopg_jax.problems.tuning import Tuning
+    from azopg_jax.problems.tuning.parameters import Parameter
+    from azopg_jax.problems.tuning.problem import Tuning
     from azopg_jax.rollouts.choices import Diffrax, Exact
     from azopg_jax.runs.files import load_result
     from azopg_jax.runs.result import History, Record, Result
@@ -48,9 +48,9 @@ _LAZY = {
     "problems.environment": ("Environment",),
     "problems.files": ("load_plant",),
     "problems.lqr": ("LQR",),
-    "problems.parameters": ("Parameter",),
+    "problems.tuning.parameters": ("Parameter",),
     "problems.simulator": ("Simulator",),
-    "problems.tuning": ("Tuning",),
+    "problems.tuning.problem": ("Tuning",),
     "rollouts.choices": ("Diffrax", "Exact"),
     "runs.files": ("load_result",),
     "runs.result": ("History", "Record", "Result"),

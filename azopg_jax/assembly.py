@@ -20,7 +20,7 @@ from azopg_jax.errors import InputError, log
 from azopg_jax.jax_support.runtime import Runtime
 from azopg_jax.jax_support.user_settings import InUserSettings, UserSettings, uses_float64
 from azopg_jax.methods.base import MethodChoice, ProblemInfo
-from azopg_jax.methods.shared.initial_states import Starts
+from azopg_jax.methods.shared.initial_states import InitialStates
 from azopg_jax.methods.shared.sampling import Sampler
 from azopg_jax.problems.base import Problem
 from azopg_jax.rollouts.base import Kernel
@@ -33,7 +33,8 @@ from azopg_jax.settings import Choice, Settings, choose
 from azopg_jax.status import Work
 from azopg_jax.traits import PlantTrait
 
-_FAST_CHUNK, _GPU_CHUNK = 32, 4096
+_FAST_CHUNK = 32
+_GPU_CHUNK = 4096
 _HORIZON_WITH_TIME = 100.0
 _MOST_NUMBERS_IN_A_BATCH = 2**28
 
@@ -62,10 +63,8 @@ class Rig:
     """
 
     def __init__(self, problem: Problem, settings: Settings, local_rank: int = 0) -> None:
-        self.problem, self.starts = (
-            problem,
-            Starts(problem.starts, problem.n, problem.covariance),
-        )
+        self.problem = problem
+        self.initial_states = InitialStates(problem.starts, problem.n, problem.covariance)
         self.model = problem.model if settings.method.over_all_time else None
         self.runtime = Runtime(settings.precision, settings.device, local_rank)
         self.user_settings = UserSettings()
@@ -112,8 +111,11 @@ class Assembly:
     """One run's parts. Build it while the rig's runtime is active."""
 
     def __init__(self, rig: Rig, settings: Settings, workers: int) -> None:
-        self.rig, self.problem, self.settings = rig, rig.problem, settings
-        problem, engine = rig.problem, settings.engine
+        self.rig = rig
+        self.problem = rig.problem
+        self.settings = settings
+        problem = rig.problem
+        engine = settings.engine
         waits = engine.waits(workers)
         self._slow = (
             PlantTrait.COMPILED not in problem.traits or any(waits) or engine.clock != "real"
@@ -122,41 +124,44 @@ class Assembly:
         """The rollouts in a call, unless the user says."""
         if not self._slow and isinstance(rig.rollouts, Kernel):
             self._lanes = rig.rollouts.on_a_cpu if rig.runtime.on_cpu else _GPU_CHUNK
-        self.width = self._width(workers, engine.chunk or self._lanes)
+        self.parallelism = self._parallelism(workers, engine.chunk or self._lanes)
         self._tile = math.inf
         """Where a short call is quicker than a full one, the rollouts that take the least time."""
         usual = engine.chunk in (None, self._lanes)  # A stored run has the chunk that it used.
         if isinstance(rig.rollouts, Kernel) and rig.rollouts.skips_nan and usual:
             self._tile = rig.rollouts.tile
-        self._info = info = ProblemInfo(
+        info = ProblemInfo(
             traits=problem.traits,
-            initial_gain=problem.initial_gain,
-            pattern=problem.pattern,
-            bounds=problem.bounds,
+            initial_parameters=problem.initial_gain.ravel(),
+            policy=None if problem.terms else problem.policy,
+            pattern=None if problem.pattern is None else problem.pattern.ravel(),
+            bounds=None if problem.bounds is None else problem.bounds.reshape(2, -1),
             outputs=problem.outputs,
-            starts=rig.starts,
+            initial_states=rig.initial_states,
             weights=problem.weights,
             state_sizes=problem.state_sizes,
             seed=settings.seed,
             optimizer=settings.optimizer,
             plateau=settings.stop.plateau,
             seeded=problem.seeded,
-            least_horizon=_HORIZON_WITH_TIME * getattr(rig.rollouts, "uses_time", False),
-            width=self.width,
-            first_width=int(min(self.width, self._tile * workers)),
+            least_horizon=_HORIZON_WITH_TIME if getattr(rig.rollouts, "uses_time", False) else 0.0,
+            parallelism=self.parallelism,
+            initial_parallelism=int(min(self.parallelism, self._tile * workers)),
             round_off=float(np.finfo(rig.runtime.dtype).eps),
             solver_error=getattr(rig.rollouts, "solver_error", 0.0),
             action_sizes=problem.action_sizes,
-            terms=problem.terms,
+            objective=problem.terms,
             budget=settings.stop.max_rollouts,
         )
+        self._info = info
         self.method = settings.method.build(info)
-        self.first_state = self.method.init(problem.initial_gain)
+        self.first_state = self.method.init(info.initial_parameters)
         self.plan = self._plan(waits)
 
     @functools.cached_property
     def assignment(self) -> Assignment:
-        rig, method = self.rig, self.method
+        rig = self.rig
+        method = self.method
         sampler = Sampler.of(self._info, method.unit_states)
         setup = WorkerSetup(
             rig.make_rollouts, method.tasks, sampler, self.settings.seed, rig.runtime
@@ -175,7 +180,8 @@ class Assembly:
         return gap
 
     def new_journal(self) -> Journal:
-        model, gain = self.rig.model, self.problem.initial_gain
+        model = self.rig.model
+        gain = self.problem.initial_gain
         # A plant that no gain stabilises is the better thing to be told.
         _ = self.rig.optimum, self.rig.state_feedback
         if isinstance(self.rig.rollouts, Kernel) and self.rig.rollouts.drift:
@@ -187,7 +193,7 @@ class Assembly:
                 f"that does.{obstacle(model)} Give plant.initial_gain, or use method=auto."
             )
         start = Update(0, self.first_state, 0.0, 0, Tally(), Work(), [], calls=self.new_call_log())
-        return Journal(start, gain, clock=self.settings.engine.clock, width=self.width)
+        return Journal(start, gain, clock=self.settings.engine.clock, parallelism=self.parallelism)
 
     def new_call_log(self) -> CallLog | None:
         return None if PlantTrait.COMPILED in self.problem.traits else CallLog()
@@ -198,7 +204,8 @@ class Assembly:
         plant: dict[str, Any] | None = None,
         callback: Callback | None = None,
     ) -> Monitor:
-        model, optimum = self.rig.model, self.rig.optimum
+        model = self.rig.model
+        optimum = self.rig.optimum
         optimal_cost = optimum.cost if optimum else None
         referee = None
         if model:
@@ -214,7 +221,7 @@ class Assembly:
             self.method, referee, journal, self.problem, optimal_cost, bound, used, callback
         )
 
-    def _width(self, workers: int, call: int) -> int:
+    def _parallelism(self, workers: int, call: int) -> int:
         """How many rollouts take no longer than one does."""
         if self._slow:
             return workers
@@ -223,10 +230,11 @@ class Assembly:
         return call if call > _FAST_CHUNK else 1
 
     def _plan(self, waits: list[float]) -> Plan:
-        engine, method, workers = self.settings.engine, self.method, len(waits)
-        if (
-            numbers := method.batch_size * self.problem.initial_gain.size
-        ) > _MOST_NUMBERS_IN_A_BATCH:
+        engine = self.settings.engine
+        method = self.method
+        workers = len(waits)
+        numbers = method.batch_size * self.problem.initial_gain.size
+        if numbers > _MOST_NUMBERS_IN_A_BATCH:
             raise InputError(
                 f"A batch of {method.batch_size:,} estimates of this gain would take "
                 f"{8e-9 * numbers:,.0f} GB. Use method=paper with a smaller method.batch_size, or "
@@ -242,9 +250,8 @@ class Assembly:
         elif self._slow:  # A lone worker has nobody to share a batch with.
             chunk = min(method.batch_size or 1, _FAST_CHUNK) if calls and workers == 1 else 1
         else:
-            if (
-                cap == 0 and not shared_out and method.batch_size
-            ):  # Small chunks keep the waste to a small share.
+            if cap == 0 and not shared_out and method.batch_size:
+                # Small chunks keep the waste to a small share.
                 share = max(batch_size // (8 * workers), 1)
             chunk = math.ceil(share / math.ceil(share / self._lanes))
         return Plan(

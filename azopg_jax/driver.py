@@ -14,9 +14,7 @@ from azopg_jax.engines.base import Team
 from azopg_jax.engines.master import budgets
 from azopg_jax.engines.master.channel import Channel
 from azopg_jax.errors import InputError, describe, log
-from azopg_jax.problems.tuning import Tuning
-from azopg_jax.runs import checkpoint, files, plot_process, tuning_report
-from azopg_jax.runs.call_table import write_calls
+from azopg_jax.runs import checkpoint, files, plot_process
 from azopg_jax.runs.journal import Journal
 from azopg_jax.runs.monitor import Callback
 from azopg_jax.runs.progress import Progress
@@ -55,16 +53,20 @@ class Driver:
     def __init__(
         self, assembly: Assembly, journal: Journal, reporting: Reporting, team: Team
     ) -> None:
-        self._assembly, self._reporting, self._team = assembly, reporting, team
+        self._assembly = assembly
+        self._reporting = reporting
+        self._team = team
         self._monitor = assembly.monitor(journal, reporting.plant, reporting.callback)
         # A callback may end the run at any update, so the method waits for it.
         self._channel = Channel(
             journal.last, journal.past(), lock_step=reporting.callback is not None
         )
+        self._reports = assembly.problem.reports
         self._complaints: set[str] = set()
 
     def run(self) -> Result:
-        channel, monitor = self._channel, self._monitor
+        channel = self._channel
+        monitor = self._monitor
         engine = threading.Thread(target=self._engine, name="azopg", daemon=True)
         with Interrupts() as interrupts:
             self._write(self._save_checkpoint)
@@ -95,14 +97,16 @@ class Driver:
             self._channel.close(Ending("failed", f"The engine failed with {describe(error)}"))
 
     def _watch(self, interrupts: Interrupts) -> None:
-        channel, monitor, assembly = self._channel, self._monitor, self._assembly
+        channel = self._channel
+        monitor = self._monitor
+        assembly = self._assembly
         progress = None
         if self._reporting.progress:
-            brief = None
-            if isinstance(assembly.problem, Tuning) and not assembly.problem.compiled:
-                brief = functools.partial(tuning_report.in_brief, assembly.problem)
-            progress = Progress(assembly.settings.stop, assembly.target_gap, brief)
-        saved_at, saved, counted, behind = time.monotonic(), channel.latest, 0, False
+            progress = Progress(assembly.settings.stop, assembly.target_gap, self._reports)
+        saved_at = time.monotonic()
+        saved = channel.latest
+        counted = 0
+        behind = False
         while not channel.over:
             channel.news.wait(0 if behind else _TICK_SECONDS)
             channel.news.clear()
@@ -120,7 +124,8 @@ class Driver:
             news = channel.latest is not saved or (calls and calls.count != counted)
             if news and time.monotonic() - saved_at > CHECKPOINT_SECONDS:
                 monitor.update_books(channel)
-                saved_at, saved = time.monotonic(), monitor.journal.last
+                saved_at = time.monotonic()
+                saved = monitor.journal.last
                 if calls:
                     counted = calls.count
                     calls.forget_before(saved.next_identity)
@@ -133,20 +138,24 @@ class Driver:
 
     def _keep_time(self) -> None:
         """The master sees to this between updates, but its workers may all be slow or hung."""
-        channel, settings = self._channel, self._assembly.settings
+        channel = self._channel
+        settings = self._assembly.settings
         if settings.stop.max_seconds is None or settings.engine.clock != "real":
             return
         over = channel.seconds() - settings.stop.max_seconds
         examines = self._assembly.method.examines and channel.latest.version > 0
         if over > 0:
             channel.halt(out_of_time(settings.stop))
-        if over > examines * budgets.overtime(settings.stop):
+        if over > (budgets.overtime(settings.stop) if examines else 0):
             channel.close(out_of_time(settings.stop))
 
     def _catch_up(self, hurry: bool = False) -> bool:
         """Observe some of the waiting updates, few enough to stay responsive. Were there more?"""
-        waiting, model = self._channel.updates, self._assembly.rig.model
-        available, stride, most = len(waiting), 1, _BACKLOG
+        waiting = self._channel.updates
+        model = self._assembly.rig.model
+        available = len(waiting)
+        stride = 1
+        most = _BACKLOG
         if model:  # Measuring takes of the order of n³.
             stride = max(available, 1) if hurry else 1 + available // _BACKLOG
             most = stride * max(1, min(256, 10**6 // model.n**3))
@@ -155,10 +164,12 @@ class Driver:
 
     def _save_checkpoint(self, folder: Path, work: Work | None = None) -> None:
         """`work` may count calls that are still under way, in case this is the last checkpoint."""
-        assembly, journal = self._assembly, self._monitor.journal
+        assembly = self._assembly
+        journal = self._monitor.journal
         if work:
             journal = dataclasses.replace(journal, last=journal.last._replace(work=work))
-        plant, digest = self._reporting.plant, assembly.rig.digest
+        plant = self._reporting.plant
+        digest = assembly.rig.digest
         checkpoint.save(folder, assembly.problem, assembly.settings, journal, plant, digest)
 
     def _save(self, result: Result, interrupts: Interrupts) -> Result:
@@ -168,10 +179,8 @@ class Driver:
             functools.partial(files.write_result, result=result),
             functools.partial(files.write_history, history=result.history),
             functools.partial(files.write_gain, gain=result.gain, offset=result.offset),
+            functools.partial(self._reports.write_tables, state=self._monitor.journal.last.state),
         ]
-        if isinstance(problem := self._assembly.problem, Tuning) and not problem.compiled:
-            calls = self._monitor.journal.last.state.history
-            writers.append(functools.partial(write_calls, problem=problem, history=calls))
         errors = [self._write(writer) for writer in writers]
         if self._reporting.plots and result.status != "interrupted" and not interrupts.ending:
             errors.append(self._write(functools.partial(self._plot, result=result)))
@@ -182,7 +191,8 @@ class Driver:
         return result
 
     def _plot(self, folder: Path, result: Result) -> None:
-        rig, problem = self._assembly.rig, self._assembly.problem
+        rig = self._assembly.rig
+        problem = self._assembly.problem
         figures: plot_process.Figures = {"convergence": (folder, result, self._assembly.target_gap)}
         if rig.model:
             figures["response"] = folder, rig.model, result.gain, rig.optimum or rig.state_feedback
@@ -192,10 +202,7 @@ class Driver:
             )
             figures["heat_map"] = folder, result.gain, pattern, problem.outputs is not None
         plot_process.draw(figures)
-        if isinstance(problem, Tuning) and problem.compiled:
-            tuning_report.draw_compiled(folder, problem, result.gain[0])
-        elif isinstance(problem, Tuning):
-            tuning_report.draw(folder, problem, self._monitor.journal.last.state)
+        self._reports.draw(folder, self._monitor.journal.last.state, result.gain.ravel())
 
     def _write(self, writer: Callable[[Path], None]) -> str | None:
         """A fault in the output is reported, once, and never costs the run."""
@@ -208,7 +215,11 @@ class Driver:
             message = f"Could not write to {self._reporting.folder}: {cause}."
             if message not in self._complaints:
                 self._complaints.add(message)
-                remedy = " Free some space, or check its permissions." * isinstance(error, OSError)
+                remedy = (
+                    " Free some space, or check its permissions."
+                    if isinstance(error, OSError)
+                    else ""
+                )
                 log.error("%s%s", message, remedy)
             return message
         return None

@@ -116,23 +116,26 @@ def rollout_costs(
         )
         gain = np.hstack([parts[0], -parts[1]])
     check_within(problem.bounds, gain, "The gain")
-    states, rig = as_rows(initial_states, problem.n) - problem.origin, Rig(problem, settings)
-    gains = np.broadcast_to(gain, (len(states), *gain.shape))
+    states = as_rows(initial_states, problem.n) - problem.origin
+    rig = Rig(problem, settings)
+    parameters = np.broadcast_to(gain.ravel(), (len(states), gain.size))
     seeds = (seed + np.arange(len(states))) % SEEDS
     with rig.active():
         if isinstance(rig.rollouts, Kernel):
             put = rig.runtime.put
-            costs = bind(_costs, rig.rollouts)(put(gains), put(states), put(horizon), seeds)
+            costs = bind(_costs, rig.rollouts)(put(parameters), put(states), put(horizon), seeds)
             return np.array(costs, np.float64)
-        return SimulatorRollouts(rig.rollouts).costs(gains, states, horizon, seeds)
+        return SimulatorRollouts(rig.rollouts).costs(parameters, states, horizon, seeds)
 
 
 def _gain(problem: Problem, gain: MatrixLike) -> Float[np.ndarray, "m p"]:
     return as_matrix("gain", gain, *problem.initial_gain.shape)
 
 
-def _costs(kernel: Rollouts, gains: Array, states: Array, horizon: Array, seeds: Array) -> Array:
-    return kernel.costs(gains, states, horizon, seeds)
+def _costs(
+    kernel: Rollouts, parameters: Array, states: Array, horizon: Array, seeds: Array
+) -> Array:
+    return kernel.costs(parameters, states, horizon, seeds)
 
 
 def _linear(problem: object) -> LQR:

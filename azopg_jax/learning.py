@@ -147,7 +147,8 @@ def replay(
         result: From `learn`, `resume` or `load_result`.
         optimizer: The run's, if it was one of your own.
     """
-    problem, pieces = as_problem(problem), result.record._pieces
+    problem = as_problem(problem)
+    pieces = result.record._pieces
     if not result.replayable or (result.estimates.used and not len(pieces)):
         raise InputError(
             "This result cannot be replayed: its settings changed when it was resumed, it began "
@@ -164,9 +165,9 @@ def replay(
         for state in replaying.states(
             assembly.assignment, assembly.first_state, pieces, result.updates
         ):
-            gain, cost, _ = assembly.method.report(state)
+            parameters, cost, _ = assembly.method.report(state)
             _check_replayed(cost, recorded[len(gains)], len(gains))
-            gains.append(gain)
+            gains.append(problem.as_gains(parameters))
     gains = list(problem.split(np.stack(gains))[0])
     if assembly.method.safeguarded and np.isnan(recorded).all():
         nearest = min(gains[::-1], key=lambda gain: np.abs(gain - result.gain).sum())
@@ -219,11 +220,9 @@ def restart(
         return checked, _stored_settings(checked, stored.settings, **changes)
 
     def reopen(assembly: Assembly) -> Journal:
-        journal, before, after = (
-            stored.journal(assembly.method, assembly.problem),
-            stored.settings,
-            assembly.settings.to_dict(),
-        )
+        journal = stored.journal(assembly.method, assembly.problem)
+        before = stored.settings
+        after = assembly.settings.to_dict()
         # A key that a later version added has its default.
         groups = [group for group in ("method", "rollout", "optimizer") if before[group]]
         same = all(
@@ -231,13 +230,14 @@ def restart(
             for g in groups
         )
         same &= before["engine"]["damp_after"] == after["engine"]["damp_after"]
-        same &= journal.width == assembly.width or assembly.method.stream is not None
+        same &= journal.parallelism == assembly.parallelism or assembly.method.stream is not None
         if PlantTrait.TIMED not in assembly.problem.traits:  # Its rounds are sized to the budget.
             same &= before["stop"]["max_rollouts"] == after["stop"]["max_rollouts"]
-        journal.replayable, journal.width = journal.replayable and same, assembly.width
+        journal.replayable = journal.replayable and same
+        journal.parallelism = assembly.parallelism
         if journal.clock != assembly.settings.engine.clock:
             journal.clock = "mixed"
-        _drop_doubtful_costs(stored, assembly, journal)
+        _drop_unverified_costs(stored, assembly, journal)
         return journal
 
     reporting = dataclasses.replace(reporting, plant=stored.plant)
@@ -250,12 +250,14 @@ def restart(
     )
 
 
-def _drop_doubtful_costs(stored: Checkpoint, assembly: Assembly, journal: Journal) -> None:
+def _drop_unverified_costs(stored: Checkpoint, assembly: Assembly, journal: Journal) -> None:
     """A checkpoint holds no code, and the code may have been edited since.
 
     A simulator with calls on record is checked by the master, which makes one of them again.
     """
-    last, method, digest = journal.last, assembly.method, assembly.rig.digest
+    last = journal.last
+    method = assembly.method
+    digest = assembly.rig.digest
     if digest is None and assembly.new_call_log() is None:
         return
     edited = None not in (digest, stored.digest) and digest != stored.digest

@@ -9,7 +9,7 @@ from azopg_jax import traits
 from azopg_jax.engines.base import Engine
 from azopg_jax.engines.threads import Threads
 from azopg_jax.errors import InputError, check_choice, check_number, suggest
-from azopg_jax.methods.base import MethodChoice, Usual
+from azopg_jax.methods.base import DefaultValue, MethodChoice
 from azopg_jax.methods.paper.optimizers import SGD, Optimizer
 from azopg_jax.registry import GROUPS
 from azopg_jax.rollouts.choices import Diffrax, Exact
@@ -115,6 +115,6 @@ def _plain(value: object) -> bool | int | float | str | None:
     """NumPy's scalars pass the checks, but not `json`. A live object is left out."""
     if isinstance(value, bool | str):
         return value
-    if isinstance(value, Usual) or not isinstance(value, numbers.Real):
+    if isinstance(value, DefaultValue) or not isinstance(value, numbers.Real):
         return None
     return int(value) if isinstance(value, numbers.Integral) else float(value)

@@ -72,14 +72,18 @@ def sweep(
     if not (isinstance(paper, Paper) and isinstance(settings.engine, Simulated)):
         raise InputError("A sweep runs method=paper on engine=simulated. For others, call learn.")
     check_number("tile", tile, least=1, whole=True, optional=True)
-    seeds, steps = _listed("seeds", seeds), _listed("step_sizes", step_sizes, paper.step_size)
+    seeds = _listed("seeds", seeds)
+    steps = _listed("step_sizes", step_sizes, paper.step_size)
     grid = [
         dataclasses.replace(settings, seed=seed, method=dataclasses.replace(paper, step_size=step))
         for step, seed in itertools.product(steps, seeds)
     ]
 
-    rig, workers = Rig(problem, settings), settings.engine.team().size
-    runtime, devices, on_cpu = rig.runtime, rig.runtime.devices, rig.runtime.on_cpu
+    rig = Rig(problem, settings)
+    workers = settings.engine.team().size
+    runtime = rig.runtime
+    devices = rig.runtime.devices
+    on_cpu = rig.runtime.on_cpu
     with runtime.active():
         base = Assembly(rig, grid[-1], workers)
         _ = base.new_journal(), base.assignment  # Bad input is refused before any work.
@@ -126,10 +130,12 @@ class _Member:
     """One run of a sweep."""
 
     def __init__(self, index: int, assembly: Assembly) -> None:
-        engine, journal = assembly.settings.engine, assembly.new_journal()
+        engine = assembly.settings.engine
+        journal = assembly.new_journal()
         assert isinstance(engine, Simulated)
         journal.replayable = False
-        self.index, self._monitor = index, assembly.monitor(journal)
+        self.index = index
+        self._monitor = assembly.monitor(journal)
         self.run = VirtualRun(engine, assembly.assignment, Channel(journal.last))
 
     def observe(self) -> Result | None:

@@ -32,7 +32,8 @@ def state_scales(
     This is Osborne's balancing, of the Hamiltonian matrix, started from the units of the cost.
     """
     with np.errstate(all="ignore"):
-        seen, driven = np.sqrt(np.abs(np.diag(Q))), np.linalg.norm(B @ input_whitener(R), axis=1)
+        seen = np.sqrt(np.abs(np.diag(Q)))
+        driven = np.linalg.norm(B @ input_whitener(R), axis=1)
         links = np.abs(A - np.diag(np.diag(A)))
         rate = max(np.abs(np.diag(A)).max(), seen @ driven)
         d = _scales(links, seen, driven, rate)
@@ -49,7 +50,8 @@ def state_scales(
 
 def reached(links: Bool[np.ndarray, "n n"], first: States) -> States:
     """Those states, and all that a chain of links leads to. A link goes from column to row."""
-    found, new = first.copy(), first
+    found = first.copy()
+    new = first
     while new.any():
         new = links[:, new].any(axis=1) & ~found
         found |= new
@@ -72,7 +74,8 @@ def _balance(
 ) -> Float[np.ndarray, " n"]:
     for _ in range(_SWEEPS):
         flows = (links * d / d[:, None]) ** 2
-        weight, push = (seen * d) ** 2, (driven / d) ** 2
+        weight = (seen * d) ** 2
+        push = (driven / d) ** 2
         # A flow one way only could be scaled to nothing. It is left at the plant's own pace.
         floor = 1e-2 * max(rate**2, np.sqrt(flows * flows.T).max(), 1e-6 * flows.max())
         inward = 2 * flows.sum(axis=1) + push * push.sum() + floor
@@ -90,7 +93,8 @@ def _first_scales(links: Square, seen: np.ndarray, driven: np.ndarray) -> Float[
     for _ in range(len(d)):
         if d.all():
             break
-        sources, targets = np.maximum(links @ d, driven), np.where(d > 0, 1 / d, 0) @ links
+        sources = np.maximum(links @ d, driven)
+        targets = np.where(d > 0, 1 / d, 0) @ links
         found = np.where(sources > 0, sources, np.where(targets > 0, 1 / targets, 0))
         if not found[d == 0].any():
             break

@@ -61,7 +61,7 @@ def _measure_plant(
             functools.partial(peers.tuned_costs, solver=diffrax.Tsit5),
         )
     )
-    ours = jit(lambda kernel, *batch: kernel.pairs(*batch, RADIUS, HORIZON)[1])
+    ours = jit(_slopes)
     calls: dict[tuple[str, Any], Callable[[], np.ndarray]] = {}
     for size in batches:
         batch = [RUNTIME.put(array[:size]) for array in (np.broadcast_to(K, U.shape), U, states)]
@@ -124,7 +124,7 @@ def _race(machine: Machine, size: int, rounds: int, budget: float) -> dict[str, 
     problem, K = machine.dynamics(), 0.8 * machine.riccati_gain()
     U = np.random.default_rng(0).standard_normal((size, *K.shape))
     batch = list(map(RUNTIME.put, (np.broadcast_to(K, U.shape), U, machine.states(size, 0))))
-    ours = jit(lambda kernel, *batch: kernel.pairs(*batch, RADIUS, HORIZON)[1])
+    ours = jit(_slopes)
     costs = functools.partial(peers.plain_costs, problem.function, problem)
     calls = {
         "ours": _compiled(ours, problem.rollouts(az.Diffrax(), RUNTIME), *batch),
@@ -148,6 +148,11 @@ def _race(machine: Machine, size: int, rounds: int, budget: float) -> dict[str, 
     return row | {"speedup": min(row[f"{peer}, µs"] for peer in list(calls)[1:]) / row["ours, µs"]}
 
 
+def _slopes(kernel: Any, gains: Any, directions: Any, states: Any) -> Any:
+    flat = (array.reshape(len(states), -1) for array in (gains, directions))
+    return kernel.pairs(*flat, states, RADIUS, HORIZON)[1]
+
+
 def _compiled(function: Any, *arguments: Any) -> Callable[[], np.ndarray]:
     program = function.lower(*arguments).compile()
     return lambda: np.asarray(program(*arguments))
@@ -164,9 +169,7 @@ def share_of_dgemm(sizes: tuple, rounds: int) -> None:
                 problem.rollouts(az.Exact(), RUNTIME),
                 *map(RUNTIME.put, (gains, gains + 1, states)),
             )
-            kernel = _compiled(
-                jit(lambda k, *batch: k.pairs(*batch, RADIUS, HORIZON)[1]), *arguments
-            )
+            kernel = _compiled(jit(_slopes), *arguments)
             calls = {"kernel": kernel, "dgemm": lambda: square @ square}
             seconds = timing.interleave(
                 calls, {k: timing.timed(f) for k, f in calls.items()}, rounds, 3

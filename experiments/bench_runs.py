@@ -47,7 +47,7 @@ def _ratios(rollout: str, rounds: int) -> dict[str, list[float]]:
     keys = estimate_keys(0, np.arange(32 * UPDATES).reshape(-1, 32))
     with rig.runtime.active():
         kernel = Assembly(rig, settings, 1).assignment.runner.program("estimate", draws=True)
-        gains = list(map(rig.runtime.put, az.replay(PROBLEM, run(1))))
+        gains = list(map(rig.runtime.put, az.replay(PROBLEM, run(1)).reshape(UPDATES + 1, -1)))
 
     def bare(threads: int) -> float:
         """The worker's compiled call and nothing else, on the gains and keys of that run."""

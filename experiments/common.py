@@ -19,8 +19,8 @@ from matplotlib.figure import Figure
 from omegaconf import DictConfig, OmegaConf
 
 import azopg_jax as az
+from azopg_jax import figures
 from azopg_jax.cli.process import tune_process
-from azopg_jax.runs import plots
 
 PROBLEM = az.mass_spring_damper()
 _START = time.monotonic()
@@ -38,7 +38,7 @@ def launch(main: Callable[..., None], name: str = "") -> None:
     @hydra.main(config_name=name, version_base="1.3")
     def task(config: DictConfig) -> None:
         tune_process()
-        matplotlib.rcParams.update(plots.STYLE)
+        matplotlib.rcParams.update(figures.STYLE)
         try:
             main(**OmegaConf.to_container(config))
         except az.InputError as error:

@@ -13,6 +13,8 @@ import numpy as np
 import threadpoolctl
 
 import azopg_jax as az
+from azopg_jax.rollouts.calls.caller import Arguments
+from azopg_jax.rollouts.calls.results import cost_of
 from experiments import black_boxes
 from experiments.black_boxes import PEERS, Race
 from experiments.common import PROBLEM, launch, say, stated_horizon, table
@@ -173,7 +175,7 @@ class _Task:
         self._episode = self._plant.rollouts(None, None)
 
     def _cost(self, point: np.ndarray, seed: int) -> Any:
-        return self._episode(point.reshape(self._plant.m, -1), np.zeros(0), 0, seed)
+        return cost_of(self._episode(Arguments(point, seed=seed)))
 
     def _reached(self, point: np.ndarray) -> bool:
         returns = []

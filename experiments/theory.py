@@ -124,9 +124,8 @@ def lemma_4(by_radius: Any, by_horizon: Any) -> None:
     def bias(radius: float, horizon: float) -> float:
         with runtime.active():
             kernel = PROBLEM.rollouts(az.Exact(), runtime)
-            _, slopes = jax.device_get(
-                pairs(kernel, 0 * directions, directions, states, radius, horizon)
-            )
+            flat = directions.reshape(BATCH, -1)
+            _, slopes = jax.device_get(pairs(kernel, 0 * flat, flat, states, radius, horizon))
         error, size = (
             np.linalg.norm(np.tensordot(s, directions, 1)) for s in (slopes - ideal, ideal)
         )

@@ -1,5 +1,6 @@
 import functools
 import sys
+import threading
 
 import pytest
 
@@ -29,6 +30,28 @@ def composes(command, monkeypatch):
         cli, "run_job", lambda values, *_, **__: checked.append(keywords(values)) or 0
     )
     return lambda *arguments: command(*arguments)[0] == 0 and bool(checked)
+
+
+@pytest.fixture
+def start_together(monkeypatch):
+    """So many workers all pull a first job before any delivers, and deliver before any goes on."""
+    from azopg_jax.engines.master.master import Master
+
+    def install(workers):
+        gate, pull, pulls = threading.Barrier(workers, timeout=120), Master.pull, [0] * workers
+
+        def gated(master, worker):
+            pulls[worker] += 1
+            if pulls[worker] == 2:
+                gate.wait()
+            job = pull(master, worker)
+            if pulls[worker] == 1:
+                gate.wait()
+            return job
+
+        monkeypatch.setattr(Master, "pull", gated)
+
+    return install
 
 
 @pytest.fixture(scope="session")

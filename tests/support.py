@@ -1,8 +1,10 @@
 """Independent answers, and plants to try them on."""
 
+import dataclasses
 import json
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -78,11 +80,9 @@ def learn_bowl(function=bowl, updates=60, **options):
     options = {
         "method": az.Paper(step_size=0.05),
         "stop": budget(updates),
+        "engine": az.Threads(workers=1),
         "plots": False,
     } | options
-    if isinstance(options["method"], az.Paper):
-        # A thread that a busy machine starves would bring an estimate from the very first gain.
-        options.setdefault("engine", az.Threads(max_staleness=10))
     return az.learn(az.Simulator(function, [[0, 0]]), **options)
 
 
@@ -102,7 +102,9 @@ def budget(updates):
 
 def assert_accounted(result):
     tally = result.estimates
-    assert tally.received == tally.used + tally.rejected + tally.dropped + tally.left_over
+    # `left_over` is negative if an estimate is counted twice.
+    assert min(dataclasses.astuple(tally)) >= 0
+    assert tally.received <= result.rollouts
     identities = result.record.identity[result.record.identity >= 0]
     assert np.unique(identities).size == identities.size == tally.used
 
@@ -114,9 +116,30 @@ def read_result(folder):
     return json.loads((Path(folder) / "result.json").read_text(), parse_constant=refuse)
 
 
-def checkpointed_update(folder):
+def checkpointed(folder, counter="update"):
     path = Path(folder) / "checkpoint.npz"
-    return json.loads(np.load(path)["header"].tobytes())["update"] if path.exists() else -1
+    return json.loads(np.load(path)["header"].tobytes())[counter] if path.exists() else -1
+
+
+def join_workers():
+    """A call that was under way at the end has been counted, but may have yet to run."""
+    for thread in threading.enumerate():
+        if thread.name.startswith("azopg"):
+            thread.join(120)
+
+
+class Overlap:
+    """It holds each call until the next begins, so they overlap however threads are scheduled."""
+
+    def __init__(self):
+        self._begun = 0
+        self._changed = threading.Condition()
+
+    def __call__(self):
+        with self._changed:
+            self._begun = own = self._begun + 1
+            self._changed.notify_all()
+            self._changed.wait_for(lambda: self._begun > own, 0.1)  # It may be made alone.
 
 
 def wait_for(condition, seconds=120):

@@ -57,7 +57,7 @@ def test_a_state_of_zero_costs_nothing_in_float32(dt):
     problem, runtime = az.Dynamics(lambda t, x, u: x + u, 1, 1, dt=dt), Runtime("float32", None)
     with runtime.active():
         kernel = problem.rollouts(az.Diffrax(), runtime)
-        costs = kernel.costs(jnp.full((2, 1, 1), 2.0), jnp.array([[0.0], [1e-6]]), 1.0)
+        costs = kernel.costs(jnp.full((2, 1), 2.0), jnp.array([[0.0], [1e-6]]), 1.0)
     assert costs.tolist() == [0, pytest.approx(5e-11 if dt else 2.5e-12 * (1 - np.e**-2), 1e-4, 0)]
 
 
@@ -105,7 +105,7 @@ def test_kernels_export_for_cuda_with_no_host_callback(problem, as_on_a_gpu):
     runtime, count = Runtime("float32", None), 2**17
     with runtime.active():
         kernel = problem.rollouts(az.Diffrax(), runtime)
-        gains, states, seeds = jnp.ones((count, 1, 2)), jnp.ones((count, 2)), jnp.arange(count)
+        gains, states, seeds = jnp.ones((count, 2)), jnp.ones((count, 2)), jnp.arange(count)
         if problem.integrated:
             function, arguments = kernel.costs, (gains, states, 1.0)
         else:

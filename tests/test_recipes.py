@@ -12,19 +12,21 @@ from azopg_jax.engines.workers.threaded import ThreadedTeam
 from azopg_jax.methods.base import Method, MethodChoice, Report
 from azopg_jax.methods.shared import trials
 from azopg_jax.problems.base import Problem
-from azopg_jax.rollouts.calls.caller import Caller
-from tests.support import TARGET, bowl, budget
+from azopg_jax.rollouts.calls.caller import GainCaller
+from tests.support import TARGET, bowl, budget, join_workers
+
+CALLS = []
 
 
 class Bowl(Problem):
     m, n, initial_gain, initial_states = 1, 2, np.zeros((1, 2)), "normal"
 
     def rollouts(self, choice, runtime):
-        return Caller(bowl, takes_seed=False)
+        return GainCaller(lambda *a: CALLS.append(1) or bowl(*a), self.policy, takes_seed=False)
 
 
 class Place(NamedTuple):
-    gain: np.ndarray
+    parameters: np.ndarray
     cost: float
 
 
@@ -32,19 +34,19 @@ class CompassMethod(Method):
     batch_size = 0
 
     def __init__(self, info):
-        self.tasks = {"costs": trials.Costs()}
-        self._start = info.starts.draw(np.random.default_rng(info.seed), 1)
+        self.tasks = {"costs": trials.CostTask()}
+        self._start = info.initial_states.draw(np.random.default_rng(info.seed), 1)
 
-    def init(self, gain):
-        return Place(gain, np.nan)
+    def init(self, parameters):
+        return Place(parameters, np.nan)
 
     def warm_up(self, state):
-        return [trials.ask(state.gain[None], *self._start, 1)]
+        return [trials.ask(state.parameters[None], *self._start, 1)]
 
     def step(self, state):
-        gains = state.gain + np.vstack([np.eye(2), -np.eye(2), [0, 0]])[:, None]
-        costs = yield from trials.measure(gains, *self._start, 100)
-        return Place(gains[costs.argmin()], costs.min())
+        points = state.parameters + np.vstack([np.eye(2), -np.eye(2), [0, 0]])
+        costs = yield from trials.measure(points, *self._start, 100)
+        return Place(points[costs.argmin()], costs.min())
 
     def report(self, state):
         return Report(*state)
@@ -73,6 +75,10 @@ def test_they_learn_resume_and_replay(monkeypatch, tmp_path):
     monkeypatch.setitem(registry.GROUPS["method"], "compass", Compass)
     monkeypatch.setitem(registry.GROUPS["engine"], "two", Two)
     az.learn(Bowl(), method="compass", engine="two", stop=budget(1), output=tmp_path, plots=False)
+    join_workers()
     result = az.resume(tmp_path, Bowl(), stop=budget(4), plots=False)
-    assert (result.gain.tolist(), result.cost, result.rollouts) == (TARGET.tolist(), 1, 4 * 5 + 1)
+    join_workers()
+    assert (result.gain.tolist(), result.cost, result.updates) == (TARGET.tolist(), 1, 4)
+    # One call checks the plant on resuming, and more may check calls that happened to overlap.
+    assert result.rollouts == len(CALLS) >= 4 * 5 + 1
     assert az.replay(Bowl(), result)[-1].tolist() == TARGET.tolist()

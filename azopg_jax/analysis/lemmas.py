@@ -31,7 +31,9 @@ def state_slopes(
     states: Float[np.ndarray, "count n"],
 ) -> Float[np.ndarray, " count"]:
     """⟨∇f_ζ(K), U⟩: what a two-point quotient becomes as r → 0 and τ → ∞."""
-    M, identity, P = truth.closed_loop(problem, K), np.eye(problem.n), truth.value(problem, K)
+    M = truth.closed_loop(problem, K)
+    identity = np.eye(problem.n)
+    P = truth.value(problem, K)
     if P is None:
         return np.full(len(states), np.nan)
     starts = (states[:, :, None] * states[:, None]).reshape(len(states), -1)
@@ -90,6 +92,7 @@ def lemmas_5_to_7(
 ) -> DescentLemma:
     """Along a run of plain gradient descent."""
     gradients = np.array([truth.gradient(problem, K) for K in gains])
-    squares, estimates = (gradients**2).sum(axis=(1, 2)), -np.diff(gains, axis=0) / step_size
+    squares = (gradients**2).sum(axis=(1, 2))
+    estimates = -np.diff(gains, axis=0) / step_size
     alignment = (gradients[:-1] * estimates).sum(axis=(1, 2)) / squares[:-1]
     return DescentLemma(squares[:-1] / squares[1:], alignment, truth.costs(problem, gains))

@@ -35,7 +35,8 @@ def lyapunov(M: Matrix, W: Matrix) -> Matrix | None:
     T, _, real_parts, _, Z, _, failed = lapack.dgees(_no_ordering, balanced)
     if failed or real_parts.max() >= -1e-15 * np.abs(T).max():
         return None
-    forward, back = Z * scale[:, None], Z / scale[:, None]
+    forward = Z * scale[:, None]
+    back = Z / scale[:, None]
     Y, factor, _ = lapack.dtrsyl(T, T, forward.T @ W @ forward, trana="T")
     return back @ Y @ back.T / -factor
 
@@ -90,10 +91,12 @@ def costs(problem: LQR, gains: Float[np.ndarray, "count m p"]) -> Float[np.ndarr
     This is Smith's iteration. If it converges at once, and with no large transient, the gain is
     stabilising and the result is good to round-off. Any other gain goes to `cost`.
     """
-    identity, M = np.eye(problem.n), closed_loop(problem, gains)
+    identity = np.eye(problem.n)
+    M = closed_loop(problem, gains)
     with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
         if problem.dt:
-            F, inverse = M, np.broadcast_to(identity, M.shape)
+            F = M
+            inverse = np.broadcast_to(identity, M.shape)
             shift = np.full((len(M), 1, 1), 0.5)
         else:
             shift = np.linalg.norm(M, axis=(1, 2), keepdims=True) / (2 * math.sqrt(problem.n))
@@ -158,7 +161,8 @@ def optimum(problem: LQR) -> Optimum | None:
     problem = problem.unstructured
     # SciPy's solver is sensitive to units, so try it in several, and trust none unchecked.
     inputs = input_whitener(problem.R)
-    B, N = problem.B @ inputs, problem.N @ inputs
+    B = problem.B @ inputs
+    N = problem.N @ inputs
     size = math.sqrt(np.abs(problem.Q).max()) or 1.0
     speed = max(np.abs(problem.A).max(), size * np.abs(B).max()) or 1.0
     solve = scipy.linalg.solve_discrete_are if problem.dt else scipy.linalg.solve_continuous_are

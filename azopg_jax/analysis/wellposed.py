@@ -34,7 +34,8 @@ def obstacle(problem: LQR) -> str:
     if problem.pattern is None:
         return ""
     # A fixed mode (Wang and Davison) is one that random gains leave where it is.
-    K, random = problem.initial_gain, np.random.default_rng(0)
+    K = problem.initial_gain
+    random = np.random.default_rng(0)
     seen = np.linalg.norm(problem.on_states(np.eye(K.shape[1])), axis=1)
     reach = np.outer(np.linalg.norm(problem.B, axis=0), seen)
     modes = truth.poles(problem, K)
@@ -53,7 +54,8 @@ def checked_optimum(problem: LQR) -> truth.Optimum | None:
     """The optimum. None, with a warning, if it should exist but is beyond SciPy's solver."""
     optimum = state_feedback(problem)
     feedthrough = np.linalg.solve(problem.R, problem.N.T)
-    A, Q = problem.A - problem.B @ feedthrough, problem.Q - problem.N @ feedthrough
+    A = problem.A - problem.B @ feedthrough
+    Q = problem.Q - problem.N @ feedthrough
     weights = np.linalg.eigvalsh(Q)
     singular = np.abs(weights).min() <= _RANK_TOLERANCE * np.abs(weights).max()
     for mode, marginal in _hidden_modes(problem, A, Q) if singular else []:
@@ -90,13 +92,13 @@ def _hidden_modes(problem: LQR, A: Matrix, C: Matrix) -> list[tuple[complex, boo
     C = C / np.where(sizes > 1e-14 * sizes.max(), sizes, np.inf)
     modes, left, right = scipy.linalg.eig(A, left=True)
     alignment = np.abs(np.sum(left.conj() * right, axis=0))
-    doubt = 10 * _EPSILON * A_size / np.maximum(alignment, _EPSILON**0.5)
+    round_off = 10 * _EPSILON * A_size / np.maximum(alignment, _EPSILON**0.5)
     hidden = []
     for mode, index in zip(*np.unique(modes, return_index=True), strict=True):
-        if (growth := truth.growths(problem, modes)[index]) >= -doubt[index] and mode.imag >= 0:
+        if (growth := truth.growths(problem, modes)[index]) >= -round_off[index] and mode.imag >= 0:
             pencil = np.vstack([(A - mode * np.eye(len(A))) / A_size, C])
             if scipy.linalg.svdvals(pencil)[-1] < _RANK_TOLERANCE:
-                marginal = bool(abs(growth) <= doubt[index])
+                marginal = bool(abs(growth) <= round_off[index])
                 hidden.append((1j * mode.imag if marginal and not problem.dt else mode, marginal))
     return hidden
 

@@ -51,7 +51,9 @@ def main(started: float) -> NoReturn:
 class Command:
     def __init__(self, started: float | None = None) -> None:
         """`started` is the time at which the process did, if it runs nothing but this."""
-        self._rank, self._process, self._started = 0, os.getpid(), started
+        self._rank = 0
+        self._process = os.getpid()
+        self._started = started
 
     def run(self, arguments: list[str]) -> int:
         """Returns the exit code."""
@@ -72,7 +74,8 @@ class Command:
     def _launch(self, arguments: list[str]) -> None:
         parsed = get_args_parser().parse_intermixed_args(arguments)
         flags = [argument for argument in arguments if argument not in parsed.overrides]
-        overrides, given = parsed.overrides, _parse(parsed.overrides)
+        overrides = parsed.overrides
+        given = _parse(parsed.overrides)
         if given.get("resume") not in (None, "null"):
             if parsed.multirun:
                 raise InputError("resume continues one run. Leave out -m, and resume each in turn.")
@@ -103,10 +106,12 @@ class Command:
 
     def job(self, settings: DictConfig) -> int:
         """One run. In a multirun a bad one ends only itself, and a signal ends them all."""
-        run, launched = HydraConfig.get(), os.getpid() != self._process
+        run = HydraConfig.get()
+        launched = os.getpid() != self._process
         if launched:
             _log_to_stderr(logging.WARNING)
-        folder, multirun = Path(run.runtime.output_dir), run.mode == RunMode.MULTIRUN
+        folder = Path(run.runtime.output_dir)
+        multirun = run.mode == RunMode.MULTIRUN
         if multirun and not self._rank:
             messages.say(f"\njob {run.job.num}: {' '.join(run.overrides.task)}")
         try:
@@ -147,7 +152,8 @@ def _task(command: Command) -> Callable[[DictConfig], int]:
 
 
 def _parse(overrides: list[str]) -> dict[str, str]:
-    parser, given = OverridesParser.create(), {}
+    parser = OverridesParser.create()
+    given = {}
     for argument in overrides:
         try:
             override = parser.parse_overrides([argument])[0]
@@ -161,8 +167,10 @@ def _parse(overrides: list[str]) -> dict[str, str]:
 def _log_to_stderr(level: int) -> None:
     handler = logging.StreamHandler()
     # On a terminal, a message first clears the progress bar's line.
-    handler.setFormatter(logging.Formatter("\r\x1b[K" * sys.stderr.isatty() + "azopg: %(message)s"))
-    log.handlers, log.propagate = [handler], False
+    clear_line = "\r\x1b[K" if sys.stderr.isatty() else ""
+    handler.setFormatter(logging.Formatter(f"{clear_line}azopg: %(message)s"))
+    log.handlers = [handler]
+    log.propagate = False
     log.setLevel(level)
 
 

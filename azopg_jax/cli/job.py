@@ -15,8 +15,10 @@ from azopg_jax.runs import archive, plot_process
 
 
 def run_job(settings: DictConfig, folder: Path, quiet: bool, started: float | None) -> int:
-    values, home = config.plain(settings), Path.cwd()
-    keywords, plant = options.keywords(values), values["plant"]
+    values = config.plain(settings)
+    home = Path.cwd()
+    keywords = options.keywords(values)
+    plant = values["plant"]
     resuming = values["resume"] is not None
     if resuming:
         folder = home / config.run_folder(values["resume"])

@@ -37,7 +37,8 @@ def compose(overrides: list[str]) -> Config:
     given = dict(map(_parse, overrides))
     if given.get("resume") or given.get("engine") == "mpi":  # Other settings, or other ranks.
         raise _NotPlain
-    primary, groups = options.read_yaml("config"), options.group_defaults()
+    primary = options.read_yaml("config")
+    groups = options.group_defaults()
     chosen = _choices(primary.pop("defaults"))
     chosen = {group: chosen[group] for group in groups}
     chosen |= _implied("plant", given.get("plant", chosen["plant"]), groups)

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from azopg_jax.engines.master.channel import Channel
     from azopg_jax.engines.master.dispatch import Plan
     from azopg_jax.engines.workers.runner import Runner, WorkerSetup
-    from azopg_jax.methods.base import Ask, Method, Tree
+    from azopg_jax.methods.base import Estimates, Method, Tree, Trials
 
 Outcome = TypeVar("Outcome")
 
@@ -42,7 +42,7 @@ class Assignment(NamedTuple):
     setup: WorkerSetup
     runner: Runner
     """Made from that setup, in this process."""
-    examples: list[Ask]
+    examples: list[Estimates | Trials]
     closes: bool = False
     """Whether a worker's process holds something of the plant's, to be closed after the run."""
 
@@ -99,7 +99,8 @@ class Engine(abc.ABC):
     def __init_subclass__(cls) -> None:
         """So that `help` shows an engine's shared options after its own."""
         own = inspect.cleandoc(cls.__doc__ or "")
-        cls.__doc__ = own + "\n\nArgs:" * ("Args:" not in own) + _OPTIONS
+        heading = "" if "Args:" in own else "\n\nArgs:"
+        cls.__doc__ = own + heading + _OPTIONS
 
     def __post_init__(self) -> None:
         check_number("engine.workers", self.workers, least=1, whole=True, optional=True)

@@ -2,19 +2,23 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
 
-from azopg_jax.engines.calls import Arguments, Key
-from azopg_jax.methods.base import Ask, Calls, Estimates, Rows, Tree
-from azopg_jax.rollouts.calls.caller import Loss
+from azopg_jax.engines.calls import Known
+from azopg_jax.methods.base import Estimates, Rows, Tree, Trials
+from azopg_jax.rollouts.calls.caller import Arguments
+from azopg_jax.rollouts.calls.results import CallResult
 from azopg_jax.status import Failures
 
-REPEAT = "repeat"
-"""The task of making one call of a simulator again. It is the master's own, and no method's."""
+
+class Repeat(NamedTuple):
+    """Asks for a simulator's call to be made again. It is the master's own, and no method's."""
+
+    arguments: Arguments
 
 
 class Order(NamedTuple):
@@ -38,10 +42,12 @@ class Job:
     rollouts: int
     begun: int | None = None
     """The rollouts that have begun, where the master can see that."""
-    known: Mapping[Key, float] | None = None
-    """The costs of calls that were made before the run was resumed."""
+    call: Arguments | None = None
+    """If the job is just this call of a simulator, and no task."""
+    known: Known | None = None
+    """The results of calls that were made before the run was resumed."""
     on_call: Callable[[Arguments], None] | None = None
-    on_result: Callable[[int, Arguments, float | Loss], None] | None = None
+    on_result: Callable[[int, Arguments, CallResult], None] | None = None
     """A simulator's calls are reported one by one, each with its row's identity."""
 
 
@@ -53,15 +59,18 @@ class Delivery(NamedTuple):
     failures: Failures | None = None
     fault: str | None = None
     """Why some rollouts gave no cost, unless they simply overflowed."""
-    last_result: float | Loss = math.nan
-    """Of a simulator's calls, whole: it may hold signals."""
+    result: CallResult = math.nan
+    """Of a job that is one call. Its rows are then empty."""
 
 
-def job_for(ask: Ask, order: Order, chunk: int, offset: int = 0) -> Job:
+def job_for_call(arguments: Arguments, order: Order) -> Job:
+    return Job(order, task="", shared=(), inputs=None, chunk=1, rollouts=1, call=arguments)
+
+
+def job_for(ask: Estimates | Trials, order: Order, chunk: int, offset: int = 0) -> Job:
     """`offset` is the row of the trials that the order starts from."""
     rollouts = order.size * ask.rollouts_each
     if isinstance(ask, Estimates):
         return Job(order, ask.task, ask.shared, None, chunk, rollouts)
     inputs = tuple(part[offset : offset + order.size] for part in ask.inputs)
-    chunk = 1 if isinstance(ask, Calls) else ask.chunk or chunk
-    return Job(order, ask.task, ask.shared, inputs, chunk, rollouts)
+    return Job(order, ask.task, ask.shared, inputs, ask.chunk or chunk, rollouts)

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Int
 
 from azopg_jax.engines.base import Assignment
-from azopg_jax.engines.jobs import Order, job_for
+from azopg_jax.engines.jobs import Order, job_for, job_for_call
 from azopg_jax.engines.master.dispatch import Piece, gather
 from azopg_jax.engines.simulated.scan import without_failures
 from azopg_jax.errors import InputError
@@ -23,7 +23,9 @@ def states(
     assignment: Assignment, state: Tree, record: Int[np.ndarray, "pieces 7"], updates: int
 ) -> Iterator[Tree]:
     """The state before the first update, and after each. A row of `record` is (update, *Source)."""
-    method, plan, runner = assignment.method, assignment.plan, assignment.runner
+    method = assignment.method
+    plan = assignment.plan
+    runner = assignment.runner
     chunk = max(plan.chunk, int(record[:, 4].max(initial=1)))
     last_use = dict(record[:, [2, 0]].tolist())
     groups = np.split(record, np.searchsorted(record[:, 0], np.arange(1, updates) + 1))
@@ -33,15 +35,16 @@ def states(
     def answer(ask: Ask) -> Batch | Rows | Arrivals:
         nonlocal asks, computed
         if isinstance(ask, Calls):
-            tickets, listed = groups[version][:, 3].tolist(), ask.tickets.tolist()
-            if not {*tickets} <= {*listed}:
+            tickets = groups[version][:, 3].tolist()
+            if not ask.by_ticket.keys() >= {*tickets}:
                 raise InputError(LEAVES_THE_RUN.format(update=version + 1))
-            jobs = (job_for(ask, Order(0, 0, at, 1), 1, listed.index(at)) for at in tickets)
-            return Arrivals([(job.order.first, runner.run(job).last_result) for job in jobs])
+            jobs = (job_for_call(ask.by_ticket[at], Order(0, 0, at, 1)) for at in tickets)
+            return Arrivals([(job.order.first, runner.run(job).result) for job in jobs])
         if not isinstance(ask, Estimates):
             return runner.answer(ask, chunk).rows
         asks = {old: kept for old, kept in asks.items() if last_use.get(old, 0) > version}
-        asks[version], pieces = ask, []
+        asks[version] = ask
+        pieces = []
         for _, *fields, offset, size in groups[version].tolist():
             order = Order(*fields)
             if order not in computed:

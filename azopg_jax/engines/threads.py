@@ -7,14 +7,15 @@ import statistics
 import sys
 import time
 from dataclasses import dataclass
-from typing import cast
+from typing import NamedTuple, cast
 
 from azopg_jax.engines.base import Assignment, Engine, Team, usable_cores
 from azopg_jax.engines.master.channel import Channel
 from azopg_jax.engines.workers.threaded import ThreadedTeam, Worker
 from azopg_jax.errors import log
 
-_NAPS, _NAP_SECONDS = 20, 0.02
+_NAPS = 20
+_NAP_SECONDS = 0.02
 _WORTH_A_PROCESS = 1e-3
 """The seconds that a call must take for the way to another process to pay."""
 
@@ -35,7 +36,8 @@ class Threads(Engine):
 
 class _ThreadTeam(ThreadedTeam):
     def __init__(self, workers: int | None) -> None:
-        self._asked, self.size = workers, workers or min(max(usable_cores(), 2), 8)
+        self._asked = workers
+        self.size = workers or min(max(usable_cores(), 2), 8)
 
     def avoid_overlap(self) -> None:
         self.size = self._asked or 1
@@ -63,8 +65,12 @@ class _ThreadTeam(ThreadedTeam):
         return functools.partial(assignment.runner.run, over=channel.closed.is_set)
 
     def attend(self, assignment: Assignment, channel: Channel) -> None:
-        doubtful = not (assignment.runner.compiled or any(assignment.plan.waits))
-        if doubtful and min(self.size, usable_cores()) > 1 and _holds_the_gil(channel):
+        plain_calls = not (assignment.runner.compiled or any(assignment.plan.waits))
+        if (
+            plain_calls
+            and min(self.size, usable_cores()) > 1
+            and holds_the_gil(_measure_load(channel))
+        ):
             log.warning(
                 "This simulator gains nothing from threads, as it runs one call at a time. Use "
                 "engine=processes (azopg_jax.Processes) to put the other cores to work."
@@ -72,19 +78,35 @@ class _ThreadTeam(ThreadedTeam):
         channel.closed.wait()
 
 
-def _holds_the_gil(channel: Channel) -> bool:
-    """Either this thread is kept waiting when it wakes, or the workers fill just one core."""
-    start, busy, before = time.perf_counter(), time.process_time(), channel.latest.work.rollouts
+class Load(NamedTuple):
+    """How the workers have used this process, over a short while."""
+
+    cores: float
+    """Processor time over real time."""
+    seconds_per_call: float
+    wake_up_delay: float
+    """The median seconds by which a sleeping thread has overslept."""
+
+
+def holds_the_gil(load: Load | None) -> bool:
+    """Either the workers fill just one core, or a thread that wakes must wait for its turn."""
+    if load is None or load.seconds_per_call < _WORTH_A_PROCESS or load.cores >= 1.15:
+        return False
+    return load.cores > 0.85 or load.wake_up_delay > 0.9 * sys.getswitchinterval()
+
+
+def _measure_load(channel: Channel) -> Load | None:
+    """None if the run ends first."""
+    start = time.perf_counter()
+    processor_start = time.process_time()
+    calls_before = channel.latest.work.rollouts
     delays = []
     for _ in range(_NAPS):
         due = time.perf_counter() + _NAP_SECONDS
         if channel.closed.wait(_NAP_SECONDS):
-            return False
+            return None
         delays.append(time.perf_counter() - due)
     elapsed = time.perf_counter() - start
-    if elapsed < _WORTH_A_PROCESS * (channel.latest.work.rollouts - before):
-        return False
-    cores = (time.process_time() - busy) / elapsed
-    return cores < 1.15 and (
-        cores > 0.85 or statistics.median(delays) > 0.9 * sys.getswitchinterval()
-    )
+    calls = max(channel.latest.work.rollouts - calls_before, 1)
+    cores = (time.process_time() - processor_start) / elapsed
+    return Load(cores, elapsed / calls, statistics.median(delays))

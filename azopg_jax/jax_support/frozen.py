@@ -13,7 +13,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.interpreters.partial_eval import dce_jaxpr
 
-_TRACE, _TRACES = jax.make_user_context(), itertools.count()
+_TRACE = jax.make_user_context()
+_TRACES = itertools.count()
 
 
 def afresh() -> contextlib.AbstractContextManager[None]:
@@ -43,7 +44,8 @@ class Frozen:
         lowered = jax.jit(self._function, keep_unused=True).lower(*jax.tree.leaves(examples))
         text = lowered.as_text()
         operations = re.findall(r"\b(?:stablehlo|chlo)\.(\w+)", text)
-        self.operations, self.length = frozenset(operations), len(operations)
+        self.operations = frozenset(operations)
+        self.length = len(operations)
         structures = jax.tree.structure(examples), jax.tree.structure(self.returns)
         digest = hashlib.sha256(f"{structures}{text}".encode())
         for constant in constants:

@@ -37,11 +37,14 @@ def spelled_out(traced: ClosedJaxpr, rules: Rules, *inputs: ArrayLike) -> list[A
 
     equation: Any  # Newer versions of JAX give its values a type that has no dtype.
     for equation in jaxpr.eqns:
-        operands, name = list(map(read, equation.invars)), equation.primitive.name
+        operands = list(map(read, equation.invars))
+        name = equation.primitive.name
         results: list[ArrayLike]
         if name == "dot_general" and _is_small_product(equation):
-            ((left,), (right,)), (a, b) = equation.params["dimension_numbers"][0], operands
-            a, b = jnp.moveaxis(a, left, 0), jnp.moveaxis(b, right, 0)
+            ((left,), (right,)) = equation.params["dimension_numbers"][0]
+            a, b = operands
+            a = jnp.moveaxis(a, left, 0)
+            b = jnp.moveaxis(b, right, 0)
             spread = a.reshape(a.shape + (1,) * (b.ndim - 1)) * jnp.expand_dims(b, range(1, a.ndim))
             results = [spread.sum(0).astype(equation.outvars[0].aval.dtype)]
         elif name == "jit":

@@ -123,7 +123,8 @@ class _Walker(pickle.Pickler):
         cells = [cell.cell_contents for cell in function.__closure__ or ()]
         if _is_pure(f"{function.__globals__.get('__name__')}.{function.__name__}"):
             return self._identity(function.__code__), cells
-        names, known = _names_in(function.__code__), function.__globals__
+        names = _names_in(function.__code__)
+        known = function.__globals__
         self._names |= names
         read = {name: known[name] for name in sorted(names) if name in known}
         defaults = function.__defaults__, function.__kwdefaults__

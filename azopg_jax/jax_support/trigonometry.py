@@ -36,7 +36,8 @@ def _reduce(x: Float[Array, "*shape"]) -> tuple[Float[Array, "*shape"], Float[Ar
 
 
 def _series(angle: Float[Array, "*shape"], odd: int) -> Float[Array, "*shape"]:
-    square, rest = angle * angle, jnp.zeros_like(angle)
+    square = angle * angle
+    rest = jnp.zeros_like(angle)
     for power in range(_DEGREE[angle.dtype.name] - odd, 1, -2):
         rest = (rest + (-1) ** (power // 2) / math.factorial(power)) * square
     return 1 + rest

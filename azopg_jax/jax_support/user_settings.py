@@ -55,7 +55,8 @@ class InUserSettings:
     """A function that runs in those settings: on any thread, and wherever it is unpickled."""
 
     def __init__(self, function: Callable[..., Any], settings: UserSettings) -> None:
-        self.function, self._settings = function, settings
+        self.function = function
+        self._settings = settings
 
     def __call__(self, *arguments: Any) -> Any:
         before = [(option, option.swap_local(own)) for option, own in self._settings.overrides]

@@ -1,6 +1,7 @@
 """What a method is: it asks for rollouts, and is told their results. It never touches the plant.
 
-Its steps are generators, so each reads from top to bottom: `costs = yield Trials(...)`.
+It sees the parameters as one flat vector. Its steps are generators, so each reads from top to
+bottom: `costs = yield Trials(...)`.
 """
 
 from __future__ import annotations
@@ -19,16 +20,22 @@ from azopg_jax.traits import MethodTrait, Need, PlantTrait
 
 if TYPE_CHECKING:
     from azopg_jax.methods.paper.optimizers import Optimizer
-    from azopg_jax.methods.shared.initial_states import Starts
-    from azopg_jax.methods.shared.objective import Terms
+    from azopg_jax.methods.shared.initial_states import InitialStates
+    from azopg_jax.methods.shared.objective import Objective
     from azopg_jax.rollouts.base import Numbers, Rollouts
-    from azopg_jax.rollouts.calls.caller import Loss
+    from azopg_jax.rollouts.calls.caller import Arguments
+    from azopg_jax.rollouts.calls.results import CallResult
+    from azopg_jax.rollouts.policy import LinearGain
 else:
     Numbers = Any  # The real type would import JAX.
 
+Parameters = Float[np.ndarray, " size"]
+Vector = Float[np.ndarray, " d"]
+"""In a method's own coordinates, with an entry for each parameter that is free."""
+Points = Float[np.ndarray, "_points d"]
+Indices = Int[np.ndarray, " _"]
 Gain = Float[np.ndarray, "m p"]
-Bounds = Float[np.ndarray, "2 m p"]
-"""The least and the greatest that each entry of a gain may be."""
+"""The parameters of a `LinearGain`, as a matrix."""
 Rows = Float[Numbers, "count width"]
 """A row for each estimate or trial. Its first entry is a cost."""
 Tree = Any
@@ -41,35 +48,37 @@ It is a `@pytree`, and is compiled where the plant's rollouts are. If it has no 
 """
 
 
-def starts_empty(dtype: type = float) -> Any:
+def empty_array(dtype: type = float) -> Any:
     """A field of a method's state, whose array grows."""
     return dataclasses.field(default_factory=lambda: np.zeros(0, dtype))
 
 
 def with_entries(
-    gain: Gain, free: Int[np.ndarray, " d"], entries: Float[np.ndarray, "count d"]
-) -> Float[np.ndarray, "count m p"]:
-    """Copies of the gain, with those values in its free entries."""
-    gains = np.empty((len(entries), gain.size))
-    gains[:], gains[:, free] = gain.ravel(), entries
-    return gains.reshape(-1, *gain.shape)
+    parameters: Parameters, free: Int[np.ndarray, " d"], entries: Float[np.ndarray, "count d"]
+) -> Float[np.ndarray, "count size"]:
+    """Copies of the parameters, with those values in the free entries."""
+    rows = np.tile(parameters, (len(entries), 1))
+    rows[:, free] = entries
+    return rows
 
 
-def flat_bounds(bounds: Bounds | None, size: int) -> Float[np.ndarray, "2 size"]:
+def bounds_or_infinite(
+    bounds: Float[np.ndarray, "2 ..."] | None, size: int
+) -> Float[np.ndarray, "2 size"]:
     return np.full((2, size), np.inf) * [[-1], [1]] if bounds is None else bounds.reshape(2, size)
 
 
-class Usual(float):
+class DefaultValue(float):
     """A default that means something else than the same number would from the user.
 
-    Hydra and a checkpoint have null for it.
+    Hydra and a checkpoint have null for it. It is no None here, as programs read it as a number.
     """
 
 
 class Draws(NamedTuple):
     """The randomness of some estimates, which depends on the seed and their identities alone."""
 
-    directions: Float[Numbers, "count m p"]
+    directions: Float[Numbers, "count size"]
     states: Float[Numbers, "count n"]
     seeds: Integer[Numbers, " count"]
 
@@ -113,17 +122,14 @@ class Calls(NamedTuple):
     It lists every call that is still wanted. One whose ticket was listed before is under way.
     """
 
-    task: str
-    shared: Tree
-    inputs: tuple[np.ndarray, ...]
-    tickets: Int[np.ndarray, " count"]
+    by_ticket: dict[int, Arguments]
     rollouts_each: int = 1
 
 
 class Arrivals(NamedTuple):
-    results: "list[tuple[int, float | Loss]]"
+    results: list[tuple[int, CallResult]]
     """Each with its ticket."""
-    width: int | None = None
+    parallelism: int | None = None
     """How many calls can be made at once, if that is now fewer than the method was told."""
 
 
@@ -140,27 +146,27 @@ class Estimating(Protocol):
     def rollouts(self) -> int:
         """For each estimate."""
 
-    def __call__(self, rollouts: Rollouts, gain: Numbers, draws: Draws) -> Rows: ...
+    def __call__(self, rollouts: Rollouts, parameters: Numbers, draws: Draws) -> Rows: ...
 
 
 class Stream(NamedTuple):
-    """A whole step as two pure `@pytree` functions. The task is given the state's `gain`."""
+    """A whole step as two pure `@pytree` functions. The task is given the state's `parameters`."""
 
     estimator: Estimating
     updater: Callable[[Tree, Batch], Tree]
 
 
 class Report(NamedTuple):
-    gain: Gain
+    parameters: Parameters
     measured_cost: float
     """Undiscounted, and NaN where the method has measured none."""
-    best: tuple[Gain, float] | None = None
-    """A gain to fall back on, with its cost, to be kept for a resumed run."""
+    best: tuple[Parameters, float] | None = None
+    """Parameters to fall back on, with their cost, to be kept for a resumed run."""
 
 
 class Conclusion(NamedTuple):
     ending: Ending
-    gain: Gain
+    parameters: Parameters
     cost: float = math.nan
     error: float = math.nan
     """The standard error of the cost."""
@@ -171,10 +177,19 @@ class Past(NamedTuple):
     """What a resumed run had measured."""
 
     costs: Float[np.ndarray, " updates"] = np.zeros(0)
-    best: tuple[Gain, float] | None = None
+    best: tuple[Parameters, float] | None = None
 
 
-class Weights(NamedTuple):
+class Accuracy(NamedTuple):
+    """What the user asks of a method that has only costs to go by."""
+
+    tolerance: float
+    strict: bool
+    """Whether the tolerance is the user's own, so that no noise can excuse more."""
+    samples: int
+
+
+class CostWeights(NamedTuple):
     Q: Float[np.ndarray, "n n"]
     R: Float[np.ndarray, "m m"]
     N: Float[np.ndarray, "n m"]
@@ -185,12 +200,15 @@ class ProblemInfo:
     """All that a method may know of the plant and of the run."""
 
     traits: frozenset[PlantTrait]
-    initial_gain: Gain
-    pattern: Bool[np.ndarray, "m p"] | None = None
-    bounds: Bounds | None = None
+    initial_parameters: Parameters
+    policy: LinearGain | None
+    """None for a `Tuning`."""
+    pattern: Bool[np.ndarray, " size"] | None = None
+    """True for the parameters that may change."""
+    bounds: Float[np.ndarray, "2 size"] | None = None
     outputs: Float[np.ndarray, "p n"] | None = None
-    starts: Starts
-    weights: Weights | None
+    initial_states: InitialStates
+    weights: CostWeights | None
     """Of a quadratic cost. They are the user's wishes, and say nothing of the plant."""
     state_sizes: Float[np.ndarray, " n"] | None
     seed: int
@@ -199,17 +217,17 @@ class ProblemInfo:
     seeded: bool
     least_horizon: float
     """Before this time a quiet state proves nothing."""
-    width: int
+    parallelism: int
     """How many rollouts take no longer than one does: on slow workers, or on a wide device."""
-    first_width: int = 0
-    """A smaller round than `width` may still be quicker, down to this one."""
+    initial_parallelism: int = 0
+    """A smaller round may still be quicker, down to this one."""
     round_off: float = float(np.finfo(float).eps)
     """The precision of the rollouts."""
     solver_error: float = 0.0
     """By about this share, a cost jumps where an adaptive solver takes another step."""
     action_sizes: Float[np.ndarray, " m"] | None = None
     """Of an environment: half of each action's range, or infinity."""
-    terms: Terms | None = None
+    objective: Objective | None = None
     budget: int | None = None
     """Of rollouts."""
 
@@ -238,14 +256,28 @@ class ProblemInfo:
         return not self.timed and PlantTrait.TUNED not in self.traits
 
     @property
+    def size(self) -> int:
+        return len(self.initial_parameters)
+
+    @property
     def free(self) -> Int[np.ndarray, " d"]:
-        """The flat indices of the entries that may change."""
-        pattern = self.pattern
-        return np.arange(self.initial_gain.size) if pattern is None else np.flatnonzero(pattern)
+        """The indices of the parameters that may change."""
+        return np.arange(self.size) if self.pattern is None else np.flatnonzero(self.pattern)
+
+    @property
+    def limits(self) -> Float[np.ndarray, "2 size"]:
+        """The bounds, which are infinite where there are none."""
+        return bounds_or_infinite(self.bounds, self.size)
+
+    @property
+    def initial_gain(self) -> Gain:
+        """For a method that only a linear gain can have."""
+        assert self.policy is not None
+        return self.policy.unflatten(self.initial_parameters)
 
 
 class Method(abc.ABC, Generic[State]):
-    """One run's method. Its state is a NamedTuple of arrays, which a checkpoint can hold."""
+    """One run's method. Its state is a pytree of arrays, which a checkpoint can hold."""
 
     tasks: Mapping[str, Task]
     batch_size: int
@@ -263,11 +295,11 @@ class Method(abc.ABC, Generic[State]):
     """With this, the simulated engine can compile many updates as one scan."""
 
     @abc.abstractmethod
-    def init(self, gain: Gain) -> State:
+    def init(self, parameters: Parameters) -> State:
         """The first state, without any rollout."""
 
     @abc.abstractmethod
-    def warm_up(self, state: State) -> list[Ask]:
+    def warm_up(self, state: State) -> list[Estimates | Trials]:
         """Compile the master's part, and give an example of each ask, for the workers' part."""
 
     def prepare(self, state: State, past: Past) -> Steps[State]:

@@ -5,11 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from azopg_jax.errors import InputError, check_choice, check_number, log
-from azopg_jax.methods.base import Method, MethodChoice, ProblemInfo, Tree, Usual
+from azopg_jax.methods.base import Accuracy, DefaultValue, Method, MethodChoice, ProblemInfo, Tree
+from azopg_jax.methods.paper.constants import MIN_RADIUS
 from azopg_jax.traits import MethodTrait, Need, PlantTrait
-
-_LEAST_RADIUS = 4500
-"""Times the precision."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,7 +47,7 @@ class Paper(MethodChoice):
     def build(self, info: ProblemInfo) -> Method[Tree]:
         from azopg_jax.methods.paper import algorithm, measured, stepping
 
-        if info.terms:
+        if info.policy is None:
             raise InputError("A Tuning has no gain for method=paper to step. Use method=auto.")
         batch_size = self.batch_size or len(info.free)
         one_point = self.estimator == "one_point"
@@ -59,7 +57,9 @@ class Paper(MethodChoice):
                 "This optimizer holds its own learning rate, so step_size would be ignored. Leave "
                 "step_size out, or pass a function of it, such as optimizer=optax.adam."
             )
-        stepper = stepping.Stepper.checked(info.optimizer, self.step_size, info.initial_gain)
+        stepper = stepping.Stepper.checked(
+            info.optimizer, self.step_size, info.policy, info.initial_parameters
+        )
         bounds = info.bounds
         estimator = algorithm.Estimator(float(self.radius), float(self.horizon), bounds, one_point)
         updater = algorithm.Updater(float(self.step_size), info.pattern, bounds, stepper, one_point)
@@ -71,14 +71,14 @@ class Paper(MethodChoice):
         return {"batch_size": method.batch_size}
 
     def _check(self, info: ProblemInfo, batch_size: int, one_point: bool) -> None:
-        least = _LEAST_RADIUS * info.round_off * max(1, np.abs(info.initial_gain).max())
+        least = MIN_RADIUS * info.round_off * max(1, np.abs(info.initial_parameters).max())
         if PlantTrait.LINEAR not in info.traits and self.radius < least:
             raise InputError(
                 f"method.radius={self.radius:g} is lost in round-off when this plant's two costs "
                 f"are subtracted. Raise it, to {info.round_off ** (1 / 3):.0e} say."
             )
         reach = 2 * self.radius * np.sqrt(len(info.free))  # Of a pair, in any one entry.
-        if info.bounds is not None and np.ptp(info.bounds, axis=0).flat[info.free].min() < reach:
+        if info.bounds is not None and np.ptp(info.bounds, axis=0)[info.free].min() < reach:
             raise InputError(
                 f"With method.radius={self.radius:g}, the two gains of a pair can differ by "
                 f"{reach:.3g} in an entry, which is more than its bounds allow. Lower the radius."
@@ -114,7 +114,7 @@ class Auto(MethodChoice):
     rollout = "exact"
     fixed = ("samples",)
 
-    tolerance: float = Usual(1e-3)
+    tolerance: float = DefaultValue(1e-3)
     samples: int = 128
     horizon: float | None = None
     starts: int | None = None
@@ -139,30 +139,36 @@ class Auto(MethodChoice):
         return {"tolerance": float(self.tolerance)}
 
     def build(self, info: ProblemInfo) -> Method[Tree]:
-        from azopg_jax.methods import costs_only
-        from azopg_jax.methods.linear import newton, structured
-        from azopg_jax.methods.shared import restarts
+        from azopg_jax.methods.costs_only.method import CostsOnlyMethod
+        from azopg_jax.methods.linear.newton import NewtonMethod
+        from azopg_jax.methods.linear.structured import StructuredMethod
+        from azopg_jax.methods.shared.restarts import LocalMethod, Restarts
 
-        aim = float(self.tolerance), not isinstance(self.tolerance, Usual)
-        if info.terms and PlantTrait.COMPILED not in info.traits:
-            from azopg_jax.methods.tuning.method import TuningMethod
-
-            if (self.starts or 1) > 1:
-                raise InputError(
-                    "A Tuning looks for other minima by itself, so leave out method.starts."
-                )
-            return TuningMethod(info, info.terms, *aim, self.samples)
-        local: restarts.LocalMethod[Tree]
+        strict = not isinstance(self.tolerance, DefaultValue)
+        accuracy = Accuracy(float(self.tolerance), strict, self.samples)
+        if info.objective and PlantTrait.COMPILED not in info.traits:
+            return self._tuner(info, accuracy)
+        local: LocalMethod[Tree]
         if not info.timed:
             from azopg_jax.methods.population.method import PopulationMethod
 
-            local = PopulationMethod(info, *aim, self.samples)
+            local = PopulationMethod(info, accuracy)
         elif PlantTrait.GRAMIANS not in info.traits or self.horizon is not None:
-            local = costs_only.CostsOnlyMethod(info, *aim, self.samples, self.horizon)
+            local = CostsOnlyMethod(info, accuracy, self.horizon)
         elif PlantTrait.MODEL not in info.traits:
-            local = structured.StructuredMethod(info, self.tolerance)
+            local = StructuredMethod(info, self.tolerance)
         else:
             if (self.starts or 1) > 1:
                 log.warning("Full state feedback has one minimum, so method.starts is ignored.")
-            return newton.NewtonMethod(info, self.tolerance)
-        return restarts.Restarts(local, info, self.starts)
+            return NewtonMethod(info, self.tolerance)
+        return Restarts(local, info, self.starts)
+
+    def _tuner(self, info: ProblemInfo, accuracy: Accuracy) -> Method[Tree]:
+        from azopg_jax.methods.costs_only.method import CostsOnlyMethod
+        from azopg_jax.methods.tuning.method import TuningMethod, configure
+
+        if (self.starts or 1) > 1:
+            raise InputError(
+                "A Tuning looks for other minima by itself, so leave out method.starts."
+            )
+        return TuningMethod(configure(info, accuracy, CostsOnlyMethod), info.parallelism)

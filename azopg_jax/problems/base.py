@@ -10,14 +10,16 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from azopg_jax.errors import InputError, check_choice, check_number
-from azopg_jax.methods.base import Bounds, Weights
+from azopg_jax.methods.base import CostWeights
 from azopg_jax.problems.matrices import Matrix, as_array, as_matrix, as_weight, check_weights, show
+from azopg_jax.problems.reports import Reports
 from azopg_jax.problems.structure import as_covariance, as_outputs, as_pattern
+from azopg_jax.rollouts.policy import LinearGain
 from azopg_jax.traits import PlantTrait
 
 if TYPE_CHECKING:
     from azopg_jax.jax_support.runtime import Runtime
-    from azopg_jax.methods.shared.objective import Terms
+    from azopg_jax.methods.shared.objective import Objective
     from azopg_jax.problems.lqr import LQR
     from azopg_jax.rollouts.base import Kernel
     from azopg_jax.rollouts.calls.caller import Call
@@ -44,7 +46,7 @@ class Problem(abc.ABC):
     initial_states: Matrix | str
     pattern: Bool[np.ndarray, "m p"] | None = None
     """True where the gain may change."""
-    bounds: Bounds | None = None
+    bounds: Float[np.ndarray, "2 m p"] | None = None
     outputs: Float[np.ndarray, "p n"] | None = None
     covariance: Float[np.ndarray, "n n"] | None = None
     dt: float | None = None
@@ -56,9 +58,16 @@ class Problem(abc.ABC):
     """If so, a run's gains have one more column than the user's, which is minus the offset."""
 
     @property
+    def policy(self) -> LinearGain:
+        """How the parameters act on the plant. A `Tuning` leaves that to its simulator."""
+        columns = self.initial_gain.shape[1]
+        return LinearGain(self.m, columns - 1 if self.has_offset else columns, self.has_offset)
+
+    @property
     def structured(self) -> bool:
         """Whether the gain is any less than full state feedback."""
-        C, pattern = self.outputs, self.pattern
+        C = self.outputs
+        pattern = self.pattern
         sees_all = C is None or np.array_equal(C, np.eye(self.n))
         return not (sees_all and (pattern is None or pattern.all()))
 
@@ -79,7 +88,7 @@ class Problem(abc.ABC):
         return None
 
     @property
-    def weights(self) -> Weights | None:
+    def weights(self) -> CostWeights | None:
         return None
 
     @property
@@ -88,9 +97,19 @@ class Problem(abc.ABC):
         return None
 
     @property
-    def terms(self) -> Terms | None:
+    def terms(self) -> Objective | None:
         """What the user has said of the parameters and the cost, if this is a `Tuning`."""
         return None
+
+    @property
+    def reports(self) -> Reports:
+        return Reports()
+
+    def as_gains(
+        self, parameters: Float[np.ndarray, "*count size"]
+    ) -> Float[np.ndarray, "*count m p"]:
+        """A method's flat vectors in the shape of `initial_gain`."""
+        return parameters.reshape(*parameters.shape[:-1], *self.initial_gain.shape)
 
     def split(
         self, gains: Float[np.ndarray, "*count m p"]
@@ -127,8 +146,8 @@ class QuadraticProblem(Problem):
     N: Matrix
 
     @property
-    def weights(self) -> Weights:
-        return Weights(self.Q, self.R, self.N)
+    def weights(self) -> CostWeights:
+        return CostWeights(self.Q, self.R, self.N)
 
     @property
     def state_covariance(self) -> Float[np.ndarray, "n n"]:
@@ -149,7 +168,8 @@ class QuadraticProblem(Problem):
 
 
 def cost_weights(Q: object, R: object, N: object, n: int, m: int) -> tuple[Matrix, Matrix, Matrix]:
-    Q, R = as_weight("Q", Q, n), as_weight("R", R, m)
+    Q = as_weight("Q", Q, n)
+    R = as_weight("R", R, m)
     N = np.zeros((n, m)) if N is None else as_matrix("N", N, n, m)
     check_weights(Q, R, N)
     return Q, R, N

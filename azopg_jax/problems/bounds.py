@@ -8,12 +8,14 @@ import numpy as np
 from jaxtyping import Float
 
 from azopg_jax.errors import InputError
-from azopg_jax.methods.base import Bounds, Gain
+from azopg_jax.methods.base import Gain
 from azopg_jax.problems.matrices import MatrixLike, show
 
 if TYPE_CHECKING:
     from azopg_jax.problems.base import Problem
 
+Bounds = Float[np.ndarray, "2 m p"]
+"""The least and the greatest that each entry of a gain may be."""
 BoundsLike: TypeAlias = tuple[MatrixLike | None, MatrixLike | None]
 """The lower bound and the upper. Each is None, a number, or an array of the gain's shape."""
 
@@ -71,8 +73,9 @@ def bounds_reached(problem: Problem, gain: Gain) -> str:
         f"{problem.entry_name(*entry)} is on its {_SIDES[side]} bound of {gain[tuple(entry)]:g}"
         for side, *entry in places[:_MOST_NAMED]
     ]
-    more = [f"{len(places) - _MOST_NAMED} more entries are on theirs"] * (len(places) > _MOST_NAMED)
-    return f"{'; '.join(names + more)}." if names else ""
+    if len(places) > _MOST_NAMED:
+        names.append(f"{len(places) - _MOST_NAMED} more entries are on theirs")
+    return f"{'; '.join(names)}." if names else ""
 
 
 def real_numbers(value: object, none: float) -> Float[np.ndarray, "..."] | None:

@@ -42,7 +42,8 @@ def mass_spring_damper(
             and `covariance`.
     """
     check_number("plant.masses", masses, least=1, most=MAX_STATES // 2, whole=True)
-    zero, identity = np.zeros((masses, masses)), np.eye(masses)
+    zero = np.zeros((masses, masses))
+    identity = np.eye(masses)
     coupling = 2 * identity - np.eye(masses, k=1) - np.eye(masses, k=-1)
     A = np.block([[zero, identity], [-coupling, -coupling]])
     B = np.vstack([zero, identity])

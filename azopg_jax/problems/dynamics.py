@@ -91,14 +91,15 @@ class Dynamics(QuadraticProblem):
         from azopg_jax.rollouts.nonlinear.kernel import NonlinearKernel
 
         assert isinstance(choice, Diffrax)
-        function, states = self.function, self.starts
+        function = self.function
+        states = self.starts
         if isinstance(states, str):
             states = np.diag(np.sqrt(np.diag(self.state_covariance)))
         if self.trim_point is not None:
             x0, u0 = np.split(self.trim_point, [self.n])
             function = functools.partial(_in_deviations, function, x0, u0, bool(self.dt))
         return NonlinearKernel.of(
-            function, self.weights, self.outputs, states, choice, runtime, self.dt
+            function, self.policy, self.weights, self.outputs, states, choice, runtime, self.dt
         )
 
 

@@ -14,9 +14,8 @@ from azopg_jax.problems.base import Problem, as_gain
 from azopg_jax.problems.bounds import BoundsLike, as_bounds
 from azopg_jax.problems.matrices import GainLike, Matrix, MatrixLike, as_array, as_matrix
 from azopg_jax.problems.structure import as_pattern
-from azopg_jax.rollouts.calls.caller import Caller
 from azopg_jax.rollouts.episodes.actions import Actions
-from azopg_jax.rollouts.episodes.caller import Episodes, read_episode
+from azopg_jax.rollouts.episodes.caller import EpisodeCaller
 from azopg_jax.system.references import Reference
 from azopg_jax.traits import PlantTrait
 
@@ -62,7 +61,8 @@ class Environment(Problem):
         steps: int | None = None,
     ) -> None:
         check_number("steps", steps, least=1, below=2**31, whole=True, optional=True)
-        self._steps, self._rows = steps, None
+        self._steps = steps
+        self._rows = None
         if initial_gain is not None:
             given = as_array("initial_gain", getattr(initial_gain, "gain", initial_gain))
             self._rows = len(np.atleast_2d(given))
@@ -71,27 +71,32 @@ class Environment(Problem):
         made = self._make if _is_jax(id) else self._first(id)
         self._in_jax = made if _is_jax(made) else None
         self.n, actions = self._inspect_jax() if _is_jax(made) else self._inspect(made)
-        self.m, self.initial_states, self.action_sizes = len(actions.low), "normal", actions.sizes
+        self.m = len(actions.low)
+        self.initial_states = "normal"
+        self.action_sizes = actions.sizes
 
         gain = as_gain(initial_gain, self.n, self.m)
         self.pattern = as_pattern(pattern, gain.shape)
-        self.initial_gain, self.bounds = gain, as_bounds(bounds, gain, self.pattern)
+        self.initial_gain = gain
+        self.bounds = as_bounds(bounds, gain, self.pattern)
         if (start := self._first_offset(offset, getattr(initial_gain, "offset", None))) is not None:
-            self.has_offset, column = True, np.ones((self.m, 1), bool)
+            self.has_offset = True
+            column = np.ones((self.m, 1), bool)
             self.initial_gain = np.hstack([gain, 0 - start])
             if self.pattern is not None:
                 self.pattern = np.hstack([self.pattern, column])
             if self.bounds is not None:
                 self.bounds = np.dstack([self.bounds, [-np.inf * column, np.inf * column]])
 
-    def rollouts(self, choice: object, runtime: Runtime) -> Caller | EpisodeKernel:
+    def rollouts(self, choice: object, runtime: Runtime) -> EpisodeCaller | EpisodeKernel:
         if self._in_jax is None:
-            episodes = Episodes(self._make, self._steps)
-            return Caller(episodes, takes_seed=True, close=episodes.close, read=read_episode)
+            return EpisodeCaller(self._make, self.policy, self._steps)
         from azopg_jax.rollouts.episodes.interfaces import interface
         from azopg_jax.rollouts.episodes.kernel import EpisodeKernel
 
-        return EpisodeKernel.of(interface(self._in_jax, self._steps, self._rows), runtime)
+        return EpisodeKernel.of(
+            interface(self._in_jax, self._steps, self._rows), self.policy, runtime
+        )
 
     def _first(self, id: object) -> Any:
         if isinstance(self._make, str):
@@ -117,7 +122,8 @@ class Environment(Problem):
         gymnasium = import_extra("gymnasium", "gymnasium", "An Environment")
         try:
             with contextlib.closing(made):
-                actions, n = made.action_space, gymnasium.spaces.flatdim(made.observation_space)
+                actions = made.action_space
+                n = gymnasium.spaces.flatdim(made.observation_space)
         except Exception as error:
             raise InputError(f"{made!r:.80} is no environment ({describe(error)})") from error
         return n, Actions.of(actions)

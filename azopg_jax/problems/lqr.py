@@ -135,11 +135,10 @@ class LQR(QuadraticProblem):
     def unstructured(self) -> LQR:
         """The same plant and cost, under full state feedback."""
         full = copy.copy(self)
-        full.initial_gain, full.traits = (
-            self.on_states(self.initial_gain),
-            self.traits | {PlantTrait.MODEL},
-        )
-        full.outputs = full.pattern = None
+        full.initial_gain = self.on_states(self.initial_gain)
+        full.traits = self.traits | {PlantTrait.MODEL}
+        full.outputs = None
+        full.pattern = None
         return full
 
     @property

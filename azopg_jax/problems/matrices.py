@@ -90,7 +90,8 @@ def as_array(name: str, value: object, limited: bool = True) -> Float[np.ndarray
 
 def as_plant(A: object, B: object) -> tuple[Float[np.ndarray, "n n"], Float[np.ndarray, "n m"]]:
     """A, and B, which may be a row or a vector for a single input."""
-    A, B = np.atleast_2d(as_array("A", A)), np.atleast_2d(as_array("B", B))
+    A = np.atleast_2d(as_array("A", A))
+    B = np.atleast_2d(as_array("B", B))
     n = len(A)
     if A.shape != (n, n):
         raise InputError(

@@ -11,7 +11,7 @@ from azopg_jax.problems.base import Problem, as_function, as_states
 from azopg_jax.problems.bounds import BoundsLike, as_bounds
 from azopg_jax.problems.matrices import GainLike, MatrixLike, as_array
 from azopg_jax.problems.structure import as_pattern
-from azopg_jax.rollouts.calls.caller import SIGNATURE, Caller
+from azopg_jax.rollouts.calls.caller import SIGNATURE, GainCaller
 from azopg_jax.system.references import Reference
 
 
@@ -60,8 +60,8 @@ class Simulator(Problem):
                 self.n = shape[-1] if shape else 1
         self.initial_states = as_states(initial_states, self.n)
 
-    def rollouts(self, choice: object, runtime: object) -> Caller:
-        return Caller(self.function, self.seeded, users_own=True)
+    def rollouts(self, choice: object, runtime: object) -> GainCaller:
+        return GainCaller(self.function, self.policy, self.seeded)
 
 
 def _check_signature(function: Callable[..., float], seeded: bool, shape: tuple[int, ...]) -> None:

@@ -1,1 +1,1 @@
-"""From gains and initial states to costs. All that a method ever learns of the plant."""
+"""From parameters and initial states to costs. All that a method ever learns of the plant."""

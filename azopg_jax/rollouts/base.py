@@ -30,24 +30,24 @@ class Rollouts(Protocol):
 
     def costs(
         self,
-        gains: Float[Any, "batch m p"],
+        parameters: Float[Any, "batch size"],
         states: Float[Any, "batch n"],
         horizon: Scalar,
         seeds: Integer[Any, " batch"],
         ceiling: Scalar = math.inf,
     ) -> Float[Any, " batch"]:
-        """One rollout for each gain. Past `ceiling`, its cost may be given as infinite."""
+        """One rollout for each row. Past `ceiling`, its cost may be given as infinite."""
 
     def pairs(
         self,
-        gains: Float[Any, "*batch m p"],
-        directions: Float[Any, "batch m p"],
+        parameters: Float[Any, "*batch size"],
+        directions: Float[Any, "batch size"],
         states: Float[Any, "batch n"],
         radius: Scalar,
         horizon: Scalar,
         seeds: Integer[Any, " batch"],
     ) -> tuple[Float[Any, " batch"], Float[Any, " batch"]]:
-        """(f₊ + f₋) / 2 and (f₊ − f₋) / 2r, from rollouts under K + rU and K − rU."""
+        """(f₊ + f₋) / 2 and (f₊ − f₋) / 2r, from rollouts under θ + rU and θ − rU."""
 
 
 @runtime_checkable
@@ -55,9 +55,9 @@ class OutcomeRollouts(Protocol):
     """For a plant that sets its own length, and says more than its cost."""
 
     def outcomes(
-        self, gains: Float[Any, "batch m p"], seeds: Integer[Any, " batch"], observations: int
+        self, parameters: Float[Any, "batch size"], seeds: Integer[Any, " batch"], observations: int
     ) -> Float[Any, "batch width"]:
-        """Each cost, followed by the constraints of a tuning or by what an `Episode` has seen."""
+        """Each cost, followed by the constraints of a tuning or by an `Episode`'s statistics."""
 
 
 @pytree
@@ -93,13 +93,6 @@ class Kernel:
         """The likely cause of a NaN cost, and its remedy."""
 
 
-def on_states(
-    gains: Float[Array, "*batch m p"], C: Float[Array, "p n"] | None
-) -> Float[Array, "*batch m n"]:
-    """KC, as a sum, since a dense product cannot be part of one kernel."""
-    return gains if C is None else (gains[..., None] * C).sum(axis=-2)
-
-
 def steps_in(horizon: Scalar, dt: Scalar) -> Float[Array, ""]:
     """A whole number, unless the horizon is more than round-off from a multiple of dt."""
     steps = jnp.asarray(horizon / dt)
@@ -107,8 +100,8 @@ def steps_in(horizon: Scalar, dt: Scalar) -> Float[Array, ""]:
     return jnp.where(near, jnp.round(steps), steps)
 
 
-def in_tiles(simulate: Callable[..., Batched], most: int, *arrays: Array) -> Batched:
-    """`simulate(*arrays)`, on at most that many of their rows at a time."""
+def in_tiles(simulate: Callable[..., Batched], most: int, *arrays: Any) -> Batched:
+    """`simulate(*arrays)`, on at most `most` rows at a time. All but the first may be pytrees."""
     batch = len(arrays[0])
     tiles = -(-batch // most)
     if tiles == 1:
@@ -119,5 +112,5 @@ def in_tiles(simulate: Callable[..., Batched], most: int, *arrays: Array) -> Bat
         padding = [(0, tiles * size - batch)] + [(0, 0)] * (array.ndim - 1)
         return jnp.pad(array, padding, mode="edge").reshape(tiles, size, *array.shape[1:])
 
-    results = jax.lax.map(lambda tile: simulate(*tile), tuple(map(cut, arrays)))
+    results = jax.lax.map(lambda tile: simulate(*tile), jax.tree.map(cut, arrays))
     return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:])[:batch], results)

@@ -52,14 +52,15 @@ class Diffrax:
         check_number("rollout.max_step", self.max_step, above=0, optional=True)
 
     def needs(self) -> list[Need]:
-        linear = [Need("rollout.solver=taylor", PlantTrait.LINEAR, _OTHER_SOLVERS)]
         changed = [key for key in _OF_A_SOLVER if getattr(self, key) != getattr(Diffrax, key)]
-        return [
+        needs = [
             Need("rollout=diffrax", PlantTrait.COMPILED, _LEAVE_OUT),
             Need("rollout=diffrax", PlantTrait.TIMED, _LEAVE_OUT),
             *(Need(f"rollout.{key}", PlantTrait.CONTINUOUS, "Leave it out.") for key in changed),
-            *linear * (self.solver == "taylor"),
         ]
+        if self.solver == "taylor":
+            needs.append(Need("rollout.solver=taylor", PlantTrait.LINEAR, _OTHER_SOLVERS))
+        return needs
 
     def linear_kernel(self, matrices: Matrices, runtime: Runtime) -> LinearKernel:
         from azopg_jax.rollouts.linear.ode import DiffraxKernel

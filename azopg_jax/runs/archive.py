@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from azopg_jax.errors import InputError, describe
-from azopg_jax.runs.folder import CHECKPOINT, check_format, replacing
+from azopg_jax.runs.folder import CHECKPOINT, check_format
 from azopg_jax.runs.migrations import migrate
+from azopg_jax.system.atomic import replacing
 
-FORMAT = 3
+FORMAT = 4
 
 
 def write(folder: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from azopg_jax.engines.calls import Arguments, CallLog, Finished
+from azopg_jax.engines.calls import CallLog, Finished
 from azopg_jax.engines.master.channel import Update
 from azopg_jax.engines.master.dispatch import Tally
 from azopg_jax.engines.master.rounds import Taped
@@ -16,7 +16,8 @@ from azopg_jax.errors import InputError
 from azopg_jax.methods.base import Method, Tree
 from azopg_jax.problems.base import Problem
 from azopg_jax.problems.lqr import LQR
-from azopg_jax.rollouts.episodes.actions import Episode
+from azopg_jax.rollouts.calls.caller import Arguments
+from azopg_jax.rollouts.calls.results import Episode, cost_of
 from azopg_jax.runs import archive
 from azopg_jax.runs.journal import Journal
 from azopg_jax.settings import Settings
@@ -46,7 +47,7 @@ def save(
         "estimates": dataclasses.asdict(last.tally),
         "clock": journal.clock,
         "replayable": journal.replayable,
-        "width": journal.width,
+        "parallelism": journal.parallelism,
         "rollouts": last.work.rollouts,
         "failures": dataclasses.asdict(last.work.failures),
         "tape": [taped.digest for taped in last.tape],
@@ -66,15 +67,16 @@ def save(
 
 
 def _call_arrays(calls: CallLog, next_identity: int) -> dict[str, np.ndarray]:
-    known, samples = calls.since(next_identity), calls.samples()
+    known = calls.since(next_identity)
+    samples = calls.samples()
     arrays = {
         "calls.keys": np.array(list(known), np.int64).reshape(-1, 2),
-        "calls.costs": np.array(list(known.values()), float),
-        "samples.cost": np.array([call.cost for call in samples], float),
+        "calls.costs": np.array(list(map(cost_of, known.values())), float),
+        "samples.fingerprint": np.array([call.fingerprint for call in samples], float),
     }
-    if seen := [cost.seen for cost in known.values() if isinstance(cost, Episode)]:
-        arrays["calls.episodes"] = np.array([isinstance(cost, Episode) for cost in known.values()])
-        arrays["calls.seen"] = np.array(seen)
+    if episodes := [result for result in known.values() if isinstance(result, Episode)]:
+        arrays["calls.episodes"] = np.array([isinstance(each, Episode) for each in known.values()])
+        arrays["calls.statistics"] = np.array([episode.statistics for episode in episodes])
     for name in Arguments._fields:
         arrays[f"samples.{name}"] = np.array([getattr(call.arguments, name) for call in samples])
     return arrays
@@ -84,12 +86,11 @@ def _call_log(arrays: dict[str, np.ndarray], converged: bool) -> CallLog | None:
     if "calls.keys" not in arrays:
         return None
     keys, costs = (arrays[f"calls.{name}"].tolist() for name in ("keys", "costs"))
-    if "calls.seen" in arrays:
-        for at, seen in zip(
-            np.flatnonzero(arrays["calls.episodes"]), arrays["calls.seen"], strict=True
-        ):
-            costs[at] = Episode.of(costs[at], seen)
-    columns = (arrays[f"samples.{name}"] for name in (*Arguments._fields, "cost"))
+    if "calls.statistics" in arrays:
+        places = np.flatnonzero(arrays["calls.episodes"])
+        for at, statistics in zip(places, arrays["calls.statistics"], strict=True):
+            costs[at] = Episode(costs[at], statistics)
+    columns = (arrays[f"samples.{name}"] for name in (*Arguments._fields, "fingerprint"))
     rows = (list(map(_plain, row)) for row in zip(*columns, strict=True))
     samples = [Finished(Arguments(*row[:-1]), row[-1]) for row in rows]
     return CallLog(dict(zip(map(tuple, keys), costs, strict=True)), samples, converged)
@@ -114,7 +115,8 @@ class Checkpoint:
         header, self._arrays = archive.read(folder)
         try:
             self.settings: dict[str, Any] = header["settings"]
-            self.plant, self._kind = header["plant"], header["problem"]
+            self.plant = header["plant"]
+            self._kind = header["problem"]
             place = header["seconds"], header["next_identity"], Tally(**header["estimates"])
             work = Work(header["rollouts"], Failures(**header["failures"]))
             tape = tuple(map(self._taped, range(len(header["tape"])), header["tape"]))
@@ -128,7 +130,7 @@ class Checkpoint:
                 float(self._arrays["best_cost"]),
                 header["clock"],
                 header["replayable"],
-                header["width"],
+                header["parallelism"],
                 header["since"],
                 array.array("d", self._arrays["history"].astype(np.float64).tobytes()),
                 array.array("q", self._arrays["record"].astype(np.int64).tobytes()),
@@ -164,14 +166,16 @@ class Checkpoint:
         return given
 
     def journal(self, method: Method[Tree], problem: Problem) -> Journal:
-        journal, state = self._journal, method.init(self._arrays["state.gain"])
+        journal = self._journal
         # In format 1, `auto` took Newton steps from unit states on every plant. Where it no longer
         # does, it goes on from the gain alone.
         replaced = self._first_auto and (not problem.model or problem.state_sizes is not None)
         if replaced or self._gain_alone:
+            state = method.init(self._arrays["state.gain"].ravel())
             last = journal.last._replace(state=state, tape=())
             return dataclasses.replace(journal, last=last, replayable=False)
-        return dataclasses.replace(journal, last=journal.last._replace(state=self._state(state)))
+        state = self._state(method.init(problem.initial_gain.ravel()))
+        return dataclasses.replace(journal, last=journal.last._replace(state=state))
 
     def _state(self, template: Tree) -> Tree:
         expected = _state_arrays(template)

@@ -14,9 +14,10 @@ import numpy as np
 from azopg_jax.engines.master.dispatch import Tally
 from azopg_jax.errors import InputError, describe
 from azopg_jax.runs import archive
-from azopg_jax.runs.folder import CHECKPOINT, HISTORY, RESULT, check_format, replacing
+from azopg_jax.runs.folder import CHECKPOINT, HISTORY, RESULT, check_format
 from azopg_jax.runs.result import COLUMNS, RECORD_WIDTH, History, Record, Result
 from azopg_jax.status import Failures
+from azopg_jax.system.atomic import replacing
 
 FORMAT = 1
 _IN_JSON = [

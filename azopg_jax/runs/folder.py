@@ -1,4 +1,4 @@
-"""A run's folder: claimed by one run at a time, and written without ever leaving half a file."""
+"""A run's folder: claimed by one run at a time, and checked before anything is written to it."""
 
 import contextlib
 import os
@@ -6,11 +6,12 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO
 
 from azopg_jax.errors import InputError
 
-CHECKPOINT, RESULT, HISTORY = "checkpoint.npz", "result.json", "history.csv"
+CHECKPOINT = "checkpoint.npz"
+RESULT = "result.json"
+HISTORY = "history.csv"
 
 
 @contextlib.contextmanager
@@ -54,21 +55,6 @@ def _locked(folder: Path) -> Iterator[None]:
         yield
     finally:
         os.close(descriptor)
-
-
-@contextlib.contextmanager
-def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` only once it is wholly on disk."""
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        with partial.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        with contextlib.suppress(OSError):
-            partial.unlink()
 
 
 def check_format(path: Path, found: object, supported: int) -> None:

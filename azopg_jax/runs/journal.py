@@ -19,7 +19,7 @@ class Journal:
     best_cost: float = math.inf
     clock: str = "real"
     replayable: bool = True
-    width: int = 1
+    parallelism: int = 1
     """As the method was told it, which shapes its asks."""
     since: int = 0
     """The update from which the measured costs are those of the plant as it is now."""
@@ -33,23 +33,30 @@ class Journal:
         """Note an update. A resumed run's first is the one noted last, and replaces its row."""
         if update.restarted:
             update = self.restart(update)
-        self.last, version = update, update.version
+        self.last = update
+        version = update.version
         if version * len(COLUMNS) < len(self.rows):
             mean, worst = self.rows[-2:]
             del self.rows[-len(COLUMNS) :]
         else:
-            total = count = worst = 0
+            total = 0
+            count = 0
+            worst = 0
             for source in update.sources:
                 self.pieces.fromlist([version, *source])
-                age, size = version - 1 - source[1], source[-1]
-                total, count, worst = total + age * size, count + size, max(worst, age)
+                age = version - 1 - source[1]
+                size = source[-1]
+                total = total + age * size
+                count = count + size
+                worst = max(worst, age)
             mean = total / (count or 1)
         place = version, update.seconds, update.work.rollouts
         self.rows.fromlist([*place, cost, gap, measured, mean, worst])
 
     def restart(self, update: Update) -> Update:
         """Forget what was measured before an update that begins again from its gain."""
-        self.since, self.best_cost = update.version, math.inf
+        self.since = update.version
+        self.best_cost = math.inf
         self.replayable &= update.version == 0
         self.last = update._replace(restarted=False)
         return self.last
@@ -58,7 +65,7 @@ class Journal:
         return self.rows[row * len(COLUMNS) + COLUMNS.index(name)]
 
     def past(self) -> Past:
-        best = (self.best_gain, self.best_cost) if math.isfinite(self.best_cost) else None
+        best = (self.best_gain.ravel(), self.best_cost) if math.isfinite(self.best_cost) else None
         return Past(self.table()[self.since + 1 :, COLUMNS.index("measured_cost")], best)
 
     def table(self) -> Float[np.ndarray, "rows columns"]:

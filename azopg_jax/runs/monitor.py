@@ -63,13 +63,18 @@ class Monitor:
         if self.ending or not updates:
             return
         reports = [self.method.report(update.state) for update in updates]
-        journal, referee, noted = self.journal, self.referee, max(len(self.journal), 1)
+        journal = self.journal
+        referee = self.referee
+        noted = max(len(self.journal), 1)
         readings: list[Reading | None] = [None] * len(updates)
+        gains = self.problem.as_gains(np.array([report.parameters for report in reports]))
         if referee:
-            readings[::-stride] = referee.read([report.gain for report in reports[::-stride]])
+            readings[::-stride] = referee.read(list(gains[::-stride]))
         elif best := reports[-1].best:
-            journal.best_gain, journal.best_cost = best
-        for update, (gain, measured, _), read in zip(updates, reports, readings, strict=True):
+            journal.best_gain = self.problem.as_gains(best[0])
+            journal.best_cost = best[1]
+        for update, gain, report, read in zip(updates, gains, reports, readings, strict=True):
+            measured = report.measured_cost
             reading = read or Reading(gain, math.nan if referee else measured)
             journal.add(update, reading.cost, reading.gap, measured)
             if self.callback and update.version >= noted and not self.request:
@@ -105,16 +110,19 @@ class Monitor:
         if not len(journal):
             self.observe([journal.last])
         self.update_books(channel)
-        last, conclusion = journal.last, channel.conclusion
+        last = journal.last
+        conclusion = channel.conclusion
         if self.ending or conclusion is None:
             ending = self.ending or channel.ending
             assert ending is not None
             conclusion = serve(self.method.conclude(last.state, ending, last.work, 0))
-        ending, reading = conclusion.ending, Reading(conclusion.gain, conclusion.cost)
+        ending = conclusion.ending
+        reading = Reading(self.problem.as_gains(conclusion.parameters), conclusion.cost)
         if self.referee:
-            ending, reading = self.referee.conclude(ending, conclusion.gain, journal)
+            ending, reading = self.referee.conclude(ending, reading.gain, journal)
         ending = self._reworded(ending, reading, channel)
-        terms, (gain, offset) = self.problem.terms, self.problem.split(reading.gain)
+        terms = self.problem.terms
+        gain, offset = self.problem.split(reading.gain)
         history = History.from_table(journal.table())
         return Result(
             status=ending.status,

@@ -12,31 +12,11 @@ from jaxtyping import Bool, Float
 from matplotlib.figure import Figure
 
 from azopg_jax.analysis import truth
+from azopg_jax.figures import COLOURS, STYLE, save
 from azopg_jax.problems.lqr import LQR
-from azopg_jax.runs.folder import replacing
 from azopg_jax.runs.result import Result
 
-# Okabe and Ito's colours, which survive colour blindness and grey print.
-COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]
-STYLE: dict[Any, Any] = {
-    "axes.prop_cycle": f"cycler(color={COLOURS})",
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.grid": True,
-    "axes.titlesize": 10,
-    "axes.formatter.limits": (-4, 6),
-    "grid.alpha": 0.25,
-    "font.size": 9,
-    "legend.frameon": False,
-    "lines.linewidth": 1.4,
-    "savefig.dpi": 200,
-}
 _MARGINS = {"left": 0.095, "right": 0.975, "bottom": 0.15, "top": 0.86, "wspace": 0.27}
-
-
-def save(figure: Figure, path: Path) -> None:
-    with replacing(path) as file:
-        figure.savefig(file, format="png", pil_kwargs={"compress_level": 3})
 
 
 @matplotlib.rc_context(STYLE)
@@ -54,9 +34,10 @@ def _panels(title: str) -> tuple[Figure, Any]:
 
 @matplotlib.rc_context(STYLE)
 def convergence(folder: Path, result: Result, target: float | None) -> None:
-    history, settings = result.history, result.settings
+    history = result.history
+    settings = result.settings
     engine = settings["engine"]
-    workers = f"{engine['workers']} worker{'s' * (engine['workers'] > 1)}"
+    workers = f"{engine['workers']} worker{'s' if engine['workers'] > 1 else ''}"
     title = f"method={settings['method']['name']}, {workers} ({engine['name']}): {result.status}"
     if engine["wait"] or engine["slow_share"]:
         title += f"\nwaits after each rollout: {engine['wait']:g} s, and "
@@ -64,11 +45,13 @@ def convergence(folder: Path, result: Result, target: float | None) -> None:
     figure, panels = _panels(title)
 
     if result.optimal_cost is None:
-        values, label = history.cost, "cost (optimum unknown)"
+        values = history.cost
+        label = "cost (optimum unknown)"
     else:
         # A start that is unstable, or already optimal, gives no scale for the gap.
         scale = "(f(K₀) − f*)" if abs(history.gap[0] - 1) < 1e-9 else "f*"
-        values, label = np.maximum(history.gap, 1e-16), f"(f(K) − f*) / {scale}"
+        values = np.maximum(history.gap, 1e-16)
+        label = f"(f(K) − f*) / {scale}"
     known = np.isfinite(values)
     clock = "time (s)" if result.clock == "real" else f"time (s), {result.clock} clock"
     across = (history.seconds, clock), (history.rollouts, "rollouts")
@@ -116,7 +99,8 @@ def response(folder: Path, problem: LQR, gain: np.ndarray, optimum: truth.Optimu
     problem = problem.unstructured
     reference = truth.poles(problem, loops[1 if stabilised else -1][1])
     slowest = -truth.growths(problem, reference).max()
-    end, steps = 5 / (slowest if slowest > 0 else np.abs(reference).max() or 1), 300
+    end = 5 / (slowest if slowest > 0 else np.abs(reference).max() or 1)
+    steps = 300
     if problem.dt:  # So far that is in samples, of which each point drawn takes a whole number.
         stride = math.ceil(min(end, 1e15) / steps)
         steps = max(math.ceil(min(end, 1e15) / stride), min(problem.n + 2, steps))
@@ -164,16 +148,18 @@ def heat_map(
     pattern: Bool[np.ndarray, "m p"] | None,
     outputs: bool,
 ) -> None:
-    (m, p), peak = gain.shape, np.abs(gain).max() or 1.0
+    m, p = gain.shape
+    peak = np.abs(gain).max() or 1.0
     figure = Figure(figsize=(6.5, min(max(1.1 + 4.6 * m / p, 2), 5.5)), layout="constrained")
-    axes, fixed = figure.subplots(), pattern is not None and ~pattern
+    axes = figure.subplots()
+    fixed = pattern is not None and ~pattern
     shown = np.ma.masked_array(gain, fixed & (gain == 0))
     colours = matplotlib.colormaps["RdBu_r"].with_extremes(bad="0.8")
     image = axes.imshow(
         shown, colours, vmin=-peak, vmax=peak, aspect="auto", extent=(0.5, p + 0.5, m + 0.5, 0.5)
     )
     figure.colorbar(image, aspect=12)
-    title = "The gain K" + " (grey entries are held at zero)" * bool(np.ma.is_masked(shown))
+    title = "The gain K (grey entries are held at zero)" if np.ma.is_masked(shown) else "The gain K"
     axes.set(title=title, xlabel="output" if outputs else "state", ylabel="input")
     axes.locator_params(integer=True, min_n_ticks=1)
     axes.grid(False)

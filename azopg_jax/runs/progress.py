@@ -5,11 +5,11 @@ import functools
 import math
 import sys
 import time
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from azopg_jax.problems.reports import Reports
 from azopg_jax.runs.journal import Journal
 from azopg_jax.runs.result import Result
 from azopg_jax.stop import Stop
@@ -20,12 +20,12 @@ _LINE_SECONDS = 2.0
 class Progress:
     """Writes to standard error. The bar fills towards whichever target or budget is nearest."""
 
-    def __init__(
-        self, stop: Stop, target_gap: float | None, brief: Callable[[Any], str] | None = None
-    ) -> None:
-        """`brief` tells of the best parameters, from the method's state."""
-        self._stop, self._target, self._brief = stop, target_gap, brief
-        self._next_line, self._shown = 0.0, -1
+    def __init__(self, stop: Stop, target_gap: float | None, reports: Reports) -> None:
+        self._stop = stop
+        self._target = target_gap
+        self._reports = reports
+        self._next_line = 0.0
+        self._shown = -1
         self._bar = None
         if sys.stderr.isatty():
             from tqdm import tqdm
@@ -38,7 +38,8 @@ class Progress:
         rollouts = max(rollouts, journal.last.work.rollouts)
         if not (len(journal) or rollouts):
             return
-        update, seconds = journal.last.version, journal.last.seconds
+        update = journal.last.version
+        seconds = journal.last.seconds
         cost, gap = (
             journal.cell(name, -1) if len(journal) else math.nan for name in ("cost", "gap")
         )
@@ -51,10 +52,12 @@ class Progress:
         text = (
             f"update {update:,}  {_time(seconds, journal.clock)}  {quality}  {rollouts:,} rollouts"
         )
-        if self._brief:
+        if self._reports.counts_calls:
             text = f"{rollouts:,} calls  {_time(seconds, journal.clock)}"
             if math.isfinite(cost):
-                text += f"  best so far {cost:.6g} at {self._brief(journal.last.state)}"
+                text += (
+                    f"  best so far {cost:.6g} at {self._reports.best_so_far(journal.last.state)}"
+                )
         if self._bar is not None:
             shares = [update / (self._stop.max_updates or math.inf)]
             shares.append(seconds / (self._stop.max_seconds or math.inf))
@@ -64,7 +67,8 @@ class Progress:
             self._bar.n = min(max(shares), 1.0)
             self._bar.set_description_str(text)
         elif time.monotonic() >= self._next_line and rollouts != self._shown:
-            self._next_line, self._shown = time.monotonic() + _LINE_SECONDS, rollouts
+            self._next_line = time.monotonic() + _LINE_SECONDS
+            self._shown = rollouts
             with contextlib.suppress(OSError):  # A closed pipe or a full log must not end a run.
                 print(text, file=sys.stderr, flush=True)
 
@@ -74,7 +78,9 @@ class Progress:
 
 
 def summary(result: Result) -> str:
-    cost, optimal, tally = result.cost, result.optimal_cost, result.estimates
+    cost = result.cost
+    optimal = result.optimal_cost
+    tally = result.estimates
     quality = "unknown" if cost is None else f"{cost:.8g}"
     if result.cost_error:
         quality += f" ± {result.cost_error:.2g}"

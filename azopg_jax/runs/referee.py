@@ -27,7 +27,9 @@ class Referee:
     def __init__(
         self, problem: LQR, optimal_cost: float | None, target: float | None, safeguarded: bool
     ) -> None:
-        self._problem, self._target, self._safeguarded = problem, target, safeguarded
+        self._problem = problem
+        self._target = target
+        self._safeguarded = safeguarded
         self._optimal = math.nan if optimal_cost is None else optimal_cost
         self._initial = truth.cost(problem, problem.initial_gain)
         excess = self._initial - self._optimal
@@ -45,7 +47,8 @@ class Referee:
     def judge(self, reading: Reading, journal: Journal) -> Ending | None:
         """Called once the reading is in the journal."""
         if reading.cost < journal.best_cost:
-            journal.best_gain, journal.best_cost = reading.gain, reading.cost
+            journal.best_gain = reading.gain
+            journal.best_cost = reading.cost
         if self._target is not None and reading.gap <= self._target:
             return Ending("converged", f"The gap reached its target of {self._target:g}.")
         if math.isinf(reading.cost) and not self._safeguarded:

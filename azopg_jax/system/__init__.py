@@ -1,1 +1,1 @@
-"""The process's surroundings: BLAS's threads, interrupts, and functions named by their files."""
+"""The operating system: BLAS's threads, interrupts, atomic writes, and users' source files."""

@@ -21,7 +21,9 @@ class _Limit:
     """
 
     def __init__(self) -> None:
-        self._lock, self._holds, self._undo = threading.Lock(), 0, contextlib.ExitStack()
+        self._lock = threading.Lock()
+        self._holds = 0
+        self._undo = contextlib.ExitStack()
         self._owner: threading.Thread | None = None
 
     @functools.cached_property

@@ -52,7 +52,8 @@ class ProblemReference(Reference):
 
 def load(option: str, reference: str, start: Path) -> Any:
     source, _, name = reference.rpartition(":" if ":" in reference else ".")
-    path, is_file = (start / source).resolve(), source.endswith(".py")
+    path = (start / source).resolve()
+    is_file = source.endswith(".py")
     if (folder := str(path.parent if is_file else start)) not in sys.path:
         sys.path.append(folder)
     try:

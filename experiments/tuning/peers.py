@@ -16,7 +16,7 @@ import scipy.optimize
 from jaxtyping import Float
 
 import azopg_jax as az
-from azopg_jax.methods.shared.scales import Scales, first_knees
+from azopg_jax.methods.shared.scales import Scales, initial_asinh_scales
 
 Vector = Float[np.ndarray, " _"]
 _STEP, _PENALTY, _FAILED = 0.7, 10.0, 30.0
@@ -31,7 +31,9 @@ class Box:
 
     def __init__(self, problem: az.Tuning, simulate: Callable[[Vector], Vector]) -> None:
         start, bounds = problem.initial_gain[0], problem.bounds[:, 0]
-        self.scales = Scales(start, bounds, problem.logarithmic, first_knees(start, bounds))
+        self.scales = Scales(
+            start, bounds, problem.logarithmic, initial_asinh_scales(start, bounds)
+        )
         self.low, self.high, self.best = self.scales.low, self.scales.high, 0 * start
         self.bounds = scipy.optimize.Bounds(self.low, self.high)
         self.constrained = bool(problem.constraints)

@@ -2,6 +2,7 @@
 
 import os
 import pty
+import select
 import signal
 import subprocess
 import sys
@@ -15,7 +16,7 @@ from tests.support import (
     AZOPG,
     ROOT,
     budget,
-    checkpointed_update,
+    checkpointed,
     learn_small,
     read_result,
     run,
@@ -27,9 +28,9 @@ from tests.support import (
 def test_a_signalled_run_resumes_to_the_gain_of_an_unbroken_one(number, tmp_path):
     endless = [*QUICK, "stop.gap=null", "engine.wait=0.001", "engine.chunk=3", "hydra.run.dir=."]
     with subprocess.Popen([*AZOPG, *endless], cwd=tmp_path) as process:
-        wait_for(lambda: checkpointed_update(tmp_path) > 0)
+        wait_for(lambda: checkpointed(tmp_path) > 0)
         process.send_signal(number)
-    reached = checkpointed_update(tmp_path)
+    reached = checkpointed(tmp_path)
     if number != signal.SIGKILL:
         result = read_result(tmp_path)
         assert (process.returncode, result["status"]) == (128 + number, "interrupted")
@@ -41,8 +42,11 @@ def test_a_signalled_run_resumes_to_the_gain_of_an_unbroken_one(number, tmp_path
 
 def test_a_hung_worker_does_not_block_exit_and_a_terminal_gets_a_bar(tmp_path):
     (tmp_path / "rig.py").write_text(
-        "import threading, time\n"
+        "import itertools, os, threading, time\n"
+        "calls = itertools.count()\n"
         "def cost(K, x, t):\n"
+        "    late = next(calls) > 50\n"
+        "    while late and not os.path.exists('seen'): time.sleep(0.02)\n"
         "    time.sleep(3600 * threading.current_thread().name.endswith('0'))\n"
         "    return 1.0\n"
     )
@@ -53,15 +57,23 @@ def test_a_hung_worker_does_not_block_exit_and_a_terminal_gets_a_bar(tmp_path):
         *plant,
         "stop.max_updates=40",
         "engine.workers=2",
-        "engine.wait=0.005",
         "plots=false",
     ]
     environment = os.environ | {"TQDM_NCOLS": "100", "TQDM_NROWS": "20"}
-    done = subprocess.run(command, cwd=tmp_path, stderr=terminal, env=environment, timeout=120)
-    shown = os.read(reader, 10**5).decode()
-    assert done.returncode == 0
-    assert "%|" in shown
-    assert "measured cost 1" in shown
+    shown = bytearray()
+
+    def cost_is_shown():
+        if select.select([reader], [], [], 0)[0]:
+            shown.extend(os.read(reader, 10**5))
+        return b"measured cost 1" in shown
+
+    with subprocess.Popen(command, cwd=tmp_path, stderr=terminal, env=environment) as process:
+        try:
+            wait_for(cost_is_shown)
+        finally:
+            (tmp_path / "seen").touch()
+        wait_for(lambda: cost_is_shown() and process.poll() is not None)
+    assert (process.returncode, b"%|" in shown) == (0, True)
 
 
 @pytest.mark.parametrize(("argument", "code"), [("--help", 0), ("method.radius=0", 2)])

@@ -28,8 +28,7 @@ def main():
         options = {"method": method, "rollout": "exact"}
         result = az.learn(problem, engine=engine, **options)
         replays = rank > 0 or np.allclose(az.replay(problem, result)[-1], result.gain, 1e-10, 0)
-        workers = np.unique(result.record.worker).tolist()
-        found[name] = {"status": result.status, "workers": workers, "replays": bool(replays)}
+        found[name] = {"status": result.status, "replays": bool(replays)}
     found["auto gain"], found["optimal gain"] = (
         result.gain.tolist(),
         az.optimal_gain(unstable).tolist(),
@@ -46,6 +45,7 @@ def main():
     az.learn(rig(), engine=engine, stop=az.Stop(max_updates=10), output="run", plots=False)
     result = az.resume("run", rig(), stop=az.Stop(max_updates=30), plots=False)
     found["resumed"] = {"updates": result.updates, "staleness": result.max_staleness}
+    found["workers at a barrier"] = np.unique(result.record.worker).tolist()
 
     estimate = SimulatorRunner.run
     if rank == 2:
@@ -69,9 +69,12 @@ def main():
     az.learn(rig(), engine=az.MPI(), stop=az.Stop(max_updates=1))
     found["freed"] = everyone.allgather(len(freed))
 
-    # Rank 2 is busy from before the run until well after it.
-    pause = 4
-    slow = rig(lambda *_: time.sleep(pause if rank == 2 else 0.005) or 1.0)
+    def busy_until_the_master_has_returned(*_):
+        while rank == 2 and not Path("rank0").exists():
+            time.sleep(0.02)
+        return 1.0
+
+    slow = rig(busy_until_the_master_has_returned)
     result = az.learn(slow, engine=az.MPI(), stop=az.Stop(max_updates=40))
     found["hung"] = {"updates": result.updates, "workers": np.unique(result.record.worker).tolist()}
     Path(f"rank{rank}").write_text(result.status)

@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 from azopg_jax.jax_support.runtime import Runtime
-from tests.support import AZOPG, ROOT, checkpointed_update, read_result, run, wait_for
+from tests.support import AZOPG, ROOT, checkpointed, read_result, run, wait_for
 
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
 
@@ -26,9 +26,10 @@ def test_a_script_learns_with_both_methods_resumes_and_waits_for_a_slow_rank(tmp
     done = run(mpiexec(3, sys.executable, ROOT / "tests/engines/mpi_script.py"), tmp_path)
     assert done.returncode == 0, done.stderr
     found = json.loads((tmp_path / "found.json").read_text())
-    assert found["paper"] == {"status": "converged", "workers": [0, 1], "replays": True}
-    assert found["auto"] == {"status": "converged", "workers": [0, 1], "replays": True}
+    assert found["paper"] == {"status": "converged", "replays": True}
+    assert found["auto"] == {"status": "converged", "replays": True}
     assert found["resumed"] == {"updates": 30, "staleness": 0}
+    assert found["workers at a barrier"] == [0, 1]
     assert found["tuned"] == ["converged", [2, 2]]
     assert found["same result on every rank"]
     assert found["local ranks"] == [0, 1, 2]
@@ -45,11 +46,13 @@ def test_a_script_learns_with_both_methods_resumes_and_waits_for_a_slow_rank(tmp
 def aborted(tmp_path_factory):
     """The launcher lingers over a job that is aborted, so these two run side by side."""
     hung = (
-        "import time, azopg_jax as az; from mpi4py import MPI\n"
+        "import os, time, azopg_jax as az; from mpi4py import MPI\n"
         "from azopg_jax.engines.mpi import team as ranks\n"
         "ranks._HUNG_SECONDS, hangs = 1, MPI.COMM_WORLD.rank == 2\n"
-        "plant = az.Simulator(lambda *_: time.sleep(3600 if hangs else 0.02) or 1.0, [[0]])\n"
-        "print(az.learn(plant, engine='mpi', stop=az.Stop(max_updates=40)).updates)"
+        "plant = az.Simulator(lambda *_: time.sleep(3600 if hangs else 0) or 1.0, [[0]])\n"
+        "print(az.learn(plant, engine='mpi', stop=az.Stop(max_updates=40)).updates, flush=True)\n"
+        "open(f'done{MPI.COMM_WORLD.rank}', 'w').close()\n"
+        "while not os.path.exists('done1'): time.sleep(0.02)"
     )
     single = "import mpi4py; mpi4py.rc.thread_level = 'single'; import azopg_jax.cli as c; c.main()"
     jobs = {
@@ -75,7 +78,7 @@ def test_only_rank_0_writes_and_sigterm_to_every_rank_saves_the_run(tmp_path):
     options = ["plant=simulator", "plant.function=rig.py:cost", "plant.initial_gain=[0,0]"]
     command = mpiexec(3, *AZOPG, "engine=mpi", *options, "stop.plateau=null", "engine.wait=0.01")
     with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, text=True) as job:
-        wait_for(lambda: any(checkpointed_update(f) > 0 for f in tmp_path.glob("outputs/*/*")))
+        wait_for(lambda: any(checkpointed(f) > 0 for f in tmp_path.glob("outputs/*/*")))
         for rank in psutil.Process(job.pid).children():
             rank.terminate()
         output = job.communicate(timeout=60)[0]

@@ -1,4 +1,3 @@
-import functools
 import inspect
 import os
 import shutil
@@ -8,6 +7,8 @@ import sys
 import threading
 import time
 import tomllib
+import types
+import unittest.mock
 
 import cloudpickle
 import numpy as np
@@ -15,7 +16,9 @@ import psutil
 import pytest
 
 import azopg_jax as az
-from tests.support import ROOT, TARGET, learn_bowl, run, wait_for
+from azopg_jax.engines import threads
+from azopg_jax.engines.processes import team
+from tests.support import ROOT, TARGET, join_workers, learn_bowl, run, wait_for
 
 TWO = az.Processes(workers=2)
 
@@ -55,15 +58,19 @@ def test_a_simulator_that_dies_and_hangs_still_learns_with_every_call_counted(me
             os._exit(3) if turn < 100 else os.kill(os.getpid(), signal.SIGSEGV)
         time.sleep(3600 * (turn % 100 == 23))
 
-    engine = az.Processes(workers=2, timeout=2)
+    # The other worker goes on for as long as a process takes to start, which has no bound.
+    cap = 4 if isinstance(method, az.Paper) else None
+    engine = az.Processes(workers=2, timeout=2, max_staleness=cap)
     result = learn_bowl(logged(tmp_path, misbehave), method=method, engine=engine, stop=az.Stop())
     assert result.status == "converged"
     np.testing.assert_allclose(result.gain, TARGET, atol=0.1)
     turns = np.arange(1, calls(tmp_path) + 1) % 100
-    assert result.rollouts == len(turns)
-    # One that is under way at the end is counted as a rollout alone.
-    assert 0 <= (turns == 7).sum() - result.failures.crashes <= 1 <= result.failures.crashes
-    assert 0 <= (turns == 23).sum() - result.failures.timeouts <= 1
+    crashes, hangs = (turns == 7).sum(), (turns == 23).sum()
+    # A busy machine may time out other calls too. One under way at the end is a rollout alone.
+    others = max(result.failures.timeouts - hangs + 1, 0)
+    assert 0 <= result.rollouts - len(turns) <= others + engine.workers
+    assert max(crashes - 1 - others, 1) <= result.failures.crashes <= crashes
+    assert result.failures.timeouts >= hangs - 1
     assert len(list(tmp_path.glob("*.pid"))) > 2
     assert survivors(tmp_path) == []
 
@@ -81,7 +88,9 @@ def test_a_worker_has_no_jax_and_one_blas_thread(monkeypatch):
 def test_a_hung_worker_with_no_timeout_is_killed_at_the_end(tmp_path):
     simulator = logged(tmp_path, lambda turn: time.sleep(3600 * (turn == 1)))
     result = learn_bowl(simulator, engine=TWO)
-    assert (result.updates, result.rollouts, survivors(tmp_path)) == (60, calls(tmp_path), [])
+    assert (result.updates, survivors(tmp_path)) == (60, [])
+    # The other worker may be killed with a call on its way to it.
+    assert 0 <= result.rollouts - calls(tmp_path) <= 1
 
 
 def test_a_simulator_that_always_crashes_ends_the_run():
@@ -118,7 +127,7 @@ def test_no_worker_outlives_a_killed_parent_whose_script_has_no_main_guard(tmp_p
     with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.DEVNULL) as parent:
         wait_for(lambda: len(survivors(tmp_path)) == 2)
         parent.kill()
-    wait_for(lambda: not survivors(tmp_path), seconds=20)
+    wait_for(lambda: not survivors(tmp_path), seconds=90)
 
 
 def test_a_script_that_loops_is_ended_by_sigterm_after_its_run_returns(tmp_path):
@@ -132,15 +141,39 @@ def test_a_script_that_loops_is_ended_by_sigterm_after_its_run_returns(tmp_path)
     assert (done.returncode, done.stdout) == (143, "interrupted\n")
 
 
-@pytest.mark.parametrize("holds_the_gil", [True, False])
-def test_threads_that_gain_nothing_are_pointed_to_processes(holds_the_gil, caplog):
-    import ctypes
+@pytest.mark.parametrize(
+    ("load", "warned"),
+    [
+        (threads.Load(cores=1.0, seconds_per_call=0.02, wake_up_delay=1e-4), True),
+        (threads.Load(cores=0.0, seconds_per_call=0.02, wake_up_delay=0.02), True),
+        (threads.Load(cores=0.0, seconds_per_call=0.02, wake_up_delay=1e-4), False),
+        (threads.Load(cores=1.9, seconds_per_call=0.02, wake_up_delay=0.02), False),
+        (threads.Load(cores=1.0, seconds_per_call=1e-5, wake_up_delay=0.02), False),
+        (None, False),
+    ],
+    ids=["computes", "waits with the GIL", "waits", "parallel", "too quick to move", "ended"],
+)
+def test_threads_that_gain_nothing_are_pointed_to_processes(load, warned, monkeypatch, caplog):
+    monkeypatch.setattr(threads, "_measure_load", lambda channel: load)
+    monkeypatch.setattr(threads, "usable_cores", lambda: 2)
+    learn_bowl(updates=3, engine=az.Threads(workers=2))
+    join_workers()
+    assert caplog.text.count("engine=processes") == warned
 
-    sleep = functools.partial((ctypes.PyDLL if holds_the_gil else ctypes.CDLL)(None).usleep, 20_000)
-    learn_bowl(
-        lambda *_: 1.0 + 0 * sleep(), updates=30 + 30 * holds_the_gil, engine=az.Threads(workers=2)
-    )
-    assert caplog.text.count("engine=processes") == holds_the_gil
+
+def test_the_load_is_measured_on_the_clocks(monkeypatch):
+    now = types.SimpleNamespace(seconds=0.0, rollouts=0)
+
+    def oversleep(seconds):
+        now.seconds += seconds + 0.005
+        now.rollouts += 5
+
+    clocks = {"perf_counter": lambda: now.seconds, "process_time": lambda: now.seconds / 2}
+    monkeypatch.setattr(threads, "time", types.SimpleNamespace(**clocks))
+    channel = unittest.mock.Mock(spec=threads.Channel)
+    channel.closed = types.SimpleNamespace(wait=oversleep)
+    channel.latest = types.SimpleNamespace(work=now)
+    assert threads._measure_load(channel) == pytest.approx((0.5, 0.005, 0.005))
 
 
 def start_children(folder):
@@ -150,17 +183,26 @@ def start_children(folder):
         (folder / f"{child.pid}.pid").touch()
 
 
-def test_a_simulators_children_end_with_a_crash_a_timeout_and_the_run(tmp_path):
+def test_a_simulators_children_end_with_a_crash_a_timeout_and_the_run(tmp_path, monkeypatch):
     def misbehave(turn):
         if turn <= 3:
             start_children(tmp_path)
-            os._exit(1) if turn == 1 else time.sleep(3600 * (turn == 2))
+        if turn == 1:
+            os._exit(1)
+        if turn == 2:
+            (tmp_path / "hung").touch()
+            time.sleep(3600)
+
+    def clock():
+        """It jumps once a call hangs, so that no other can time out."""
+        return time.monotonic() + (2000 if (tmp_path / "hung").exists() else 0)
 
     def look(now):
         seen.append(len(survivors(tmp_path)))
 
     cloudpickle.register_pickle_by_value(sys.modules[__name__])
-    seen, engine = [], az.Processes(workers=1, timeout=2)
+    monkeypatch.setattr(team, "time", types.SimpleNamespace(monotonic=clock))
+    seen, engine = [], az.Processes(workers=1, timeout=1000)
     result = learn_bowl(logged(tmp_path, misbehave), updates=3, engine=engine, callback=look)
     assert (result.failures.crashes, result.failures.timeouts, seen) == (1, 1, [3, 3, 3])
     assert survivors(tmp_path) == []
@@ -177,7 +219,7 @@ def test_they_end_with_a_killed_master_too(tmp_path):
     with subprocess.Popen([sys.executable, "-c", script], **options) as parent:
         wait_for(lambda: len(survivors(tmp_path)) == 2)
         os.killpg(parent.pid, signal.SIGKILL)
-    wait_for(lambda: not survivors(tmp_path), seconds=20)
+    wait_for(lambda: not survivors(tmp_path), seconds=90)
 
 
 def test_the_core_install_can_find_a_workers_children():

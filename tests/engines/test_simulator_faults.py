@@ -10,7 +10,16 @@ import numpy as np
 import pytest
 
 import azopg_jax as az
-from tests.support import SMALL, TARGET, UNSTABLE, assert_accounted, bowl, learn_bowl
+from tests.support import (
+    SMALL,
+    TARGET,
+    UNSTABLE,
+    Overlap,
+    assert_accounted,
+    bowl,
+    join_workers,
+    learn_bowl,
+)
 
 ALONE = az.Threads(workers=1)
 METHODS = pytest.mark.parametrize(
@@ -70,16 +79,16 @@ def test_infinite_costs_at_a_bad_gain_end_the_papers_run_though_the_simulator_wo
     assert (result.status, result.rollouts < 500) == ("diverged", True)
 
 
-class Rig:
-    def cost(self, gain, state, horizon):
-        self.gain = gain
-        time.sleep(0.002)
-        return bowl(self.gain, state, horizon)
-
-
 @METHODS
 def test_calls_that_disturb_each_other_are_made_in_turn(method, caplog):
-    result = learn(Rig().cost, method=method, engine=az.Threads(workers=3))
+    def cost(gain, state, horizon):
+        rig["gain"] = gain
+        if "disturb" not in caplog.text:
+            overlap()
+        return bowl(rig["gain"], state, horizon)
+
+    rig, overlap = {}, Overlap()
+    result = learn(cost, method=method, engine=az.Threads(workers=3))
     assert caplog.text.count("calls disturb each other") == 1
     assert (result.status, result.cost) == ("converged", pytest.approx(1, rel=0.01))
     assert_accounted(result)
@@ -89,10 +98,16 @@ def test_processes_that_share_a_file_disturb_each_other_too(tmp_path, caplog):
     def through_a_file(gain, state, horizon):
         np.save(own := tmp_path / f"{os.getpid()}.npy", gain)
         own.replace(tmp_path / "input.npy")
-        time.sleep(0.01)
+        for _ in range(0 if (tmp_path / "noticed").exists() else 20):  # Until the other call does.
+            if (np.load(tmp_path / "input.npy") == gain).all():
+                time.sleep(0.005)
         return 1 + float(((np.load(tmp_path / "input.npy") - [1, -2]) ** 2).sum())
 
-    result = learn(through_a_file, engine=az.Processes(workers=2))
+    def notice(now):
+        if "disturb" in caplog.text:
+            (tmp_path / "noticed").touch()
+
+    result = learn(through_a_file, engine=az.Processes(workers=2), callback=notice)
     assert "calls disturb each other" in caplog.text
     np.testing.assert_allclose(result.gain, TARGET, atol=0.04)
 
@@ -213,5 +228,6 @@ def test_an_episode_with_no_reward_fails_and_is_closed(reward, tmp_path):
 )
 def test_every_environment_is_closed(engine, tmp_path):
     az.learn(limited(steady(tmp_path), 5), engine=engine, stop=az.Stop(max_rollouts=40))
+    join_workers()
     assert list(tmp_path.glob("*.open")) == []
     assert len(list(tmp_path.glob("*.closed"))) > 1

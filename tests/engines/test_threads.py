@@ -10,7 +10,16 @@ from azopg_jax.analysis import truth
 from azopg_jax.engines.master import ledger
 from azopg_jax.engines.master.master import Master
 from azopg_jax.engines.workers.runner import SimulatorRunner
-from tests.support import SMALL, TARGET, assert_accounted, bowl, learn_bowl, learn_small, wait_for
+from tests.support import (
+    SMALL,
+    TARGET,
+    assert_accounted,
+    bowl,
+    join_workers,
+    learn_bowl,
+    learn_small,
+    wait_for,
+)
 
 
 def is_worker(number):
@@ -37,7 +46,8 @@ def test_one_worker_has_no_staleness_and_repeats_exactly(chunk):
     assert first.rollouts == second.rollouts == 16 * first.updates
 
 
-def test_replay_matches_a_four_thread_run():
+def test_replay_matches_a_four_thread_run(start_together):
+    start_together(4)
     result = learn_small(200, engine=az.Threads(workers=4, chunk=3, wait=1e-4))
     assert set(result.record.worker.ravel()) == {0, 1, 2, 3}
     assert result.max_staleness == result.record.staleness.max() > 0
@@ -58,14 +68,14 @@ def test_a_blocked_worker_does_not_block_the_others(hang):
         blocked.wait()
         return bowl(*arguments)
 
-    result = learn_bowl(simulator, 100, engine=az.Threads(workers=3))
+    result = learn_bowl(simulator, 100, engine=az.Threads(workers=2))
     assert (result.status, result.updates) == ("stopped", 100)
     assert 0 not in result.record.worker
     np.testing.assert_allclose(result.gain, TARGET, atol=0.01)
 
 
 def test_hung_workers_do_not_block_the_time_limit(hang):
-    result = learn_bowl(lambda *_: hang(), stop=az.Stop(max_seconds=0.2))
+    result = learn_bowl(lambda *_: hang(), engine=az.Threads(), stop=az.Stop(max_seconds=0.2))
     assert (result.status, result.updates) == ("stopped", 0)
     assert "max_seconds" in result.message
 
@@ -105,7 +115,7 @@ def test_a_worker_that_raises_is_reported_and_the_others_go_on(barrier, monkeypa
 
 def test_the_run_fails_with_the_cause_when_no_worker_is_left(monkeypatch):
     monkeypatch.setattr(SimulatorRunner, "run", lambda *_, **__: [][0])
-    result = learn_bowl()
+    result = learn_bowl(engine=az.Threads(workers=2))
     assert (result.status, result.exit_code) == ("failed", 1)
     assert "IndexError" in result.message
 
@@ -125,7 +135,41 @@ def test_a_barrier_gives_every_worker_its_share_and_no_staleness():
     assert (np.sort(result.record.worker) == [0, 0, 0, 1, 1, 2, 2]).all()
 
 
-def test_a_cap_drops_stale_estimates():
+def test_by_default_an_estimate_is_used_however_stale_and_each_is_counted(monkeypatch):
+    push, delivered, overtaken, late = Master.push, [], threading.Event(), threading.Event()
+
+    def ordered(master, job, delivery):
+        """Worker 0 delivers its first estimate after a hundred of worker 1's."""
+        if job.order.worker == 0:
+            overtaken.wait()
+        elif sum(delivered) >= 100:
+            overtaken.set()
+            late.wait()
+        push(master, job, delivery)
+        delivered.append(job.order.size)
+        if job.order.worker == 0:
+            late.set()
+
+    def pulled(master, worker):
+        if worker == 1:
+            first.wait()
+        job = pull(master, worker)
+        first.set()
+        return job
+
+    pull, first = Master.pull, threading.Event()
+    monkeypatch.setattr(Master, "pull", pulled)
+    monkeypatch.setattr(Master, "push", ordered)
+    result = learn_small(20, engine=az.Threads(workers=2, chunk=1))
+    join_workers()
+    assert (result.record.staleness[12, 4], result.record.worker[12, 4]) == (12, 0)
+    assert (result.estimates.used, result.estimates.dropped) == (160, 0)
+    # One more may have been delivered after the books were closed.
+    assert 0 <= sum(delivered) - result.estimates.received <= 1
+
+
+def test_a_cap_drops_stale_estimates(start_together):
+    start_together(8)
     result = learn_bowl(engine=az.Threads(workers=8, wait=1e-3, max_staleness=1))
     assert result.max_staleness == 1
     assert result.estimates.dropped > 0

@@ -114,7 +114,8 @@ def test_a_budget_ends_it_honestly():
 def test_inexact_rollouts_never_give_a_false_converged():
     loose = dataclasses.replace(az.Diffrax(), rtol=0.3, atol=0.3)
     result = az.learn(UNSTABLE, method=az.Auto(tolerance=1e-10), rollout=loose, engine=ALONE)
-    assert result.status != "converged" or suboptimality(UNSTABLE, result.gain) <= 1e-10
+    assert (result.status, "too inexact" in result.message) == ("stopped", True)
+    assert 1e-10 < suboptimality(UNSTABLE, result.gain) < 0.01
 
 
 def test_an_asynchronous_run_replays():

@@ -135,7 +135,7 @@ def test_whatever_the_bounds_start_units_wall_and_budget(first):
         cost, start, (low, high), budget, least = drawn_problem(seed)
         lab = Lab(cost, start, bounds=(low, high), seed=seed)
         ending, gain, reported, *_ = lab.learn(budget)
-        tried = np.array([call[0][0] for call in lab.calls] + [gain[0]])
+        tried = np.array([call[0] for call in lab.calls] + [gain])
         assert ((low <= tried) & (tried <= high)).all(), seed
         assert cost(gain) <= cost(start), seed
         assert np.isnan(reported) or reported == cost(gain), seed

@@ -9,7 +9,7 @@ import pytest
 
 import azopg_jax as az
 from azopg_jax.jax_support.runtime import Runtime, jit
-from azopg_jax.methods.population.coordinates import Seen
+from azopg_jax.methods.population.coordinates import ObservationStatistics
 from tests.environments import Linear, unstable
 from tests.support import budget
 
@@ -28,13 +28,13 @@ def by_hand(environment, gain, seed):
 @pytest.mark.parametrize("fused", [True, False])
 def test_lanes_that_are_refilled_give_each_episode_its_own_outcome(fused):
     environment, runtime = unstable(edge=2.5, episode_length=12), Runtime("float32", None)
-    gains, seeds = np.random.default_rng(0).normal(size=(23, 1, 2)), np.arange(23)
+    gains, seeds = np.random.default_rng(0).normal(size=(23, 2)), np.arange(23)
     gains[5] = np.nan  # As a short order is padded.
     with runtime.active():
         kernel = az.Environment(environment).rollouts(None, runtime)
         kernel = dataclasses.replace(kernel, tile=4, fused=fused)
         found = np.asarray(jit(type(kernel).outcomes)(kernel, runtime.put(gains), seeds))
-        expected = np.array([by_hand(environment, gains[i], i) for i in seeds if i != 5])
+        expected = np.array([by_hand(environment, gains[i, None], i) for i in seeds if i != 5])
     assert np.isnan(found[5, 0])
     assert {1, 12} < {*expected[:, 1]}
     np.testing.assert_allclose(np.delete(found, 5, axis=0), expected, rtol=1e-3, atol=1e-4)
@@ -43,7 +43,10 @@ def test_lanes_that_are_refilled_give_each_episode_its_own_outcome(fused):
 def test_statistics_add_up_as_if_taken_at_once():
     parts = np.split(1e3 + np.random.default_rng(0).normal(size=(30, 2)), [4, 21])
     rows = np.array([[len(part), *part.mean(0), *part.var(0)] for part in parts])
-    found, whole = Seen.of(rows[:2]).including(Seen.of(rows[2:])), np.vstack(parts)
+    found, whole = (
+        ObservationStatistics.of(rows[:2]).including(ObservationStatistics.of(rows[2:])),
+        np.vstack(parts),
+    )
     np.testing.assert_allclose(np.hstack(found), [30, *whole.mean(0), *whole.var(0)])
 
 

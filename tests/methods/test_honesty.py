@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 
 import azopg_jax as az
+from azopg_jax.methods.costs_only.termination import Termination
 from azopg_jax.runs import archive
 from experiments.black_boxes import simulator, value_matrix
 from tests.methods.search.parts import Lab, first_order, of_gain
 from tests.methods.test_costs_only import ALONE, stated_horizon
+from tests.release.records import spoiled
 from tests.support import TARGET, UNSTABLE, bowl, budget
 
 
@@ -68,7 +70,7 @@ def test_at_a_budgets_end_the_cost_and_its_error_hold_for_the_horizon_that_is_na
             calls
         )
         horizon = 1e3 if ending.status == "converged" else stated_horizon(ending)
-        truth, start = (value_matrix(plant, K, horizon).trace() for K in (gain, 0 * gain))
+        truth, start = (value_matrix(plant, K[None], horizon).trace() for K in (gain, 0 * gain))
         assert truth <= start * (1 + 1e-9)
         misses += abs(cost - truth) > 3 * error + 1e-3 * truth
         assert np.isfinite(error) or "may be far off" in ending.message
@@ -95,21 +97,24 @@ def test_an_entry_that_only_stirs_a_seeded_sensors_noise_does_not_run_away():
         assert np.abs(learn(cost, [0, 0, 0], 1500, seed=seed).gain - [1, -2, 0]).max() < 100
 
 
-def test_a_tolerance_that_is_given_is_not_widened_for_noise():
-    def noisy(*arguments):
-        return bowl(*arguments) * random.normal(1, 0.01)
+@pytest.mark.parametrize(("tolerance", "status"), [(None, "converged"), (1e-3, "stopped")])
+def test_a_tolerance_that_is_given_is_not_widened_for_noise(tolerance, status):
+    lab = Lab(bowl, [0, 0], method=az.Auto(tolerance=tolerance))
+    lab.search.termination = Termination("smooth", bound=9e-3)
+    ending = lab.method._method.ending(lab.search)
+    assert (ending.status, "within 9.0e-03" in ending.message) == (status, True)
 
-    for draw in range(5):  # Now and then the noise leaves no bound to state.
-        random = np.random.default_rng(draw)
-        usual = learn(noisy, [0, 0], method=az.Auto(samples=2))
-        if stated := re.search(r"within (\S+)", usual.message):
-            break
-    bound = float(stated[1])
-    assert (usual.status, 1e-3 < bound <= 1e-2) == ("converged", True)
-    random = np.random.default_rng(draw)
-    given = learn(noisy, [0, 0], method=az.Auto(samples=2, tolerance=1e-3))
-    assert (given.status, f"within {bound:.1e}" in given.message) == ("stopped", True)
-    assert np.sum((given.gain - TARGET) ** 2) < bound
+
+def test_the_bounds_that_are_stated_under_noise_hold():
+    stated = 0
+    for draw in range(10):
+        noisy = spoiled(bowl, noise=0.01, seed=draw)
+        result = learn(noisy, [0, 0], method=az.Auto(samples=2))
+        if result.status == "converged":
+            stated += 1
+            bound = float(re.search(r"within (\S+)", result.message)[1])
+            assert np.sum((result.gain - TARGET) ** 2) < bound <= 1e-2
+    assert stated >= 3  # Now and then the noise leaves no bound to state.
 
 
 def test_the_command_and_a_checkpoint_tell_a_given_tolerance_from_the_default(command, tmp_path):
@@ -125,5 +130,5 @@ def test_no_bound_is_stated_at_a_kink(seed):
     result = learn(
         of_gain(lambda a, b: 1 + 10 * abs(a - b * b - 0.5) + 0.2 * (b - 2) ** 2), [0, 0], seed=seed
     )
-    stated = re.search(r"within (\S+)", result.message)
-    assert result.status != "converged" or result.cost - 1 <= (float(stated[1]) if stated else 1e-3)
+    assert (result.status, "within" in result.message) == ("converged", False)
+    assert result.cost < 1.001

@@ -120,15 +120,22 @@ def test_a_cost_that_is_zero_only_at_first_is_not_converged_on():
     assert (result.status, result.gain.item()) == ("converged", pytest.approx(0, abs=0.03))
 
 
-def test_an_unstable_mode_that_the_one_start_does_not_excite_is_not_converged_on():
+@pytest.mark.parametrize("stable_above", [0, -2], ids=["unstable at the minimum", "stable there"])
+def test_a_mode_that_the_one_start_does_not_excite_must_be_stable(stable_above):
     def cost(gain, state, horizon):
-        a, b = gain.ravel()  # The mode is stable if b > 0, and is not excited if a + b = 0.
+        a, b = gain.ravel()  # The mode is not excited if a + b = 0.
         with np.errstate(all="ignore"):
-            mode = 0.01 * (a + b) ** 2 * horizon * scipy.special.exprel(-0.1 * b * horizon)
+            growth = scipy.special.exprel(0.1 * (stable_above - b) * horizon)
+            mode = 0.01 * (a + b) ** 2 * horizon * growth
         return -np.expm1(-horizon) * (1 + (a - 1) ** 2 + (b + 1) ** 2) + mode
 
     result = learn(cost, [0.5, 0.5])
-    assert result.status != "converged" or result.gain[0, 1] > 0
+    if stable_above < -1:
+        assert (result.status, result.cost) == ("converged", pytest.approx(1, abs=1e-3))
+    elif result.status == "converged":
+        assert result.gain[0, 1] > stable_above
+    else:
+        assert "No stabilising gain was found" in result.message
 
 
 @pytest.mark.parametrize("unit", [0.1, 100])

@@ -39,7 +39,8 @@ def test_a_cost_that_is_still_falling_has_not_levelled_off(seed):
 def test_the_cost_is_that_of_the_gain_returned(stop):
     result = learn_bowl(stop=stop)
     assert (result.cost, result.cost_error) == (bowl(result.gain, None, 0), 0)
-    assert result.status != "converged" or result.cost < 1.01
+    converged = stop == az.Stop()
+    assert (result.status == "converged", result.cost < 1.01) == (converged, converged)
 
 
 def test_the_standard_error_covers_the_true_cost():

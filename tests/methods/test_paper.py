@@ -15,9 +15,10 @@ pytestmark = pytest.mark.usefixtures("optimised")
 def draw(identities, m=1, n=2, seed=0, distribution="normal", table=None):
     with jax.enable_x64(True):
         keys = estimate_keys(seed, np.asarray(identities))
-        return jax.device_get(
-            jax.jit(Sampler.draw)(Sampler(table, None, None, distribution, (m, n), n), keys)
-        )[:2]
+        U, states, _ = jax.device_get(
+            jax.jit(Sampler.draw)(Sampler(table, None, None, distribution, m * n, n), keys)
+        )
+    return U.reshape(-1, m, n), states
 
 
 @pytest.mark.parametrize(
@@ -79,7 +80,9 @@ def algorithm_1(result, step_size, damp_after=np.inf):
     ],
     ids=lambda engine: type(engine).__name__,
 )
-def test_a_run_is_algorithm_1_with_stale_estimates(engine):
+def test_a_run_is_algorithm_1_with_stale_estimates(engine, start_together):
+    if isinstance(engine, az.Threads):
+        start_together(engine.workers)
     result = learn_small(70, engine=engine)
     assert result.max_staleness > 0
     assert result.record.identity.shape == (70, 8)

@@ -11,7 +11,7 @@ import scipy.linalg
 
 import azopg_jax as az
 from tests.methods.test_costs_only import ALONE, wrapped
-from tests.support import ROOT, UNSTABLE, checkpointed_update, suboptimality, wait_for
+from tests.support import ROOT, UNSTABLE, checkpointed, suboptimality, wait_for
 
 EXACT = wrapped(UNSTABLE).function
 
@@ -100,27 +100,26 @@ def test_a_pid_loop_has_three_gains_and_any_number_of_states():
     assert result.cost == pytest.approx(az.learn(model).cost, rel=1e-3)
 
 
-def test_a_killed_run_loses_no_more_than_two_seconds_and_ends_as_an_unbroken_one(tmp_path):
+def test_a_killed_run_repeats_no_stored_call_and_ends_as_an_unbroken_one(tmp_path):
     script = (
         "import sys, time\n"
         "from tests.methods.test_rough import *\n"
-        "log = open(sys.argv[1] + '/calls', 'ab', buffering=0)\n"
+        "calls = []\n"
         "def slow(*arguments):\n"
-        "    time.sleep(0.05), log.write(b'.')\n"
+        "    calls.append(1)\n"
+        "    time.sleep(3600 if len(calls) == 60 else 0)\n"
         "    return EXACT(*arguments)\n"
         "plant, folder = az.Simulator(slow, [0, 0]), sys.argv[1] + '/run'\n"
         "az.learn(plant, method='auto', engine=ALONE, output=folder)"
     )
     with subprocess.Popen([sys.executable, "-c", script, tmp_path], cwd=ROOT) as child:
-        wait_for(lambda: checkpointed_update(tmp_path / "run") > 0)
-        before = (tmp_path / "calls").stat().st_size
-        wait_for(lambda: (tmp_path / "calls").stat().st_size > before + 25)
+        wait_for(lambda: checkpointed(tmp_path / "run", "rollouts") >= 59)
         child.send_signal(signal.SIGKILL)
     calls, unbroken = [], learn(EXACT)
     resumed = az.resume(tmp_path / "run", wrapped(UNSTABLE, calls), plots=False)
     assert resumed.gain.tolist() == unbroken.gain.tolist()
-    repeated = (tmp_path / "calls").stat().st_size + len(calls) - unbroken.rollouts
-    assert 0 <= repeated <= 2 / 0.05 + 8  # And the round that was under way.
+    # One call checks the plant, and the checkpoint may have been written during the last two.
+    assert 1 <= 60 + len(calls) - unbroken.rollouts <= 3
 
 
 def test_a_gymnasium_pole_is_balanced():

@@ -34,9 +34,9 @@ def calls(count):
     return az.Stop(max_rollouts=count)
 
 
-def spoiled(function, noise=0.0, errors=0.0):
+def spoiled(function, noise=0.0, errors=0.0, seed=0):
     """With a generator of its own, so that a call does not repeat and yet a run does."""
-    random = np.random.default_rng(0)
+    random = np.random.default_rng(seed)
 
     def call(*arguments, **keywords):
         if random.random() < errors:

@@ -142,7 +142,8 @@ def test_kernels_export_for_cuda_with_no_host_callback(problem, settings, monkey
         kernel = problem.rollouts(settings, runtime)
         assert (kernel.fused, kernel.tile) == (False, 8192)  # As a GPU gets it.
         export = jax.export.export(jax.jit(kernel.pairs), platforms=["cuda"])
-        module = export(*batch(problem, 0), 1e-5, 100.0).mlir_module()
+        flat = (array.reshape(len(array), -1) for array in batch(problem, 0))
+        module = export(*flat, 1e-5, 100.0).mlir_module()
     assert "stablehlo.while" in module
     assert "custom_call" not in module  # A host callback would be one.
 

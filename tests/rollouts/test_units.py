@@ -90,6 +90,8 @@ def test_a_plant_that_turns_unstable_late_is_not_converged_on_early():
 
     problem = az.Dynamics(field, 1, 1, initial_states=[[1.0], [-1.0]])
     result = az.learn(problem)
+    # The early minimum is at 0.12. The least cost of all time is at the very edge of stability.
+    assert result.gain.item() == pytest.approx(2, abs=0.1)
     assert result.status != "converged" or result.gain.item() > 2
     assert az.rollout_costs(problem, result.gain, [1.0]) < 1
 

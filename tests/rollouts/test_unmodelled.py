@@ -104,11 +104,10 @@ def test_a_simulator_that_fails_now_and_then_is_counted_and_survived(caplog):
 
     def flaky(gain, state, horizon):
         state[:] = np.nan  # Its arguments are its own to overwrite.
-        laps, turn = divmod(next(calls), 23)
+        turn = next(calls) % 23
         if turn == 0:
             raise RuntimeError("no licence")
-        # Only the first fault is named, so NaN must not race with it on the other thread.
-        faults = {5: np.nan, 11: np.inf} if laps > 3 else {}
+        faults = {5: np.nan, 11: np.inf}
         return faults.get(turn, bowl(gain, state, horizon))
 
     result = learn_bowl(flaky, updates=120)

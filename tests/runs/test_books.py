@@ -1,13 +1,21 @@
 """Every call is counted, none begins after the end, and records stay true."""
 
 import threading
-import time
 
 import numpy as np
 import pytest
 
 import azopg_jax as az
-from tests.support import SMALL, UNSTABLE, assert_accounted, bowl, budget, learn_bowl, learn_small
+from tests.support import (
+    SMALL,
+    UNSTABLE,
+    assert_accounted,
+    bowl,
+    budget,
+    join_workers,
+    learn_bowl,
+    learn_small,
+)
 
 
 def test_no_call_begins_after_the_end_and_those_under_way_are_counted():
@@ -17,16 +25,12 @@ def test_no_call_begins_after_the_end_and_those_under_way_are_counted():
         began.append(1)
         if threading.current_thread().name.endswith(("-2", "-3")):
             release.wait()
-        time.sleep(0.01)
         return bowl(*arguments)
 
     result = learn_bowl(simulator, updates=2, engine=az.Threads(workers=4))
-    at_return = len(began)
     release.set()
-    for thread in threading.enumerate():
-        if thread.name.startswith("azopg"):
-            thread.join()
-    assert result.rollouts == at_return == len(began)
+    join_workers()
+    assert result.rollouts == len(began)
 
 
 @pytest.mark.parametrize(
@@ -66,6 +70,7 @@ def test_a_budget_of_rollouts_is_never_exceeded(method, most):
 
     stop, engine = az.Stop(max_rollouts=most), az.Threads(workers=3, wait=1e-3)
     result = learn_bowl(rosenbrock, method=method, engine=engine, stop=stop)
+    join_workers()
     assert (result.status, "stop.max_rollouts" in result.message) == ("stopped", True)
     assert 0.7 * most - 10 < result.rollouts == len(calls) <= most
 

@@ -3,14 +3,16 @@
 import os
 import shutil
 import signal
-import time
+import threading
 
 import numpy as np
 import pytest
 
 import azopg_jax as az
 from azopg_jax import driver
-from tests.support import wait_for
+from azopg_jax.engines.calls import CallLog
+from azopg_jax.engines.master.channel import Channel
+from tests.support import checkpointed, join_workers, wait_for
 
 ALONE = az.Threads(workers=1)
 METHODS = {"auto": az.Auto(), "paper": az.Paper(step_size=0.05, batch_size=12)}
@@ -28,7 +30,7 @@ def plant(calls, at=None, action=None):
 
 
 @pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
-@pytest.mark.parametrize("share", [0.3, 0.6, 0.97], ids=["early", "later", "in the final look"])
+@pytest.mark.parametrize("share", [0.3, 0.6, 0.97], ids=["early", "later", "in the conclusion"])
 @pytest.mark.parametrize("end", ["SIGINT", "a copy, as SIGKILL would leave"])
 def test_a_run_that_is_ended_within_a_round_repeats_no_call(
     method, share, end, tmp_path, monkeypatch
@@ -36,18 +38,22 @@ def test_a_run_that_is_ended_within_a_round_repeats_no_call(
     def interrupt():
         if end == "SIGINT":
             os.kill(os.getpid(), signal.SIGINT)
-            return time.sleep(0.15)
+            return closed.wait(120)
         # This call stays under way until a checkpoint has been written during it.
-        path, since = tmp_path / "first/checkpoint.npz", time.time()
-        time.sleep(0.5)
-        wait_for(lambda: path.stat().st_mtime > since or time.time() > since + 2)
-        shutil.copytree(tmp_path / "first", tmp_path / "copy")
+        logs[-1].count += 1
+        wait_for(lambda: checkpointed(tmp_path / "first", "rollouts") == at)
+        (tmp_path / "copy").mkdir()
+        shutil.copy(tmp_path / "first/checkpoint.npz", tmp_path / "copy")
 
+    closed, logs, close = threading.Event(), [], Channel.close
     monkeypatch.setattr(driver, "CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr(CallLog, "begin", lambda log, _: logs.append(log))
     options = {"method": method, "engine": ALONE, "stop": STOP, "plots": False}
     unbroken = az.learn(plant([]), **options)
     at, before, after = int(share * unbroken.rollouts), [], []
+    monkeypatch.setattr(Channel, "close", lambda *a: close(*a) or closed.set())
     az.learn(plant(before, at, interrupt), output=tmp_path / "first", **options)
+    join_workers()
     folder, made = (tmp_path / "first", len(before)) if end == "SIGINT" else (tmp_path / "copy", at)
     resumed = az.resume(folder, plant(after), plots=False)
     assert (resumed.gain.tolist(), resumed.cost) == (unbroken.gain.tolist(), unbroken.cost)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import azopg_jax as az
-from azopg_jax.methods.tuning import history
+from azopg_jax.methods.tuning import constants
 
 TIMES = np.linspace(0, 3, 40)
 START = {"gain": az.Parameter(1.0, low=0), "rates": az.Parameter([1.0, 2.0], 0.1, 30, log=True)}
@@ -88,7 +88,7 @@ def test_a_run_is_replayed_whatever_the_order_of_its_results():
 
 
 def test_another_cost_is_put_on_the_stored_signals(tmp_path, caplog, monkeypatch):
-    monkeypatch.setattr(history, "_MOST_NUMBERS", 0)
+    monkeypatch.setattr(constants, "MAX_STORED_NUMBERS", 0)
     assert az.learn(problem(), output=tmp_path, plots=False).status == "converged"
     limits = {"peak": lambda signals: signals["y"].max() - 3}
     result = az.resume(tmp_path, problem(constraints=limits), plots=False)

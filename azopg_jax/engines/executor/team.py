@@ -10,13 +10,15 @@ from azopg_jax.engines.workers.proxy import Payload, RemoteTeam, RemoteWorker
 from azopg_jax.engines.workers.threaded import Worker
 from azopg_jax.errors import InputError, describe
 from azopg_jax.jax_support.runtime import FORKED
-from azopg_jax.rollouts.calls.caller import Loss
+from azopg_jax.rollouts.calls.results import Failure
 from azopg_jax.status import Failures
 
 
 class ExecutorTeam(RemoteTeam):
     def __init__(self, executor: concurrent.futures.Executor, size: int, owned: bool) -> None:
-        self.size, self._executor, self._owned = size, executor, owned
+        self.size = size
+        self._executor = executor
+        self._owned = owned
         self._slots: list[_Slot] = []
 
     def check(self, assignment: Assignment) -> None:
@@ -75,7 +77,9 @@ class _Slot(RemoteWorker):
         except Exception as error:
             if self._over():
                 raise
-            return Loss(f"the executor lost a task ({describe(error):.250})", Failures(crashes=1))
+            return Failure(
+                f"the executor lost a task ({describe(error):.250})", Failures(crashes=1)
+            )
 
     def send_last(self, request: server.Request, seconds: float) -> None:
         self._executor.submit(server.perform, *request).result(seconds)

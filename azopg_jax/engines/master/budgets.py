@@ -1,4 +1,4 @@
-"""What the budgets of `Stop` leave for learning, and for a method's last look at its gain."""
+"""What the budgets of `Stop` leave for learning, and for a method's final measurement."""
 
 import math
 

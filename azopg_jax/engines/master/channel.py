@@ -31,7 +31,8 @@ class Update(NamedTuple):
     """Whether the method begins again here from its gain, as its costs no longer hold."""
 
     def restart(self, method: Method[Tree]) -> "Update":
-        state, calls = method.init(method.report(self.state).gain), self.calls and CallLog()
+        state = method.init(method.report(self.state).parameters)
+        calls = self.calls and CallLog()
         return self._replace(state=state, sources=[], tape=(), calls=calls, restarted=True)
 
 
@@ -39,7 +40,9 @@ class Channel:
     """An engine publishes updates, and waits for their reader only in `lock_step`."""
 
     def __init__(self, start: Update, past: Past | None = None, lock_step: bool = False) -> None:
-        self.start, self.past, self._lock_step = start, past or Past(), lock_step
+        self.start = start
+        self.past = past or Past()
+        self._lock_step = lock_step
         self.updates: collections.deque[Update] = collections.deque()
         self.latest = start
         """The last update, with the books as they stand now."""
@@ -52,7 +55,9 @@ class Channel:
         self.conclusion: Conclusion | None = None
         self.over = False
         """Once it is, no rollout begins. `closed` can be waited for."""
-        self.closed, self.news, self._read = threading.Event(), threading.Event(), threading.Event()
+        self.closed = threading.Event()
+        self.news = threading.Event()
+        self._read = threading.Event()
         self.virtual_time: float | None = None
         self._origin: float | None = None
         self._lock = threading.Lock()

@@ -73,13 +73,17 @@ class Dispatcher:
     """Hands out orders, and gathers what comes back into batches. It is not thread-safe."""
 
     def __init__(self, plan: Plan, version: int, next_identity: int, tally: Tally) -> None:
-        self.plan, self.version, self.next_identity = plan, version, next_identity
+        self.plan = plan
+        self.version = version
+        self.next_identity = next_identity
         self.live = list(range(plan.workers))
         self.waiting: collections.deque[Piece] = collections.deque()
         self.held = 0
         self._expected: set[Order] = set()
-        self.received, self.used = tally.received, tally.used
-        self.rejected, self.dropped = tally.rejected, tally.dropped
+        self.received = tally.received
+        self.used = tally.used
+        self.rejected = tally.rejected
+        self.dropped = tally.dropped
         self._wanted = plan.batch_size
         self._owed = self._shares()
 
@@ -140,6 +144,12 @@ class Dispatcher:
         for offset in np.flatnonzero(finite).tolist():
             self._hold(Piece(order, offset, 1, rows))
 
+    def count(self, size: int, wanted: bool) -> None:
+        """Count trials or calls, which come back to a round or a pool, and not to a batch."""
+        self.received += size
+        if not wanted:
+            self.dropped += size
+
     def take_batch(self) -> list[Piece] | None:
         """The oldest N estimates, if that many are here."""
         missing = self._wanted
@@ -163,7 +173,9 @@ class Dispatcher:
         for source in used:
             self.used += source[-1]
         if self.plan.max_staleness is not None:
-            waiting, self.waiting, self.held = self.waiting, collections.deque(), 0
+            waiting = self.waiting
+            self.waiting = collections.deque()
+            self.held = 0
             for piece in waiting:
                 self._hold(piece)
         self._expected.clear()
@@ -172,7 +184,8 @@ class Dispatcher:
 
     def discard(self) -> None:
         """Drop the estimates that are waiting."""
-        self.dropped, self.held = self.dropped + self.held, 0
+        self.dropped = self.dropped + self.held
+        self.held = 0
         self.waiting.clear()
         self._expected.clear()
         self._owed = self._shares()
@@ -202,7 +215,9 @@ class Dispatcher:
         if not self.plan.barrier:
             return {}
         share, extra = divmod(self._wanted, len(self.live))
-        return {worker: share + (rank < extra) for rank, worker in enumerate(self.live)}
+        return {
+            worker: share + 1 if rank < extra else share for rank, worker in enumerate(self.live)
+        }
 
 
 def sources(batch: list[Piece]) -> list[Source]:

@@ -4,11 +4,12 @@ import collections
 import math
 from collections.abc import Callable
 
-from azopg_jax.engines.jobs import Job
+from azopg_jax.engines.jobs import Job, Repeat
 from azopg_jax.methods.base import Ask
 from azopg_jax.status import Work
 
-_FIRST_PATIENCE, _LEAST_PATIENCE = 20.0, 0.25
+_FIRST_PATIENCE = 20.0
+_LEAST_PATIENCE = 0.25
 _JOB_SECONDS = 4e-3
 """Beside a job this long, handing it out costs little."""
 _MOST_IN_A_JOB = 64
@@ -19,21 +20,22 @@ class Ledger:
         self.rollouts, self.failures = work
         self.committed = work.rollouts
         """The rollouts made, and those that the jobs under way may make."""
-        self.under_way: dict[int, tuple[Job, Ask, float]] = {}
+        self.under_way: dict[int, tuple[Job, Ask | Repeat, float]] = {}
         """By worker: its job, the ask that this is for, and when it began."""
         self.written_off: set[Job] = set()
-        self._clock, self._seconds_each = clock, math.inf
+        self._clock = clock
+        self._seconds_each = math.inf
         self._durations: collections.deque[float] = collections.deque(maxlen=32)
 
     @property
     def work(self) -> Work:
         return Work(self.rollouts, self.failures)
 
-    def open(self, job: Job, ask: Ask) -> None:
+    def open(self, job: Job, ask: Ask | Repeat) -> None:
         self.under_way[job.order.worker] = job, ask, self._clock()
         self.committed += job.rollouts
 
-    def settle(self, job: Job, rollouts: int) -> Ask:
+    def settle(self, job: Job, rollouts: int) -> Ask | Repeat:
         """Close a job that made that many rollouts."""
         _, ask, since = self.under_way.pop(job.order.worker)
         if rollouts:  # A job that was answered from a checkpoint says nothing of the pace.
@@ -46,7 +48,8 @@ class Ledger:
 
     def begun(self) -> Work:
         """The work, with the rollouts that have begun and not come back."""
-        work, jobs = self.work, [job for job, _, _ in list(self.under_way.values())]
+        work = self.work
+        jobs = [job for job, _, _ in list(self.under_way.values())]
         return work.plus(sum(job.rollouts if job.begun is None else job.begun for job in jobs))
 
     @property
@@ -62,12 +65,13 @@ class Ledger:
         """In seconds, of the recent ones."""
         return max(tuple(self._durations), default=0.0)
 
-    def overdue(self, current: Ask | None) -> list[Job]:
+    def overdue(self, current: Ask | Repeat | None) -> list[Job]:
         """The jobs that are still counted on, and have taken far longer than is usual."""
         awaited = [entry for entry in self.under_way.values() if entry[0] not in self.written_off]
         if not awaited:
             return []
-        patience, usual = _FIRST_PATIENCE, sorted(self._durations)
+        patience = _FIRST_PATIENCE
+        usual = sorted(self._durations)
         if usual:
             patience = max(4 * usual[len(usual) * 3 // 4], _LEAST_PATIENCE)
         # A copy may be just as slow, so each one buys the next more time.

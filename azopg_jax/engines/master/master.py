@@ -7,9 +7,9 @@ method's next move, so nothing piles up, and a worker never waits for anything b
 import threading
 
 from azopg_jax.engines.calls import Finished
-from azopg_jax.engines.jobs import REPEAT, Delivery, Job, Order, job_for
+from azopg_jax.engines.jobs import Delivery, Job, Order, Repeat, job_for, job_for_call
 from azopg_jax.engines.master import budgets
-from azopg_jax.engines.master.audit import TRIES, Audit, Finding, repeat_of
+from azopg_jax.engines.master.audit import TRIES, Audit, AuditResult
 from azopg_jax.engines.master.channel import Channel, Update
 from azopg_jax.engines.master.dispatch import Dispatcher, Plan, Source, gather, sources
 from azopg_jax.engines.master.ledger import Ledger
@@ -28,6 +28,7 @@ from azopg_jax.methods.base import (
     Tree,
     Trials,
 )
+from azopg_jax.rollouts.calls.results import fingerprint
 from azopg_jax.status import DISTURBED, EDITED, Ending, broken, no_estimates
 from azopg_jax.stop import out_of_rollouts, out_of_time
 
@@ -37,7 +38,10 @@ _PENDING = object()
 
 class Master:
     def __init__(self, method: Method[Tree], plan: Plan, channel: Channel) -> None:
-        self._method, self._plan, self._channel, start = method, plan, channel, channel.start
+        self._method = method
+        self._plan = plan
+        self._channel = channel
+        start = channel.start
         self._dispatcher = Dispatcher(plan, start.version, start.next_identity, start.tally)
         self._lock = threading.RLock()
         self._changed = threading.Condition(self._lock)
@@ -47,15 +51,18 @@ class Master:
         self._pool = Pool(self._dispatcher)
         self._concluding = False
 
-        self._ledger, self._tape = Ledger(start.work, channel.seconds), Tape(start.tape)
+        self._ledger = Ledger(start.work, channel.seconds)
+        self._tape = Tape(start.tape)
         self._limit = budgets.learning_rollouts(plan.stop, method, start.state)
         self._sources: list[Source] = []
-        self._sleepers = self._rejected_in_a_row = 0
+        self._sleepers = 0
+        self._rejected_in_a_row = 0
         self._fault: str | None = None
 
-        self._calls, self._audit = start.calls, start.calls and Audit(start.calls)
-        self._repeat: Trials | None = None
-        self._aside: tuple[Trials, Finished] | None = None
+        self._calls = start.calls
+        self._audit = start.calls and Audit(start.calls)
+        self._repeat: Repeat | None = None
+        self._aside: tuple[Repeat, Finished] | None = None
         self._in_turn = False
         """Whether calls must not overlap."""
         if start.calls:
@@ -88,7 +95,8 @@ class Master:
 
     def push(self, job: Job, delivery: Delivery) -> None:
         with self._lock:
-            ledger, dispatcher = self._ledger, self._dispatcher
+            ledger = self._ledger
+            dispatcher = self._dispatcher
             ask = ledger.settle(job, delivery.rollouts)
             self._channel.rollouts = ledger.rollouts
             if delivery.failures:
@@ -97,11 +105,10 @@ class Master:
                 dispatcher.receive(job.order, delivery.rows, delivery.finite)
             elif isinstance(ask, Calls):
                 self._pool.receive(job.order, delivery)
-            else:
+            elif isinstance(ask, Trials):
                 wanted = self._round is not None and self._round.receive(job.order, delivery)
                 if ask.recorded:
-                    dispatcher.received += job.order.size
-                    dispatcher.dropped += 0 if wanted else job.order.size
+                    dispatcher.count(job.order.size, wanted)
             if self._channel.over:
                 return
             if delivery.finite is not None or self._rejected_in_a_row:
@@ -140,7 +147,9 @@ class Master:
             self._channel.latest = self._channel.latest._replace(tally=books[0], work=books[1])
 
     def _learn(self, state: Tree, past: Past) -> Steps[Ending]:
-        method, channel, stop = self._method, self._channel, self._plan.stop
+        method = self._method
+        channel = self._channel
+        stop = self._plan.stop
         state = yield from method.prepare(state, past)
         # What the preparation used belongs to the first update.
         update = self._publish(state, channel.seconds(), [])
@@ -149,7 +158,9 @@ class Master:
             if ending := ending or budgets.spent_updates(stop, update.version):
                 return ending
             state = yield from method.step(state)
-            seconds, used, self._sources = channel.seconds(), self._sources, []
+            seconds = channel.seconds()
+            used = self._sources
+            self._sources = []
             if stop.max_seconds is not None and seconds > stop.max_seconds:
                 return out_of_time(stop)
             self._dispatcher.advance(used)
@@ -185,7 +196,8 @@ class Master:
                     self._begin_conclusion(channel.ending)
                     answer = None
                 try:
-                    self._ask, self._round = self._steps.send(answer), None
+                    self._ask = self._steps.send(answer)
+                    self._round = None
                     answer = self._open(self._ask)
                 except StopIteration as end:
                     (self._conclude if self._concluding else channel.halt)(end.value)
@@ -198,15 +210,19 @@ class Master:
     def _begin_conclusion(self, ending: Ending) -> None:
         if ending.status == "failed" and self._fault and self._fault not in ending.message:
             ending = ending._replace(message=f"{ending.message.rstrip('.')}: {self._fault}.")
-        stop, channel, ledger = self._plan.stop, self._channel, self._ledger
+        stop = self._plan.stop
+        channel = self._channel
+        ledger = self._ledger
         allowance = budgets.allowance(stop, ending, ledger.committed, channel.seconds())
         last = channel.latest
         if self._audit and self._calls:
             last = last if self._audit.verified else last.restart(self._method)
-            self._calls.learning, self._repeat = False, None
+            self._calls.learning = False
+            self._repeat = None
             self._audit.drop()
         self._steps = self._method.conclude(last.state, ending, ledger.work, allowance)
-        self._concluding, self._limit = True, budgets.all_rollouts(stop)
+        self._concluding = True
+        self._limit = budgets.all_rollouts(stop)
 
     def _conclude(self, conclusion: Conclusion) -> None:
         if self._calls and self._audit and self._audit.verified:
@@ -232,8 +248,8 @@ class Master:
         if isinstance(self._ask, Calls):
             results, used = self._pool.take()
             self._sources += used
-            width = 1 if self._in_turn else None
-            return Arrivals(results, width) if results else _PENDING
+            parallelism = 1 if self._in_turn else None
+            return Arrivals(results, parallelism) if results else _PENDING
         if self._round is not None:
             taped = self._round.finished()
             return _PENDING if taped is None else self._note_round(taped)
@@ -261,30 +277,36 @@ class Master:
             return self._job_to_audit(self._audit, worker)
         if (ask := self._ask) is None or (self._in_turn and self._ledger.busy):
             return None
-        most, current = (self._limit - self._ledger.committed) / ask.rollouts_each, self._round
+        most = (self._limit - self._ledger.committed) / ask.rollouts_each
+        current = self._round
         if isinstance(ask, Calls):
             return self._pool_job(ask, worker) if most >= 1 else None
         if current is None:
-            order = self._dispatcher.order(worker, most, self._plan.elastic and self._quick(ask))
+            order = self._dispatcher.order(worker, most, self._quick(ask))
         else:
             order = current.order(worker, most)
         if order is None:
             return None
         job = job_for(ask, order, self._plan.chunk, order.first - current.first if current else 0)
         if calls := self._calls:
-            job.known, job.on_call, job.on_result = calls.known, calls.begin, calls.note
+            job.known = calls.known
+            job.on_call = calls.begin
+            job.on_result = calls.note
         self._ledger.open(job, ask)
         return job
 
     def _pool_job(self, ask: Calls, worker: int) -> Job | None:
         if self._audit and (call := self._audit.aside):
-            self._audit.aside, self._aside = None, (repeat := repeat_of(call.arguments), call)
+            repeat = Repeat(call.arguments)
+            self._audit.aside = None
+            self._aside = repeat, call
             return self._repeat_job(repeat, worker)
         if (order := self._pool.order(worker)) is None:
             return None
-        job = job_for(ask, order, 1, ask.tickets.tolist().index(order.first))
+        job = job_for_call(ask.by_ticket[order.first], order)
         if calls := self._calls:
-            job.on_call, job.on_result = calls.begin, calls.note
+            job.on_call = calls.begin
+            job.on_result = calls.note
         self._ledger.open(job, ask)
         return job
 
@@ -292,43 +314,47 @@ class Master:
         assert audit.wanted is not None
         if self._ledger.busy:
             return None
-        # It may draw on what is kept for the final look, which would be worthless without it.
+        # It may draw on the reserve for the final measurement, which is worthless without it.
         if self._ledger.committed >= budgets.all_rollouts(self._plan.stop):
             self._run_out()
             return None
-        self._repeat = self._repeat or repeat_of(audit.wanted)
+        self._repeat = self._repeat or Repeat(audit.wanted)
         return self._repeat_job(self._repeat, worker)
 
-    def _repeat_job(self, repeat: Trials, worker: int) -> Job:
-        job = job_for(repeat, Order(worker, self._dispatcher.version, -1, 1), 1)
+    def _repeat_job(self, repeat: Repeat, worker: int) -> Job:
+        job = job_for_call(repeat.arguments, Order(worker, self._dispatcher.version, -1, 1))
         self._ledger.open(job, repeat)
         return job
 
-    def _go_through_audit(self, audit: Audit, ask: Ask, delivery: Delivery) -> None:
+    def _go_through_audit(self, audit: Audit, ask: Ask | Repeat, delivery: Delivery) -> None:
         if audit.misread():
             self._channel.halt(Ending("failed", f"No call works: {self._fault}."))
         if self._aside and ask is self._aside[0]:
-            audit.tell_aside(self._aside[1], float(delivery.rows[0, 0]))
+            audit.tell_aside(self._aside[1], fingerprint(delivery.result))
             return
         if ask is not self._repeat:
             pooled = isinstance(ask, Calls)
-            audit.look(pooled or bool(self._round and self._round.over), aside=pooled)
+            audit.begin_check(pooled or bool(self._round and self._round.over), aside=pooled)
             return
-        self._repeat, finding = None, audit.tell(float(delivery.rows[0, 0]))
-        if finding is Finding.BROKEN:
-            ending, last = broken(TRIES, delivery.fault), self._channel.latest
+        self._repeat = None
+        finding = audit.tell(fingerprint(delivery.result))
+        if finding is AuditResult.BROKEN:
+            ending = broken(TRIES, delivery.fault)
+            last = self._channel.latest
             if self._concluding:
-                self._channel.conclude(Conclusion(ending, self._method.report(last.state).gain))
+                self._channel.conclude(
+                    Conclusion(ending, self._method.report(last.state).parameters)
+                )
             self._channel.halt(ending)
             self._tell(None)
-        elif finding is Finding.DISTURBED:
+        elif finding is AuditResult.DISTURBED:
             log.warning(DISTURBED)
             self._in_turn = True
             self._restart()
-        elif finding is Finding.EDITED:
+        elif finding is AuditResult.EDITED:
             log.warning(EDITED)
             self._restart()
-        elif finding is Finding.UNSURE and self._method.compares_costs:
+        elif finding is AuditResult.UNSURE and self._method.compares_costs:
             self._restart()
         self._changed.notify_all()
 
@@ -338,15 +364,19 @@ class Master:
         self._dispatcher.dropped += sum(source[-1] for source in self._sources)
         now = self._channel.latest._replace(state=self._channel.start.state, work=self._ledger.work)
         update = now.restart(self._method)
-        self._calls, self._audit = update.calls, update.calls and Audit(update.calls)
-        self._tape, self._sources, self._ask, self._round = Tape(()), [], None, None
+        self._calls = update.calls
+        self._audit = update.calls and Audit(update.calls)
+        self._tape = Tape(())
+        self._sources = []
+        self._ask = None
+        self._round = None
         self._pool = Pool(self._dispatcher)
         self._channel.publish(update)
         self._steps = self._learn(update.state, Past())
 
     def _quick(self, ask: Ask) -> int:
         """The rows that a job may hold beyond the plan's chunk, because they take so little."""
-        return self._plan.elastic * self._ledger.quick_rollouts() // ask.rollouts_each
+        return self._ledger.quick_rollouts() // ask.rollouts_each if self._plan.elastic else 0
 
     def _write_off(self, job: Job) -> None:
         if job not in self._ledger.written_off:
@@ -357,7 +387,8 @@ class Master:
 
     def _out_of_rollouts(self) -> bool:
         """With nothing to hand out or to wait for, the budget must have run out."""
-        ledger, rows = self._ledger, self._plan.chunk if self._round else 1
+        ledger = self._ledger
+        rows = self._plan.chunk if self._round else 1
         if self._channel.over or (self._channel.ending and not self._concluding):
             return True
         # A tuning's calls may each take minutes, and none is in vain however late it comes.
@@ -371,11 +402,12 @@ class Master:
         end = self._channel.close if self._concluding else self._channel.halt
         end(out_of_rollouts(self._plan.stop))
 
-    def _watch_failures(self, ask: Ask, delivery: Delivery) -> None:
-        if delivery.fault and self._fault is None and (not isinstance(ask, Trials) or ask.recorded):
+    def _watch_failures(self, ask: Ask | Repeat, delivery: Delivery) -> None:
+        recorded = ask.recorded if isinstance(ask, Trials) else not isinstance(ask, Repeat)
+        if delivery.fault and self._fault is None and recorded:
             log.warning("A rollout failed, and any more are counted: %s.", delivery.fault)
         self._fault = delivery.fault or self._fault
-        if ask.task == REPEAT:
+        if isinstance(ask, Repeat):
             return
         if delivery.finite is None or delivery.finite.any() or not isinstance(ask, Estimates):
             self._rejected_in_a_row = 0

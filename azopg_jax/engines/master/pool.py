@@ -5,7 +5,7 @@ import collections
 from azopg_jax.engines.jobs import Delivery, Order
 from azopg_jax.engines.master.dispatch import Dispatcher, Source
 from azopg_jax.methods.base import Calls
-from azopg_jax.rollouts.calls.caller import Loss
+from azopg_jax.rollouts.calls.results import CallResult
 
 _OVERTAKEN = 16
 """A call is given to a second worker once this many for each worker have come back meanwhile."""
@@ -20,11 +20,11 @@ class Pool:
         self._wanted: set[int] = set()
         self._under_way: dict[int, int] = {}
         """By ticket: how many calls had come back when it was handed out."""
-        self._back: list[tuple[Order, float | Loss]] = []
+        self._back: list[tuple[Order, CallResult]] = []
 
     def want(self, ask: Calls) -> None:
         back = {order.first for order, _ in self._back}
-        new = [ticket for ticket in ask.tickets.tolist() if ticket not in self._wanted | back]
+        new = [ticket for ticket in ask.by_ticket if ticket not in self._wanted | back]
         self._to_do.extend(new)
         self._wanted.update(new)
         dispatcher = self._dispatcher
@@ -48,15 +48,15 @@ class Pool:
             self._to_do.appendleft(order.first)
 
     def receive(self, order: Order, delivery: Delivery) -> None:
-        self._dispatcher.received += 1
+        wanted = order.first in self._wanted
+        self._dispatcher.count(1, wanted)
         self._under_way.pop(order.first, None)
-        if order.first in self._wanted:
+        if wanted:
             self._wanted.remove(order.first)
-            self._back.append((order, delivery.last_result))
-        else:
-            self._dispatcher.dropped += 1
+            self._back.append((order, delivery.result))
 
-    def take(self) -> tuple[list[tuple[int, float | Loss]], list[Source]]:
+    def take(self) -> tuple[list[tuple[int, CallResult]], list[Source]]:
         """The results that are back, with their tickets; and the same for the record."""
-        back, self._back = self._back, []
+        back = self._back
+        self._back = []
         return [(order.first, result) for order, result in back], [(*o, 0, 1) for o, _ in back]

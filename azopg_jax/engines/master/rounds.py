@@ -43,8 +43,13 @@ def _leaves(tree: Tree) -> list[Tree]:
 
 class Round:
     def __init__(self, ask: Trials, key: str, dispatcher: Dispatcher, quick: int) -> None:
-        self.ask, self._key, self._dispatcher, count = ask, key, dispatcher, len(ask.inputs[0])
-        self.first, self._count, plan = dispatcher.reserve(count), count, dispatcher.plan
+        self.ask = ask
+        self._key = key
+        self._dispatcher = dispatcher
+        count = len(ask.inputs[0])
+        self.first = dispatcher.reserve(count)
+        self._count = count
+        plan = dispatcher.plan
         # Even shares, since the round is over only when the last worker has finished.
         share = count if plan.padded else -(-count // plan.workers)
         size = ask.chunk or min(max(plan.chunk, quick), share)

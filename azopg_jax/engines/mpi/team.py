@@ -11,7 +11,6 @@ import jax
 import numpy as np
 
 from azopg_jax.engines.base import Assignment, Outcome, Team
-from azopg_jax.engines.calls import Arguments
 from azopg_jax.engines.jobs import Delivery, Job
 from azopg_jax.engines.master.channel import Channel
 from azopg_jax.engines.master.master import Master
@@ -19,21 +18,24 @@ from azopg_jax.engines.mpi.world import World
 from azopg_jax.engines.workers.runner import Runner
 from azopg_jax.engines.workers.threaded import GRACE_SECONDS
 from azopg_jax.errors import InputError, describe
-from azopg_jax.rollouts.calls.caller import Loss
+from azopg_jax.rollouts.calls.caller import Arguments
+from azopg_jax.rollouts.calls.results import CallResult
 from azopg_jax.status import Ending
 from azopg_jax.system.interrupts import Interrupts
 
 # A worker sends _READY, then a _Reply for each Job, or an Ending. _HALT cuts its job short. It
 # answers the last word, which is anything else, with _GONE. So each has at most one delivery under
 # way, and cannot flood the master.
-_READY, _HALT, _GONE = "ready", "halt", "gone"
+_READY = "ready"
+_HALT = "halt"
+_GONE = "gone"
 _HUNG_SECONDS = 15.0
 """At exit, a rank is taken to hang after this long, or after ten of the longest jobs."""
 
 
 class _Reply(NamedTuple):
     delivery: Delivery
-    calls: list[tuple[int, Arguments, float | Loss]]
+    calls: list[tuple[int, Arguments, CallResult]]
 
 
 def _to_send(job: Job, shared: object) -> Job:
@@ -44,7 +46,7 @@ def _to_send(job: Job, shared: object) -> Job:
 
 
 def _perform(runner: Runner, job: Job, over: Callable[[], bool]) -> _Reply:
-    calls: list[tuple[int, Arguments, float | Loss]] = []
+    calls: list[tuple[int, Arguments, CallResult]] = []
     job.on_result = lambda *call: calls.append(call)
     delivery = runner.run(job, over)
     return _Reply(delivery._replace(rows=np.asarray(delivery.rows)), calls)
@@ -52,10 +54,13 @@ def _perform(runner: Runner, job: Job, over: Callable[[], bool]) -> _Reply:
 
 class RankTeam(Team):
     def __init__(self, workers: int | None) -> None:
-        self._world, self._asked = World(), workers
-        self.size, self.leads = self._world.size - 1, self._world.rank == 0
+        self._world = World()
+        self._asked = workers
+        self.size = self._world.size - 1
+        self.leads = self._world.rank == 0
         self.local_rank = self._world.local_rank
-        self._longest_job, self._stragglers = 0.0, set[int]()
+        self._longest_job = 0.0
+        self._stragglers = set[int]()
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
@@ -83,7 +88,8 @@ class RankTeam(Team):
             self._world.free()
 
     def run(self, assignment: Assignment, channel: Channel) -> None:
-        world, master = self._world, Master(assignment.method, assignment.plan, channel)
+        world = self._world
+        master = Master(assignment.method, assignment.plan, channel)
         idle: list[int] = []
         busy: dict[int, Job] = {}
 
@@ -110,15 +116,20 @@ class RankTeam(Team):
         if not channel.over:
             channel.start_clock()  # Only now, so that it leaves out the workers' compilation.
             master.begin()
-        shared = on_host = None
+        shared = None
+        on_host = None
         while not channel.over:
             for rank in idle[:]:
                 if job := master.pull(rank - 1, block=False):
                     if job.shared is not shared:
-                        shared, on_host = job.shared, jax.device_get(job.shared)
+                        shared = job.shared
+                        on_host = jax.device_get(job.shared)
                     world.send(rank, _to_send(job, on_host))
-                    if job.on_call and job.inputs:  # By this the master sees which calls overlap.
-                        job.on_call(Arguments(job.inputs[0][0], job.inputs[1][0], 0.0, 0))
+                    # By this the master sees which calls overlap.
+                    if job.on_call and job.call:
+                        job.on_call(job.call)
+                    elif job.on_call and job.inputs:
+                        job.on_call(Arguments(job.inputs[0][0]))
                     busy[rank] = job
                     idle.remove(rank)
                 elif not assignment.plan.barrier:
@@ -129,14 +140,16 @@ class RankTeam(Team):
             world.send(rank, _HALT)
         self._longest_job = master.wind_up()
         grace = GRACE_SECONDS + (0 if channel.interrupted else 2 * self._longest_job)
-        deadline, self.winding_up = time.monotonic() + grace, grace + 2
+        deadline = time.monotonic() + grace
+        self.winding_up = grace + 2
         while busy and receive(deadline - time.monotonic()):
             pass
         master.finish()
 
     def _work(self, assignment: Assignment) -> object:
         """Every other rank's part. Returns the master's last word."""
-        world, runner = self._world, assignment.runner
+        world = self._world
+        runner = assignment.runner
         wait = assignment.plan.waits[world.rank - 1]
 
         def failure(error: BaseException) -> Ending:
@@ -167,7 +180,8 @@ class RankTeam(Team):
 
     def _dismiss(self, last_word: object) -> None:
         """Release the workers. One that hangs is aborted when this process exits."""
-        world, self._stragglers = self._world, set(range(1, self._world.size))
+        world = self._world
+        self._stragglers = set(range(1, self._world.size))
         for rank in self._stragglers:
             world.send(rank, last_word)
 

@@ -26,16 +26,18 @@ from azopg_jax.engines.processes.reaper import Reaper
 from azopg_jax.engines.workers import server
 from azopg_jax.engines.workers.proxy import Payload, RemoteTeam, RemoteWorker
 from azopg_jax.engines.workers.threaded import Worker
-from azopg_jax.rollouts.calls.caller import Loss
+from azopg_jax.rollouts.calls.results import Failure
 from azopg_jax.status import Failures
 
 _THREAD_COUNTS = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMEXPR", "NUMBA")
-_GLANCE_SECONDS, _DYING_SECONDS = 0.1, 10.0
+_GLANCE_SECONDS = 0.1
+_DYING_SECONDS = 10.0
 
 
 class ProcessTeam(RemoteTeam):
     def __init__(self, size: int, timeout: float | None) -> None:
-        self.size, self._timeout = size, timeout
+        self.size = size
+        self._timeout = timeout
         self._workers: list[_Process] = []
         self._reaper: Reaper | None = None
 
@@ -73,7 +75,9 @@ class _Process(RemoteWorker):
         reaper: Reaper,
     ) -> None:
         super().__init__(number, payload, assignment, channel)
-        self._timeout, self._reaper, self._lock = timeout, reaper, threading.Lock()
+        self._timeout = timeout
+        self._reaper = reaper
+        self._lock = threading.Lock()
         self._link: _Link | None = None
 
     def revive(self) -> None:
@@ -90,18 +94,19 @@ class _Process(RemoteWorker):
         with self._lock:
             if self._over():
                 raise concurrent.futures.CancelledError
-            link = self._link = self._link or _Link(self._reaper)
+            link = self._link or _Link(self._reaper)
+            self._link = link
         try:
             return link.exchange(request, seconds)
         except TimeoutError:
             cause = f"a rollout took over engine.timeout={self._timeout:g} s, and was killed"
-            loss = Loss(cause, Failures(timeouts=1))
+            failure = Failure(cause, Failures(timeouts=1))
         except loky.BrokenProcessPool as error:
             code = re.search(r"\{(.+?)\}", str(error))
             cause = f"the worker's process died{f' with {code[1]}' if code else ''}"
-            loss = Loss(cause, Failures(crashes=1))
+            failure = Failure(cause, Failures(crashes=1))
         self.kill()
-        return loss
+        return failure
 
     def send_last(self, request: server.Request, seconds: float) -> None:
         if link := self._link:
@@ -109,7 +114,8 @@ class _Process(RemoteWorker):
 
     def kill(self, sweep: bool = True) -> None:
         with self._lock:
-            link, self._link = self._link, None
+            link = self._link
+            self._link = None
             if link is not None:
                 link.pool.shutdown(kill_workers=True)
                 if sweep:

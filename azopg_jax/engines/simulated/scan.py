@@ -23,7 +23,9 @@ from azopg_jax.rollouts.base import Kernel, Numbers
 from azopg_jax.status import Ending, Failures, Work, no_estimates
 from azopg_jax.stop import out_of_rollouts, out_of_time
 
-_MOST_UPDATES, _MOST_ESTIMATES = 32, 4096  # In a block, which bounds the delay of a signal.
+_MOST_UPDATES = 32
+_MOST_ESTIMATES = 4096
+"""In a block. They bound the delay of a signal."""
 _TRIALS_AT_ONCE = 32
 _HISTORY_ENTRIES = 2**15  # Room for this many numbers, so that the history seldom has to grow.
 
@@ -32,7 +34,7 @@ class Block(NamedTuple):
     """The input of one scan. The snapshots that it makes go into the first slots of `history`."""
 
     state: Tree
-    history: Float[np.ndarray, "slots *snapshot"]
+    history: Float[np.ndarray, "slots size"]
     slots: Int[np.ndarray, "updates batch"]
     keys: UInt32[np.ndarray, "updates batch 2"]
     weights: Float[np.ndarray, "updates batch"]
@@ -53,7 +55,8 @@ class Program(NamedTuple):
 def without_failures(rows: Rows, weights: Float[Numbers, " batch"]) -> Batch:
     """The schedule is fixed, so no replacement can be awaited: the update averages the rest."""
     finite = jnp.isfinite(rows).all(axis=1)
-    kept, share = jnp.where(finite[:, None], rows, 0), finite.mean(dtype=weights.dtype)
+    kept = jnp.where(finite[:, None], rows, 0)
+    share = finite.mean(dtype=weights.dtype)
     return Batch(
         jnp.where(finite[:, None], rows, kept.mean(axis=0) / share), weights * finite / share
     )
@@ -66,13 +69,14 @@ def _scan(program: Program, block: Block) -> Trace:
         state, history, alive = carry
         slot, slots, keys, weights = inputs
         # A dead run is fed NaN, which a kernel gives up on at once.
-        gains = jnp.where(alive, history[slots], jnp.nan)
-        rows = run_task((stream.estimator, kernel, sampler), gains, keys)
+        parameters = jnp.where(alive, history[slots], jnp.nan)
+        rows = run_task((stream.estimator, kernel, sampler), parameters, keys)
         finite = jnp.isfinite(rows).all(axis=1)
-        alive, updated = finite.any(), stream.updater(state, without_failures(rows, weights))
+        alive = finite.any()
+        updated = stream.updater(state, without_failures(rows, weights))
         state = jax.tree.map(functools.partial(jnp.where, alive), updated, state)
         trace = Trace(state, finite, jnp.isnan(rows[:, 0]))
-        return (state, history.at[slot].set(state.gain), alive), trace
+        return (state, history.at[slot].set(state.parameters), alive), trace
 
     inputs = jnp.arange(len(block.slots)), block.slots, block.keys, block.weights
     return jax.lax.scan(step, (block.state, jnp.asarray(block.history), jnp.bool_(True)), inputs)[1]
@@ -91,27 +95,31 @@ def _scan_many(devices: tuple[Device, ...], structure: object) -> Callable[..., 
 
         return jax.vmap(one)(streams.updater, blocks)
 
-    runs, shared = jax.P("runs"), jax.P()
+    runs = jax.P("runs")
+    shared = jax.P()
     mesh = jax.sharding.Mesh(np.array(devices), ("runs",))
     specs = (shared, runs, runs)
     return jit(jax.shard_map(tile, mesh=mesh, in_specs=specs, out_specs=runs, check_vma=False))
 
 
 class VirtualRun:
-    """The host's side of one run: its schedule, and the gains that workers still hold."""
+    """The host's side of one run: its schedule, and the parameters that workers still hold."""
 
     def __init__(self, timing: Timing, assignment: Assignment, channel: Channel) -> None:
         self._method, self._plan, setup, self._runner, *_ = assignment
-        stream, start = self._method.stream, channel.start
+        stream = self._method.stream
+        start = channel.start
         assert stream is not None
         assert isinstance(self._runner, KernelRunner)
-        self.program, self.channel = Program(stream, self._runner.kernel, setup.sampler), channel
+        self.program = Program(stream, self._runner.kernel, setup.sampler)
+        self.channel = channel
         self._schedule = Schedule(timing, self._plan, stream.estimator.rollouts, start)
         self._length = max(1, min(_MOST_UPDATES, _MOST_ESTIMATES // self._plan.batch_size))
         self._limit = budgets.learning_rollouts(self._plan.stop, self._method, start.state)
-        self._rejected, self._unscheduled = 0, Work()
+        self._rejected = 0
+        self._unscheduled = Work()
         self._state = jax.device_get(self._serve(self._method.prepare(start.state, channel.past)))
-        self._held = {start.version: self._state.gain}
+        self._held = {start.version: self._state.parameters}
         self._publish(start._replace(state=self._state))
 
     def slots_needed(self) -> int:
@@ -143,11 +151,10 @@ class VirtualRun:
     def absorb(self, trace: Trace) -> None:
         """Publish the block's updates, up to the end of the run if that came."""
         leaves, structure = jax.tree.flatten(trace.states)
-        stop, each = self._plan.stop, self.program.stream.estimator.rollouts
-        lost, failed = (
-            (~trace.finite).sum(axis=1).tolist(),
-            trace.solver_failed.sum(axis=1).tolist(),
-        )
+        stop = self._plan.stop
+        each = self.program.stream.estimator.rollouts
+        lost = (~trace.finite).sum(axis=1).tolist()
+        failed = trace.solver_failed.sum(axis=1).tolist()
         for row, (update, _) in enumerate(self._pending):
             if self.channel.over:
                 return
@@ -163,15 +170,13 @@ class VirtualRun:
                 self._rejected += lost[row]
                 self._unscheduled = self._unscheduled.plus(0, failures)
             self._state = jax.tree.unflatten(structure, [leaf[row] for leaf in leaves])
-            self._held[update.version] = self._state.gain
-            tally, work = (
-                update.tally.rejecting(self._rejected),
-                update.work.plus(*self._unscheduled),
-            )
+            self._held[update.version] = self._state.parameters
+            tally = update.tally.rejecting(self._rejected)
+            work = update.work.plus(*self._unscheduled)
             self._publish(update._replace(state=self._state, tally=tally, work=work))
         in_use = self._schedule.versions_in_use()
         self._held = {
-            version: gain.copy() for version, gain in self._held.items() if version in in_use
+            version: held.copy() for version, held in self._held.items() if version in in_use
         }
 
     def _publish(self, update: Update) -> None:
@@ -186,7 +191,8 @@ class VirtualRun:
             self._conclude(ending)
 
     def _conclude(self, ending: Ending) -> None:
-        last, stop = self.channel.latest, self._plan.stop
+        last = self.channel.latest
+        stop = self._plan.stop
         self._limit = budgets.all_rollouts(stop)
         allowance = budgets.allowance(stop, ending, last.work.rollouts)
         try:
@@ -216,7 +222,8 @@ class _OverBudget(Exception):
 
 def advance_many(runs: Sequence[VirtualRun], width: int, devices: Sequence[Device]) -> None:
     """Take up to `width` runs, which differ in their seeds and step sizes, one block further."""
-    capacity, program = max(run.slots_needed() for run in runs), runs[0].program
+    capacity = max(run.slots_needed() for run in runs)
+    program = runs[0].program
     inputs = [(run.program.stream, run.next_block(capacity)) for run in runs]
     padded = np.minimum(np.arange(width), len(runs) - 1)
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves)[padded], *inputs)

@@ -30,12 +30,11 @@ class Schedule:
         self, timing: Timing, plan: Plan, rollouts_per_estimate: int, start: Update
     ) -> None:
         self._dispatcher = Dispatcher(plan, start.version, start.next_identity, start.tally)
-        self._durations, self._each = (
-            timing.durations(plan.seed, start.version),
-            rollouts_per_estimate,
-        )
+        self._durations = timing.durations(plan.seed, start.version)
+        self._each = rollouts_per_estimate
         self._work = start.work
-        self._round_trip, self._waits = 2 * timing.delay, plan.waits
+        self._round_trip = 2 * timing.delay
+        self._waits = plan.waits
         self._arrivals: list[tuple[float, Order]] = []
         self._idle = list(range(plan.workers))
         self._now = start.seconds
@@ -46,7 +45,8 @@ class Schedule:
     def __next__(self) -> Scheduled:
         dispatcher = self._dispatcher
         if not (batch := dispatcher.take_batch()):
-            idle, self._idle = self._idle, []
+            idle = self._idle
+            self._idle = []
             for worker in idle:
                 self._send(worker)
         while not batch:

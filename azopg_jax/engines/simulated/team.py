@@ -13,7 +13,8 @@ from azopg_jax.engines.simulated.schedule import Timing
 
 class VirtualTeam(Team):
     def __init__(self, timing: Timing, size: int) -> None:
-        self._timing, self.size = timing, size
+        self._timing = timing
+        self.size = size
 
     def run(self, assignment: Assignment, channel: Channel) -> None:
         (scan.run if assignment.method.stream else _run_events)(self._timing, assignment, channel)
@@ -21,8 +22,10 @@ class VirtualTeam(Team):
 
 def _run_events(timing: Timing, assignment: Assignment, channel: Channel) -> None:
     """For a method whose asks depend on its answers, so that no schedule can be made ahead."""
-    plan, now = assignment.plan, channel.start.seconds
-    durations, ties = timing.durations(plan.seed, channel.start.version), itertools.count()
+    plan = assignment.plan
+    now = channel.start.seconds
+    durations = timing.durations(plan.seed, channel.start.version)
+    ties = itertools.count()
     arrivals: list[tuple[float, int, Job, Delivery]] = []
     idle = list(range(plan.workers))
     master = Master(assignment.method, plan, channel)

@@ -56,7 +56,8 @@ def compiled(
         digest, kept = pickle.loads(path.read_bytes())
         if hashlib.sha256(kept).digest() != digest:
             raise ValueError("It is damaged.")
-        (code, inputs, outputs), devices = pickle.loads(kept), list(program.args[0][0].devices())
+        code, inputs, outputs = pickle.loads(kept)
+        devices = list(program.args[0][0].devices())
         ready = serialize_executable.deserialize_and_load(
             code, inputs, outputs, execution_devices=devices
         )

@@ -19,7 +19,8 @@ from azopg_jax.engines.workers import server
 from azopg_jax.engines.workers.runner import DeviceRunners, SimulatorRunner
 from azopg_jax.engines.workers.threaded import ThreadedTeam, Worker
 from azopg_jax.errors import InputError, describe
-from azopg_jax.rollouts.calls.caller import Loss
+from azopg_jax.rollouts.calls.caller import Arguments
+from azopg_jax.rollouts.calls.results import CallResult, Failure
 from azopg_jax.status import Failures
 
 _TRIES = 3
@@ -34,7 +35,9 @@ class Payload:
     """The function that a run's workers call. Each is sent it once."""
 
     def __init__(self, assignment: Assignment) -> None:
-        self.token, self._nonces, runner = uuid.uuid4().hex, itertools.count(), assignment.runner
+        self.token = uuid.uuid4().hex
+        self._nonces = itertools.count()
+        runner = assignment.runner
         self.closes = assignment.closes
         server.own[self.token] = (
             runner.call
@@ -70,7 +73,8 @@ class RemoteTeam(ThreadedTeam):
             super().warm_up(assignment)
 
     def grace(self, longest_job: float) -> float:
-        return super().grace(longest_job) + self.payload.closes * (longest_job + _CLOSING_SECONDS)
+        closing = longest_job + _CLOSING_SECONDS if self.payload.closes else 0
+        return super().grace(longest_job) + closing
 
     def release(self, worker: Worker) -> None:
         if self.payload.closes and isinstance(worker, RemoteWorker):
@@ -86,11 +90,13 @@ class RemoteWorker(abc.ABC):
         self, number: int, payload: Payload, assignment: Assignment, channel: Channel
     ) -> None:
         self._number = number
-        self.payload, self._runner, self._over = payload, assignment.runner, channel.closed.is_set
+        self.payload = payload
+        self._runner = assignment.runner
+        self._over = channel.closed.is_set
 
     @abc.abstractmethod
     def send(self, request: server.Request, job: Job | None) -> server.Reply:
-        """What `server.perform` returns, or a `Loss` if its worker died or ran out of time."""
+        """What `server.perform` returns, or a `Failure` if its worker died or ran out of time."""
 
     @abc.abstractmethod
     def send_last(self, request: server.Request, seconds: float) -> None:
@@ -107,22 +113,24 @@ class RemoteWorker(abc.ABC):
 
     def load(self) -> None:
         arguments = (self._number,) if self._runner.compiled else None
-        if isinstance(loss := self._perform(arguments, None, whole=True), Loss):
-            raise InputError(f"A worker could not start: {loss.cause}. {_ADVICE}")
+        if isinstance(failure := self._perform(arguments, None, whole=True), Failure):
+            raise InputError(f"A worker could not start: {failure.cause}. {_ADVICE}")
 
     def __call__(self, job: Job) -> Delivery:
-        def call(*arguments: object) -> float | Loss:
-            return cast(float | Loss, self._perform(arguments, job))
+        def call(arguments: Arguments) -> CallResult:
+            return cast(CallResult, self._perform((arguments,), job))
 
         if isinstance(self._runner, SimulatorRunner):
             return self._runner.run(job, self._forbids_a_call, call)
-        job.shared, lost = jax.device_get(job.shared), Failures()
+        job.shared = jax.device_get(job.shared)
+        lost = Failures()
         for _ in range(_TRIES):  # The kernel is ours, so it is the machine that failed.
-            found = cast(Delivery | Loss, self._perform((self._number, job), job))
-            if not isinstance(found, Loss):
+            found = cast(Delivery | Failure, self._perform((self._number, job), job))
+            if not isinstance(found, Failure):
                 failures = lost + found.failures if found.failures else lost
                 return found._replace(failures=failures if failures.total else None)
-            cause, lost = found.cause, lost + found.failures
+            cause = found.cause
+            lost = lost + found.failures
             if self._over():
                 break
         raise InputError(f"{cause}, {lost.total} times on one job.")

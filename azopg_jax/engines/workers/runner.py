@@ -12,16 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from azopg_jax.engines.calls import Arguments
-from azopg_jax.engines.jobs import REPEAT, Delivery, Job, Order, job_for
+from azopg_jax.engines.calls import digest
+from azopg_jax.engines.jobs import Delivery, Job, Order, job_for
 from azopg_jax.engines.workers import kernel_cache
 from azopg_jax.jax_support.runtime import Runtime, bind
 from azopg_jax.methods.base import Ask, Draws, Estimates, Rows, Task, Tree, Trials
 from azopg_jax.methods.shared.sampling import Keys, Sampler, estimate_keys
-from azopg_jax.methods.shared.trials import Costs
 from azopg_jax.rollouts.base import Kernel
 from azopg_jax.rollouts.calls.batches import SimulatorRollouts
-from azopg_jax.rollouts.calls.caller import Call, Loss
+from azopg_jax.rollouts.calls.caller import Arguments, Call
+from azopg_jax.rollouts.calls.results import CallResult, Episode
 from azopg_jax.status import Failures
 
 _KEYS_AT_ONCE = 2**13
@@ -49,8 +49,9 @@ class WorkerSetup:
 class DeviceRunners:
     """A kernel's runner for each device, compiled when its first worker asks for it."""
 
-    def __init__(self, setup: WorkerSetup, examples: list[Ask], chunk: int) -> None:
-        self._arguments, self._lock = (setup, examples, chunk), threading.Lock()
+    def __init__(self, setup: WorkerSetup, examples: list[Estimates | Trials], chunk: int) -> None:
+        self._arguments = (setup, examples, chunk)
+        self._lock = threading.Lock()
         self._runners: dict[Runtime, Runner] = {}
 
     def __call__(self, worker: int, job: Job | None = None) -> Delivery | None:
@@ -80,7 +81,7 @@ class Runner(abc.ABC):
     compiled: ClassVar[bool]
 
     @abc.abstractmethod
-    def warm_up(self, asks: Sequence[Ask], chunk: int) -> None:
+    def warm_up(self, asks: Sequence[Estimates | Trials], chunk: int) -> None:
         """Compile, so that the clock shows learning alone."""
 
     @abc.abstractmethod
@@ -90,7 +91,8 @@ class Runner(abc.ABC):
     def answer(self, ask: Ask, chunk: int) -> Delivery:
         """All of some trials at once, with no engine."""
         assert isinstance(ask, Trials)
-        count, size = len(ask.inputs[0]), ask.chunk or chunk
+        count = len(ask.inputs[0])
+        size = ask.chunk or chunk
         orders = [Order(0, 0, first, min(size, count - first)) for first in range(0, count, size)]
         parts = [self.run(job_for(ask, order, chunk, order.first)) for order in orders]
         failures = sum((part.failures for part in parts if part.failures), Failures())
@@ -125,7 +127,8 @@ class KernelRunner(Runner):
     compiled = True
 
     def __init__(self, setup: WorkerSetup, kernel: Kernel) -> None:
-        self.kernel, self._setup = kernel, setup
+        self.kernel = kernel
+        self._setup = setup
         self._ready_keys = 0, estimate_keys(setup.seed, np.arange(0))
         self._programs: dict[str, Callable[..., tuple[Rows, Array]]] = {}
 
@@ -134,13 +137,11 @@ class KernelRunner(Runner):
             self._programs[task] = bind(_checked_task, self._parts(task, draws))
         return self._programs[task]
 
-    def warm_up(self, asks: Sequence[Ask], chunk: int) -> None:
+    def warm_up(self, asks: Sequence[Estimates | Trials], chunk: int) -> None:
         for ask in asks:
             job = job_for(ask, Order(0, 0, 0, 1), chunk)
-            parts, examples = (
-                self._parts(job.task, job.inputs is None),
-                (job.shared, self._given(job)),
-            )
+            parts = self._parts(job.task, job.inputs is None)
+            examples = (job.shared, self._given(job))
             structure = jax.tree.structure(parts) if self.kernel.fused else None
             self._programs[job.task] = kernel_cache.compiled(
                 bind(_checked_task, parts), structure, *examples
@@ -156,8 +157,10 @@ class KernelRunner(Runner):
             rows = np.asarray(rows)[: job.order.size]
         if np.isfinite(rows).all() if short else np.asarray(all_finite):
             return Delivery(rows, job.rollouts)
-        rows, each = np.asarray(rows), job.rollouts // job.order.size
-        finite, errors = _finite_rows(rows), int(np.isnan(rows[:, 0]).sum())
+        rows = np.asarray(rows)
+        each = job.rollouts // job.order.size
+        finite = _finite_rows(rows)
+        errors = int(np.isnan(rows[:, 0]).sum())
         failures = Failures(each * (int((~finite).sum()) - errors), each * errors)
         fault = self.kernel.explain_failure() if errors else None
         return Delivery(rows, job.rollouts, finite, failures, fault)
@@ -191,58 +194,63 @@ class SimulatorRunner(Runner):
     compiled = False
 
     def __init__(self, setup: WorkerSetup, call: Call) -> None:
-        self.call, self._setup = call, setup
-        self._tasks: dict[str, Task] = {**setup.tasks, REPEAT: Costs()}
-        self._block = max(1, _NUMBERS_AT_ONCE // int(np.prod(setup.sampler.shape)))
+        self.call = call
+        self._setup = setup
+        self._block = max(1, _NUMBERS_AT_ONCE // setup.sampler.size)
         self._draw = bind(Sampler.draw, setup.sampler)
         self._drawn: dict[int, Draws] = {}
         self._on_host: tuple[Tree, Tree] = None, None
 
-    def warm_up(self, asks: Sequence[Ask], chunk: int) -> None:
+    def warm_up(self, asks: Sequence[Estimates | Trials], chunk: int) -> None:
         if any(isinstance(ask, Estimates) for ask in asks):
             self._block_of(0)
 
     def run(
         self, job: Job, over: Callable[[], bool] = lambda: False, call: Call | None = None
     ) -> Delivery:
-        each, asked = job.rollouts // job.order.size, -1
-        result: float | Loss = math.nan
+        each = job.rollouts // job.order.size
+        asked = -1
 
-        def recall(*arguments: Any) -> float | None:
+        def recall(arguments: Arguments) -> float | Episode | None:
             nonlocal asked
             asked += 1
             if job.known:
-                key = job.order.first + asked // each, Arguments(*arguments).digest()
-                if (cost := job.known.get(key)) is not None:
-                    return cost
+                key = job.order.first + asked // each, digest(arguments)
+                if (known := job.known.get(key)) is not None:
+                    return known
             if over():
                 return math.nan
             job.begun = rollouts.calls + 1
             return None
 
-        def reported(*given: Any) -> float | Loss:
-            nonlocal result
-            arguments = Arguments(*given)
+        def reported(arguments: Arguments) -> CallResult:
             if job.on_call:
                 job.on_call(arguments)
-            result = (call or self.call)(*given)
+            result = (call or self.call)(arguments)
             if job.on_result:
                 job.on_result(job.order.first + asked // each, arguments, result)
             return result
 
-        job.begun, rollouts = 0, SimulatorRollouts(reported, recall)
+        job.begun = 0
+        rollouts = SimulatorRollouts(reported, recall)
+        if job.call is not None:
+            result = rollouts.call(job.call)
+            finite = np.zeros(1, bool) if rollouts.failures else None
+            books = rollouts.calls, finite, rollouts.failures, rollouts.fault
+            return Delivery(np.zeros((1, 0)), *books, result)
         shared, on_host = self._on_host
         if job.shared is not shared:
             on_host = np.asarray(job.shared) if isinstance(job.shared, jax.Array) else job.shared
             self._on_host = job.shared, on_host
         given = self._draws(job.order) if job.inputs is None else job.inputs
-        rows = self._tasks[job.task](rollouts, on_host, given)
-        usable = None if np.isfinite(rows).all() else _finite_rows(rows)
-        return Delivery(rows, rollouts.calls, usable, rollouts.failures, rollouts.fault, result)
+        rows = self._setup.tasks[job.task](rollouts, on_host, given)
+        finite = None if np.isfinite(rows).all() else _finite_rows(rows)
+        return Delivery(rows, rollouts.calls, finite, rollouts.failures, rollouts.fault)
 
     def _draws(self, order: Order) -> Draws:
         index, start = divmod(order.first, self._block)
-        drawn, end = self._block_of(index), start + order.size
+        drawn = self._block_of(index)
+        end = start + order.size
         if end > self._block:
             blocks = map(self._block_of, range(index, index + -(-end // self._block)))
             drawn = Draws(*map(np.concatenate, zip(*blocks, strict=True)))

@@ -17,7 +17,7 @@ from azopg_jax.errors import describe
 
 if TYPE_CHECKING:
     from azopg_jax.engines.jobs import Delivery
-    from azopg_jax.rollouts.calls.caller import Loss
+    from azopg_jax.rollouts.calls.results import CallResult
 
 CLOSE = ()
 _MOST_KEPT = 4
@@ -42,7 +42,7 @@ class Request(NamedTuple):
     """It makes each task unlike any other, as Dask answers a repeated one from memory."""
 
 
-Done: TypeAlias = "float | Loss | Delivery | None"
+Done: TypeAlias = "CallResult | Delivery | None"
 Reply: TypeAlias = "Done | Missing | Unusable"
 
 own: dict[str, Callable[..., Done]] = {}
@@ -63,9 +63,10 @@ def perform(
         if pickled is None:
             return Missing()
         try:
-            function = _received[token] = pickle.loads(pickled)
+            function = pickle.loads(pickled)
         except Exception as error:
             return Unusable(describe(error))
+        _received[token] = function
         while len(_received) > _MOST_KEPT:
             _close(_received.popitem(last=False)[1])
     return None if arguments is None else function(*arguments)

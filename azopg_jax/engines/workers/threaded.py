@@ -38,7 +38,8 @@ class ThreadedTeam(Team):
         """End whatever is still running, where that can be done."""
 
     def run(self, assignment: Assignment, channel: Channel) -> None:
-        plan, ready = assignment.plan, threading.Semaphore(0)
+        plan = assignment.plan
+        ready = threading.Semaphore(0)
         master = Master(assignment.method, plan, channel)
 
         def work(number: int) -> None:

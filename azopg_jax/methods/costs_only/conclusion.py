@@ -4,158 +4,162 @@ import math
 
 import numpy as np
 
-from azopg_jax.methods.base import Conclusion, Steps
-from azopg_jax.methods.costs_only import checks
-from azopg_jax.methods.costs_only.horizon import STEEP
-from azopg_jax.methods.costs_only.objective import Measured, Objective
+from azopg_jax.methods.base import Conclusion, Points, Steps
+from azopg_jax.methods.costs_only import checks, constants
+from azopg_jax.methods.costs_only.measurement import Fidelity, Measurement
 from azopg_jax.methods.costs_only.oracle import Oracle
-from azopg_jax.methods.costs_only.space import Points
 from azopg_jax.methods.costs_only.state import Search
-from azopg_jax.methods.shared import trials
+from azopg_jax.methods.shared import statistics
 from azopg_jax.status import Ending
 
-_FEW = 8
-"""The starts on which gains are first compared, and which it takes to believe a small lead."""
-_RIVAL, _CLEAR_LEAD = 0.5, 2.0
-"""Differences in level: one that a few starts could reverse, and one that needs no more starts."""
-_BACK_FROM_A_CLIFF = (0.9, 0.5)
-"""A gain that is fitted up to a cliff fails from a few more starts than it has seen."""
-_BEYOND = 4
-"""A horizon that is still growing could hide an instability, so gains are compared for longer."""
-_LONG_RUN, _SPANS = 64, 3
-"""The initial gain is tried this many times further on, at this many horizons."""
 
-
-def rollouts_wanted(oracle: Oracle, search: Search) -> tuple[int, bool]:
-    """To compare the gain with the initial one; and whether more would be of any use."""
-    if oracle.is_exact(_FEW):
-        return 3 * oracle.most_starts, False
-    return 2 * max(oracle.samples.source.group, _FEW), True
+def rollouts_wanted(oracle: Oracle, usual: int) -> int:
+    """To compare the gain with the initial one."""
+    if oracle.is_exact(constants.COMPARISON_SAMPLES):
+        return 3 * oracle.max_samples
+    return max(2 * max(oracle.samples.source.group, constants.COMPARISON_SAMPLES), usual)
 
 
 def conclude(oracle: Oracle, search: Search, ending: Ending, allowance: float) -> Steps[Conclusion]:
-    verdict, space, initial = (
-        search.verdict,
-        oracle.space,
-        oracle.space.point(oracle.info.initial_gain),
-    )
-    objective, points = _final_objective(oracle, search), _candidates(oracle, search, ending)
-    before = len(oracle.evaluations.made)
-    checked = not math.isnan(verdict.cost)
-    found = yield from _choose(oracle, np.vstack([*points, initial]), objective, allowance, checked)
-    if found is None:
+    termination = search.termination
+    space = oracle.space
+    initial = space.point(oracle.info.initial_parameters)
+    fidelity = _final_fidelity(oracle, search)
+    points = np.vstack([*_candidates(oracle, search, ending), initial])
+    made_before = len(oracle.evaluations.made)
+    checked = not math.isnan(termination.cost)
+    chosen = yield from _choose(oracle, points, fidelity, allowance, checked)
+    if chosen is None:
         ending = yield from _stable_or_not(oracle, search, ending, 0)
-        return Conclusion(ending, space.gain(points[0]), verdict.cost, verdict.error)
-    cost, error = oracle.estimate(found)
-    if np.array_equal(found.point, search.here.point) and checked:
-        cost, error = verdict.cost, verdict.error
-    elif ending.status == "converged" and np.array_equal(found.point, initial):
-        doubt = 3 * np.nan_to_num(math.hypot(error, verdict.error))
-        if not cost >= verdict.cost - oracle.tolerance * abs(cost) - doubt:
+        return Conclusion(ending, space.parameters(points[0]), termination.cost, termination.error)
+    cost, error = oracle.estimate(chosen)
+    if np.array_equal(chosen.point, search.incumbent.point) and checked:
+        cost = termination.cost
+        error = termination.error
+    elif ending.status == "converged" and np.array_equal(chosen.point, initial):
+        by_chance = 3 * np.nan_to_num(math.hypot(error, termination.error))
+        if not cost >= termination.cost - oracle.tolerance * abs(cost) - by_chance:
             message = "It found a local minimum that is worse than the initial gain, which is kept."
             ending = Ending("stopped", message)
-    spent = sum(len(made.costs) for made in oracle.evaluations.made[before:])
+    spent = sum(len(made.costs) for made in oracle.evaluations.made[made_before:])
     ending = yield from _stable_or_not(oracle, search, ending, allowance - spent)
     if math.isinf(cost) and ending.status == "stopped":
         ending = ending.adding("The gain fails from some initial states.")
     elif math.isfinite(cost) and math.isnan(error):
         ending = ending.adding(
-            f"Its cost is from only {len(found.costs)} rollouts, so may be far off."
+            f"Its cost is from only {chosen.n_samples} rollouts, so may be far off."
         )
-    timeless = ending.status == "converged" and not search.continuation.horizon.frozen
-    if oracle.open_ended and not timeless and "up to t" not in ending.message:
+    for_all_time = ending.status == "converged" and not search.continuation.horizon.frozen
+    if oracle.chooses_horizon and not for_all_time and "up to t" not in ending.message:
         depends = "depends on the horizon, and is" if ending.status == "converged" else "is"
-        ending = ending.adding(f"The cost {depends} that up to t = {objective.horizon:.6g}.")
-    return Conclusion(ending, space.gain(found.point), cost, error)
+        ending = ending.adding(f"The cost {depends} that up to t = {fidelity.horizon:.6g}.")
+    return Conclusion(ending, space.parameters(chosen.point), cost, error)
 
 
-def _final_objective(oracle: Oracle, search: Search) -> Objective:
-    here, growing = search.here, not (search.verdict.outcome or search.continuation.settled)
-    horizon = here.horizon * _BEYOND**growing if oracle.longest == math.inf else oracle.longest
-    objective = checks.fresh(oracle, search, here)._replace(horizon=horizon, size=1.0)
-    return objective._replace(count=1, stream=0) if oracle.most_starts == 1 else objective
+def _final_fidelity(oracle: Oracle, search: Search) -> Fidelity:
+    horizon = search.incumbent.horizon
+    if oracle.max_horizon < math.inf:
+        horizon = oracle.max_horizon
+    elif not (search.termination.reason or search.continuation.settled):
+        horizon *= constants.COMPARISON_HORIZON
+    fidelity = checks.validation_fidelity(oracle, search, search.incumbent)
+    fidelity = fidelity._replace(horizon=horizon, state_scale=1.0)
+    return fidelity._replace(n_samples=1, stream=0) if oracle.max_samples == 1 else fidelity
 
 
 def _candidates(oracle: Oracle, search: Search, ending: Ending) -> list[np.ndarray]:
     """In order of preference."""
-    here, evolution, space = search.here, search.evolution, oracle.space
-    initial, points = space.point(oracle.info.initial_gain), [here.point]
-    if search.verdict.outcome == "runaway":
+    incumbent = search.incumbent
+    evolution = search.evolution
+    initial = oracle.space.point(oracle.info.initial_parameters)
+    if search.termination.reason == "runaway":
         return [initial]
+    points = [incumbent.point]
     if search.evolving and ending.status != "converged":
-        back = [initial + share * (evolution.centre - initial) for share in _BACK_FROM_A_CLIFF]
-        points = [evolution.centre, evolution.fallback, evolution.began, *back]
-    best = None if oracle.known.random else oracle.evaluations.best(here.objective)
-    if best and best.level < here.level:
-        exact = oracle.is_exact(len(here.costs))
-        if not search.verdict.outcome and (exact or not search.evolving):
+        mean = evolution.strategy.mean
+        safer = [initial + share * (mean - initial) for share in constants.BACK_FROM_A_CLIFF]
+        points = [mean, evolution.mean_at_last_progress, evolution.first_mean, *safer]
+    best = oracle.evaluations.best(incumbent.fidelity)
+    if best and best.log_cost < incumbent.log_cost and not oracle.diagnosis.nondeterministic:
+        exact = oracle.is_exact(incumbent.n_samples)
+        if not search.termination.reason and (exact or not search.evolving):
             points.insert(0, best.point)
-        elif exact and not oracle.open_ended:  # Or else only the checked gain is known to last.
+        elif exact and not oracle.chooses_horizon:  # Or only the checked gain is known to last.
             points.append(best.point)
     return list({point.tobytes(): point for point in points}.values())
 
 
 def _choose(
-    oracle: Oracle, points: Points, objective: Objective, allowance: float, checked: bool
-) -> Steps[Measured | None]:
+    oracle: Oracle, points: Points, fidelity: Fidelity, allowance: float, checked: bool
+) -> Steps[Measurement | None]:
     """The last point is the initial gain. None if not even the first can be compared with it."""
-    group, random = oracle.samples.source.group, oracle.known.random
-    few = objective._replace(count=min(objective.count, -(-_FEW // group) * group))
-    while len(points) > 2 and oracle.calls_for(points, few) > allowance:
+    group = oracle.samples.source.group
+    whole_frames = -(-constants.COMPARISON_SAMPLES // group) * group
+    screening = fidelity._replace(n_samples=min(fidelity.n_samples, whole_frames))
+    while len(points) > 2 and oracle.calls_for(points, screening) > allowance:
         points = np.delete(points, -2, axis=0)
-    if not (few := _affordable(oracle, points, few, allowance)).count:
+    screening = _affordable(oracle, points, screening, allowance)
+    if not screening.n_samples:
         return None
-    allowance -= oracle.calls_for(points, few)
-    costs = yield from oracle.costs(points, few)
-    levels = few.levels(costs)
-    rivals = [i for i, level in enumerate(levels) if not i or level < levels[0] + _RIVAL]
-    # A gain that was fitted to one or two starts can lead on one or two more by chance.
-    doubtful = few.count < min(objective.count, group if group > 1 else _FEW) and not checked
-    if doubtful and not levels[-1] - levels.min() > _CLEAR_LEAD and levels[-1] < math.inf:
-        rivals = [len(points) - 1]
-    points, costs, has_initial = points[rivals], costs[rivals], rivals[-1] == len(points) - 1
-    if not (checked and rivals == [0]):
-        first = few.count * random  # Otherwise the memory supplies those.
-        whole = _affordable(oracle, points, objective, allowance + first * len(points))
+    allowance -= oracle.calls_for(points, screening)
+    costs = yield from oracle.costs(points, screening)
+    logs = screening.log_costs(costs)
+    finalists = [i for i, each in enumerate(logs) if not i or each < logs[0] + constants.CLOSE_LEAD]
+    # A gain that was fitted to one or two initial states can lead on one or two more by chance.
+    enough = min(fidelity.n_samples, group if group > 1 else constants.COMPARISON_SAMPLES)
+    clear_lead = logs[-1] - logs.min() > constants.CLEAR_LEAD or not logs[-1] < math.inf
+    if screening.n_samples < enough and not (checked or clear_lead):
+        finalists = [len(points) - 1]
+    has_initial = finalists[-1] == len(points) - 1
+    points = points[finalists]
+    costs = costs[finalists]
+    if not (checked and finalists == [0]):
+        # Costs that repeat are answered from memory, and random ones must be kept.
+        first = screening.n_samples if oracle.diagnosis.nondeterministic else 0
+        whole = _affordable(oracle, points, fidelity, allowance + first * len(points))
         costs = np.hstack([costs[:, :first], (yield from oracle.costs(points, whole, first))])
-    whole = few._replace(count=costs.shape[1])
-    if oracle.is_exact(whole.count) and np.isfinite(costs).all():
-        best = int(whole.levels(costs).argmin())
+    whole = screening._replace(n_samples=costs.shape[1])
+    if oracle.is_exact(whole.n_samples) and np.isfinite(costs).all():
+        best = int(whole.log_costs(costs).argmin())
     else:
-        best = trials.best_of(costs, ends_with_initial=has_initial)
-    return Measured.of(points[best], whole, costs[best])
+        best = statistics.best_of(costs, ends_with_initial=has_initial)
+    return Measurement.of(points[best], whole, costs[best])
 
 
-def _affordable(
-    oracle: Oracle, points: Points, objective: Objective, allowance: float
-) -> Objective:
-    """With as many of its starts as that allows, in whole frames if it allows one."""
-    count, group = objective.count, oracle.samples.source.group
-    while count and oracle.calls_for(points, objective._replace(count=count)) > allowance:
+def _affordable(oracle: Oracle, points: Points, fidelity: Fidelity, allowance: float) -> Fidelity:
+    """With as much of its sample as that allows, in whole frames if it allows one."""
+    count = fidelity.n_samples
+    group = oracle.samples.source.group
+    while count and oracle.calls_for(points, fidelity._replace(n_samples=count)) > allowance:
         count -= 1 if count <= group else count % group or group
-    return objective._replace(count=count)
+    return fidelity._replace(n_samples=count)
 
 
 def _stable_or_not(
     oracle: Oracle, search: Search, ending: Ending, allowance: float
 ) -> Steps[Ending]:
     """A run has `diverged` only if its initial gain is seen to be unstable too."""
-    tail, here = search.continuation.horizon.tail, search.here
-    unfinished = not search.verdict.outcome and ending.status == "stopped"
-    if not (search.verdict.outcome == "unstable" or (unfinished and STEEP / 2 < tail < math.inf)):
+    unfinished = not search.termination.reason and ending.status == "stopped"
+    steep = constants.STEEP_TAIL / 2 < search.continuation.horizon.tail < math.inf
+    if not (search.termination.reason == "unstable" or (unfinished and steep)):
         return ending
     unstable = not unfinished
-    if allowance >= _SPANS:
-        initial = oracle.space.point(oracle.info.initial_gain)
-        far = min(_LONG_RUN * here.horizon, oracle.longest)
-        later, unstable = (
-            (yield from oracle.at(initial, Objective(far, offset=here.objective.offset))),
-            True,
-        )
-        # The onset of a disturbance is steep only once.
-        for _ in range((_SPANS - 1) * later.sound):
-            earlier = yield from oracle.again(later, horizon=later.horizon / 2)
-            later, unstable = earlier, unstable and later.level - earlier.level > STEEP
+    if allowance >= constants.STABILITY_PROBES:
+        unstable = yield from _initial_gain_is_unstable(oracle, search.incumbent.fidelity)
     if unfinished:
         ending = ending.adding("No gain had been shown to stabilise the plant yet.")
     return ending._replace(status="diverged" if unstable else "stopped")
+
+
+def _initial_gain_is_unstable(oracle: Oracle, fidelity: Fidelity) -> Steps[bool]:
+    initial = oracle.space.point(oracle.info.initial_parameters)
+    far = min(constants.STABILITY_HORIZON * fidelity.horizon, oracle.max_horizon)
+    later = yield from oracle.at(initial, Fidelity(far, asinh_scale=fidelity.asinh_scale))
+    if not later.finite:
+        return True
+    tails = []
+    for _ in range(constants.STABILITY_PROBES - 1):
+        earlier = yield from oracle.again(later, horizon=later.horizon / 2)
+        tails.append(later.log_cost - earlier.log_cost)
+        later = earlier
+    return all(tail > constants.STEEP_TAIL for tail in tails)

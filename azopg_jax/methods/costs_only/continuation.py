@@ -1,6 +1,6 @@
-"""From an easy objective to the real one: a longer horizon, larger states, and more of them.
+"""From an easy fidelity to the full one: a longer horizon, larger states, and more of them.
 
-Nothing else changes the objective, once the search has opened.
+Nothing else changes the fidelity, once the search has begun.
 """
 
 import dataclasses
@@ -9,217 +9,251 @@ import math
 import jax
 import numpy as np
 
-from azopg_jax.methods.base import Steps
-from azopg_jax.methods.costs_only import walk
-from azopg_jax.methods.costs_only.descent import SLOW, STUCK
-from azopg_jax.methods.costs_only.diagnosis import SURE
-from azopg_jax.methods.costs_only.horizon import IDLE, PAID, STEEP, Horizon
-from azopg_jax.methods.costs_only.objective import Measured
-from azopg_jax.methods.costs_only.opening import LADDER, SETTLED
+from azopg_jax.methods.base import Steps, Vector
+from azopg_jax.methods.costs_only import constants, far_probes
+from azopg_jax.methods.costs_only.horizon import Horizon
+from azopg_jax.methods.costs_only.measurement import Measurement
 from azopg_jax.methods.costs_only.oracle import Oracle
-from azopg_jax.methods.costs_only.space import Vector
-
-_SLOW_WHILE_GROWING, _SLOW_ON_A_SAMPLE = 0.2, 3e-4
-"""Falls in the level, below which a short horizon, and a few starts, have given what they can."""
-_TOO_EASY = 12.0
-"""A fall at one horizon that shows it to be too short to charge for the gain."""
-_SHORTEN_EVERY = 3
-_DIED_OUT = 1e-8
-_NONLINEAR_STARTS, _DOUBTING_STARTS = 16, 4
-_LINEAR, _UNLIKE, _BEARABLE = 1e-6, 0.1, 0.5
-"""Rises of the level with the size of the states, beyond a linear plant's."""
-_NUDGE, _EDGE = 0.01, 1.0
-"""A gain is on an edge if a change by this share raises the level by this much."""
-_BEYOND_AN_EDGE = 4
-_LEAST_GROWTH = 1.2
-_WIDE = 4.0 ** np.arange(4)
-_ONLY_REAL, _RESPONDS = 30, 0.02
-"""A dead zone shows as this many times the response from real states, and at least this much."""
-_ALL_BUT_IDLE = 10 * IDLE
-_WASTED = 8
-"""The factor by which small states that never die out have stretched the horizon."""
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass
 class Continuation:
-    start: Vector
-    """The search's first point."""
+    initial_point: Vector
     horizon: Horizon = dataclasses.field(default_factory=Horizon)
-    start_cost: float = -math.inf
-    """The least that the start can cost now, from states of size 1. Longer rollouts add to it."""
+    initial_cost: float = -math.inf
+    """The least that that point can cost now, from unscaled states. Longer rollouts add to it."""
     steps: int = 0
 
     @property
     def settled(self) -> bool:
-        return self.horizon.excess <= SETTLED
+        return self.horizon.significant_tail <= constants.SETTLED_TAIL
 
     def advance(
-        self, oracle: Oracle, here: Measured, fall: float, scales: Vector
-    ) -> Steps[tuple[Measured, bool]]:
-        """Make the objective more real, once progress is slow. True if it is the real one."""
-        horizon, known, count = self.horizon, oracle.known, len(here.costs)
-        least, self.steps = min(oracle.samples.least, oracle.most_starts), self.steps + 1
-        horizon.note_fall(fall)
-        held = fall < _SLOW_WHILE_GROWING and known.unlike_lqr
-        if held and (shorter := (yield from horizon.rewind(oracle, here))) is not here:
+        self, oracle: Oracle, incumbent: Measurement, reduction: float, scales: Vector
+    ) -> Steps[tuple[Measurement, bool]]:
+        """Raise the fidelity, once progress is slow. True if it is the full one."""
+        horizon = self.horizon
+        diagnosis = oracle.diagnosis
+        n_samples = incumbent.n_samples
+        fewest = min(oracle.samples.fewest, oracle.max_samples)
+        self.steps += 1
+        horizon.note_reduction(reduction)
+        held = reduction < constants.SLOW_WHILE_GROWING and diagnosis.nonlinear_or_driven
+        if held and (shorter := (yield from horizon.rewind(oracle, incumbent))) is not incumbent:
             return shorter, False
         if not self.settled:
             # Behind a dead zone no slope shows the way, however long the horizon grows.
-            stuck = held and horizon.earned < (STUCK if horizon.tail > PAID else IDLE)
-            if stuck and (better := (yield from self.walk(oracle, here, scales, SLOW))):
-                return better, False
-            if fall < _SLOW_WHILE_GROWING or horizon.earned > _TOO_EASY:
-                force = fall < STUCK or horizon.earned > _TOO_EASY
-                here = yield from self._lengthen(oracle, here, scales, SETTLED, force)
-                # A gain can hide an unstable mode from a few starts, but not from all.
-                if horizon.tail > STEEP:
-                    here = yield from self.resample(oracle, here, min(2 * count, least))
-            return here, False
-        if fall >= SLOW and self.steps % _SHORTEN_EVERY == 0 and not known.random:
-            here = yield from horizon.shorten(oracle, here, SETTLED)
-        if here.objective.size < 1 and known.linear:
-            here = yield from self.enlarge(oracle, here)
-        if fall >= SLOW:
-            return here, False
-        # On a wide device this look would be one call in three, and the last checks make it too.
-        enough = horizon.excess < oracle.tolerance / 2 and here.horizon >= oracle.info.least_horizon
-        if not (oracle.wide and enough and not horizon.frozen):
-            longer = yield from self._lengthen(oracle, here, scales, oracle.tolerance / 2, True)
-            if longer is not here:
+            expected = (
+                constants.STUCK_REDUCTION
+                if horizon.tail > constants.FEEDBACK_REDUCTION
+                else constants.IDLE_REDUCTION
+            )
+            if held and horizon.reduction < expected:
+                better = yield from self.sweep(oracle, incumbent, scales, constants.SLOW_REDUCTION)
+                if better:
+                    return better, False
+            too_easy = horizon.reduction > constants.TOO_EASY
+            if reduction < constants.SLOW_WHILE_GROWING or too_easy:
+                force = reduction < constants.STUCK_REDUCTION or too_easy
+                incumbent = yield from self._extend(
+                    oracle, incumbent, scales, constants.SETTLED_TAIL, force
+                )
+                # A gain can hide an unstable mode from a few initial states, but not from all.
+                if horizon.tail > constants.STEEP_TAIL:
+                    incumbent = yield from self.resample(
+                        oracle, incumbent, min(2 * n_samples, fewest)
+                    )
+            return incumbent, False
+        quick = reduction >= constants.SLOW_REDUCTION
+        if (
+            quick
+            and self.steps % constants.SHORTENING_INTERVAL == 0
+            and not diagnosis.nondeterministic
+        ):
+            incumbent = yield from horizon.shorten(oracle, incumbent, constants.SETTLED_TAIL)
+        if incumbent.fidelity.state_scale < 1 and diagnosis.linear:
+            incumbent = yield from self.enlarge(oracle, incumbent)
+        if quick:
+            return incumbent, False
+        # On a wide device this probe would be one call in three, and the last checks make it too.
+        negligible_tail = horizon.significant_tail < oracle.tolerance / 2
+        enough = negligible_tail and incumbent.horizon >= oracle.info.least_horizon
+        if not (oracle.on_a_wide_device and enough and not horizon.frozen):
+            longer = yield from self._extend(oracle, incumbent, scales, oracle.tolerance / 2, True)
+            if longer is not incumbent:
                 return longer, False
-        if count < least:
-            if fall < _SLOW_ON_A_SAMPLE or here.objective.size < 1:
-                if abs(horizon.tail) < _DIED_OUT:
-                    here = yield from horizon.shorten(oracle, here)
-                here = yield from self.resample(oracle, here, min(2 * count, least))
-            return here, False
-        if here.objective.size < 1:
-            return (yield from self.enlarge(oracle, here)), False
-        return here, self.settled
+        small_states = incumbent.fidelity.state_scale < 1
+        if n_samples < fewest:
+            if reduction < constants.SLOW_ON_A_SAMPLE or small_states:
+                if abs(horizon.tail) < constants.DIED_OUT_TAIL:
+                    incumbent = yield from horizon.shorten(oracle, incumbent)
+                incumbent = yield from self.resample(oracle, incumbent, min(2 * n_samples, fewest))
+            return incumbent, False
+        if small_states:
+            return (yield from self.enlarge(oracle, incumbent)), False
+        return incumbent, self.settled
 
-    def resample(self, oracle: Oracle, here: Measured, count: int) -> Steps[Measured]:
-        count = min(count, oracle.most_starts)
-        return (yield from oracle.again(here, count=count)) if count > len(here.costs) else here
+    def resample(
+        self, oracle: Oracle, incumbent: Measurement, n_samples: int
+    ) -> Steps[Measurement]:
+        n_samples = min(n_samples, oracle.max_samples)
+        if n_samples <= incumbent.n_samples:
+            return incumbent
+        return (yield from oracle.again(incumbent, n_samples=n_samples))
 
-    def extend(self, oracle: Oracle, here: Measured, horizon: float) -> Steps[Measured]:
-        """To a horizon that a check has found to matter, or that the user now asks for."""
-        oracle.known.timed = oracle.info.timed
-        self.horizon.reopen()
-        return (yield from oracle.again(here, horizon=min(horizon, oracle.longest)))
+    def extend_to(
+        self, oracle: Oracle, incumbent: Measurement, horizon: float
+    ) -> Steps[Measurement]:
+        """A horizon that a check has found to matter, or that the user now asks for."""
+        oracle.diagnosis.uses_horizon = oracle.info.timed
+        self.horizon.forget_tail()
+        return (yield from oracle.again(incumbent, horizon=min(horizon, oracle.max_horizon)))
 
-    def enlarge(self, oracle: Oracle, here: Measured) -> Steps[Measured]:
+    def enlarge(self, oracle: Oracle, incumbent: Measurement) -> Steps[Measurement]:
         """Grow the states as far as the gain still copes, and at least a little."""
-        known, small, size = oracle.known, here.objective.size, 1.0
-        if not known.linear:
-            here = yield from self.resample(oracle, here, _NONLINEAR_STARTS)
+        diagnosis = oracle.diagnosis
+        small = incumbent.fidelity.state_scale
+        scale = 1.0
+        if not diagnosis.linear:
+            incumbent = yield from self.resample(oracle, incumbent, constants.NONLINEAR_SAMPLES)
         while True:
-            larger = yield from oracle.again(here, size=size)
-            excess = larger.excess_over(here)
-            if known.linear and abs(excess) > _LINEAR + SURE * oracle.noise(here):
-                known.linear = False  # It pays to finish with the small states first.
-                return here
-            if excess < _BEARABLE or size < _LEAST_GROWTH * small:
+            larger = yield from oracle.again(incumbent, state_scale=scale)
+            excess = larger.excess_over(incumbent)
+            margin = constants.LINEAR_EXCESS + constants.SIGNIFICANCE * oracle.noise(incumbent)
+            if diagnosis.linear and abs(excess) > margin:
+                diagnosis.linear = False  # It pays to finish with the small states first.
+                return incumbent
+            if excess < constants.BEARABLE_EXCESS or scale < constants.MIN_STATE_GROWTH * small:
                 return larger
-            size = max(math.sqrt(size * small), size / 2)
+            scale = max(math.sqrt(scale * small), scale / 2)
 
-    def walk(
-        self, oracle: Oracle, here: Measured, scales: Vector, least: float
-    ) -> Steps[Measured | None]:
-        better = yield from walk.walk(oracle, self.horizon, here, scales, least)
-        self.horizon.fallen += here.level - better.level if better else 0
+    def sweep(
+        self, oracle: Oracle, incumbent: Measurement, scales: Vector, least: float
+    ) -> Steps[Measurement | None]:
+        better = yield from far_probes.sweep(oracle, self.horizon, incumbent, scales, least)
+        if better:
+            self.horizon.reduction_since_rewind += incumbent.log_cost - better.log_cost
         return better
 
-    def _lengthen(
-        self, oracle: Oracle, here: Measured, scales: Vector, share: float, force: bool
-    ) -> Steps[Measured]:
+    def _extend(
+        self, oracle: Oracle, incumbent: Measurement, scales: Vector, share: float, force: bool
+    ) -> Steps[Measurement]:
         horizon = self.horizon
-        if (longer := (yield from horizon.lengthen(oracle, here, share, force))) is here:
-            return here
-        here = yield from self._doubt_small_states(oracle, longer, scales)
-        if oracle.known.driven and horizon.paced and horizon.tail < math.inf:
-            here = yield from self._off_an_edge(oracle, here, scales)
-        misled = here.objective.size > longer.objective.size
-        kept = yield from self._or_the_start(oracle, here, misled)
-        if kept is here or not oracle.known.unlike_lqr:
+        longer = yield from horizon.extend(oracle, incumbent, share, force)
+        if longer is incumbent:
+            return incumbent
+        incumbent = yield from self._check_small_states(oracle, longer, scales)
+        if oracle.diagnosis.driven and horizon.reached_time_scale and horizon.tail < math.inf:
+            incumbent = yield from self._off_an_edge(oracle, incumbent, scales)
+        misled = incumbent.fidelity.state_scale > longer.fidelity.state_scale
+        kept = yield from self._or_the_initial_point(oracle, incumbent, misled)
+        if kept is incumbent or not oracle.diagnosis.nonlinear_or_driven:
             return kept
-        # The same slopes would lead from the start to the same gain.
-        return (yield from self.walk(oracle, kept, scales, PAID)) or kept
+        # The same gradients would lead from the initial point to the same gain.
+        return (yield from self.sweep(oracle, kept, scales, constants.FEEDBACK_REDUCTION)) or kept
 
-    def _off_an_edge(self, oracle: Oracle, here: Measured, scales: Vector) -> Steps[Measured]:
-        """The descent would only tune the gain until its one start does not excite the mode."""
-        factors = 1 + _NUDGE * np.cos(np.arange(len(here.point)))
-        nudged = yield from oracle.at(oracle.space.scaled(here.point, factors), here.objective)
-        if nudged.level - here.level > _EDGE:  # Given longer, no descent can find the way back.
-            longer = min(_BEYOND_AN_EDGE * here.horizon, oracle.longest)
-            nudged = yield from oracle.again(nudged, horizon=longer)
-            self.horizon.reopen()
-        elif self.horizon.tail > STEEP:
-            nudged = here
+    def _off_an_edge(
+        self, oracle: Oracle, incumbent: Measurement, scales: Vector
+    ) -> Steps[Measurement]:
+        """The descent would only tune the gain until its one state does not excite the mode."""
+        factors = 1 + constants.EDGE_STEP * np.cos(np.arange(len(incumbent.point)))
+        point = oracle.space.scaled(incumbent.point, factors)
+        perturbed = yield from oracle.at(point, incumbent.fidelity)
+        if perturbed.log_cost - incumbent.log_cost > constants.EDGE_RISE:
+            longer = min(constants.EDGE_HORIZON * incumbent.horizon, oracle.max_horizon)
+            start = yield from oracle.again(perturbed, horizon=longer)
+            self.horizon.forget_tail()
+        elif self.horizon.tail > constants.STEEP_TAIL:
+            start = incumbent
         else:
-            return here
-        return (yield from self.walk(oracle, nudged, scales, SLOW)) or here
+            return incumbent
+        return (yield from self.sweep(oracle, start, scales, constants.SLOW_REDUCTION)) or incumbent
 
-    def _or_the_start(self, oracle: Oracle, here: Measured, misled: bool) -> Steps[Measured]:
-        """What an easy objective taught may be worth nothing, and may be an absurd gain."""
-        early = oracle.known.unlike_lqr and not (self.horizon.forced or self.settled)
-        margin = math.log(2) if misled else (SLOW if self.horizon.paced else PAID) if early else 0
-        squared = here.objective.size**2
-        clearly_worse = self.start_cost * squared > here.cost * math.exp(margin) > 0
-        if np.array_equal(here.point, self.start) or (clearly_worse and not (early or misled)):
-            return here
-        first = yield from oracle.at(self.start, here.objective)
-        self.start_cost = first.cost / squared
-        noise = SURE * oracle.noise(here) * oracle.known.random
-        if not first.level < here.level + margin - noise:
-            return here
-        if early or misled or here.level - first.level > _TOO_EASY:
-            return first
-        # An unstable start has less to offer at this horizon than a gain that is nearly stable.
-        half = yield from oracle.again(first, horizon=first.horizon / 2)
-        return first if first.level - half.level < PAID else here
+    def _or_the_initial_point(
+        self, oracle: Oracle, incumbent: Measurement, misled: bool
+    ) -> Steps[Measurement]:
+        """What an easy fidelity taught may be worth nothing, and may be an absurd gain."""
+        horizon = self.horizon
+        early = oracle.diagnosis.nonlinear_or_driven and not (
+            horizon.forced_extensions or self.settled
+        )
+        margin = 0.0
+        if misled:
+            margin = math.log(2)
+        elif early:
+            margin = (
+                constants.SLOW_REDUCTION
+                if horizon.reached_time_scale
+                else constants.FEEDBACK_REDUCTION
+            )
+        squared_scale = incumbent.fidelity.state_scale**2
+        clearly_worse = self.initial_cost * squared_scale > incumbent.cost * math.exp(margin) > 0
+        if np.array_equal(incumbent.point, self.initial_point):
+            return incumbent
+        if clearly_worse and not (early or misled):
+            return incumbent
+        initial = yield from oracle.at(self.initial_point, incumbent.fidelity)
+        self.initial_cost = initial.cost / squared_scale
+        if not initial.log_cost < incumbent.log_cost + margin - oracle.random_margin(incumbent):
+            return incumbent
+        if early or misled or incumbent.log_cost - initial.log_cost > constants.TOO_EASY:
+            return initial
+        # An unstable guess has less to offer at this horizon than a gain that is nearly stable.
+        half = yield from oracle.again(initial, horizon=initial.horizon / 2)
+        return (
+            initial
+            if initial.log_cost - half.log_cost < constants.FEEDBACK_REDUCTION
+            else incumbent
+        )
 
-    def _doubt_small_states(
-        self, oracle: Oracle, here: Measured, scales: Vector
-    ) -> Steps[Measured]:
+    def _check_small_states(
+        self, oracle: Oracle, incumbent: Measurement, scales: Vector
+    ) -> Steps[Measurement]:
         """After the horizon has grown. If only the real states can teach, it goes on with those."""
-        horizon, idle = self.horizon, self.horizon.earned_before < IDLE
+        horizon = self.horizon
+        steady = horizon.steady_doublings
+        idle = horizon.previous_reduction < constants.IDLE_REDUCTION
         # Small states that never move, or never die out, would drive the horizon up without end.
-        endless = not horizon.paced or horizon.steady >= 1 or (horizon.steady > 0 and idle)
-        if not (here.objective.size < 1 and oracle.known.linear and (endless or idle)):
-            return here
-        # Friction may hold the first one or two real states as well.
-        small = yield from self.resample(oracle, here, _DOUBTING_STARTS)
-        real = yield from oracle.again(small, size=1.0)
-        unlike = endless and abs(real.excess_over(small)) > _UNLIKE + SURE * oracle.noise(here)
-        if not unlike and horizon.earned_before <= _ALL_BUT_IDLE:
-            unlike = yield from _only_real_states_respond(oracle, small, real, scales, self.steps)
-        if not unlike:
-            return here
+        endless = not horizon.reached_time_scale or steady >= 1 or (steady > 0 and idle)
+        scaled_down = incumbent.fidelity.state_scale < 1 and oracle.diagnosis.linear
+        if not (scaled_down and (endless or idle)):
+            return incumbent
+        small = yield from self.resample(oracle, incumbent, constants.FRICTION_SAMPLES)
+        real = yield from oracle.again(small, state_scale=1.0)
+        margin = constants.NONLINEAR_EXCESS + constants.SIGNIFICANCE * oracle.noise(incumbent)
+        nonlinear = endless and abs(real.excess_over(small)) > margin
+        if not nonlinear and horizon.previous_reduction <= 10 * constants.IDLE_REDUCTION:
+            nonlinear = yield from _has_a_dead_zone(oracle, small, real, scales, self.steps)
+        if not nonlinear:
+            return incumbent
         # The last doublings served only the small states, and the real ones may fall in that time.
-        factor = _WASTED if horizon.steady >= 1 else 1
-        for _ in range(LADDER):
+        factor = constants.WASTED_HORIZON if steady >= 1 else 1
+        for _ in range(constants.MAX_SHORTENINGS):
             small = yield from oracle.again(small, horizon=small.horizon / factor)
-            real, factor = (yield from oracle.again(small, size=1.0)), 2
-            if not real.excess_over(small) > STEEP:
+            real = yield from oracle.again(small, state_scale=1.0)
+            if not real.excess_over(small) > constants.STEEP_TAIL:
                 break
-        oracle.known.linear = False
-        horizon.reopen(paced=False)
+            factor = 2
+        oracle.diagnosis.linear = False
+        horizon.forget_tail()
+        horizon.reached_time_scale = False
         return real
 
 
-def _only_real_states_respond(
-    oracle: Oracle, small: Measured, real: Measured, scales: Vector, turn: int
+def _has_a_dead_zone(
+    oracle: Oracle, small: Measurement, real: Measurement, scales: Vector, step: int
 ) -> Steps[bool]:
-    """Without a gain, a dead zone does not show. So wide pairs are tried, on two axes at a time."""
-    axes, largest = np.roll(np.diag(scales), 2 * turn, axis=0)[:2], int(real.costs.argmax())
-    offsets, responses = (_WIDE[:, None, None] * axes).reshape(-1, len(scales)), []
+    """Without a gain, it does not show. So wide pairs are tried, on two entries at a time."""
+    directions = np.roll(np.diag(scales), 2 * step, axis=0)[:2]
+    offsets = np.multiply.outer(constants.DEAD_ZONE_RADII, directions).reshape(-1, len(scales))
+    largest = int(real.costs.argmax())
+    responses = []
     for each in (small, real):
-        objective = each.objective._replace(count=largest + 1)
-        costs = yield from oracle.costs(
-            each.point + np.vstack([offsets, -offsets]), objective, largest
-        )
+        points = each.point + np.vstack([offsets, -offsets])
+        fidelity = each.fidelity._replace(n_samples=largest + 1)
+        costs = yield from oracle.costs(points, fidelity, first=largest)
         with np.errstate(all="ignore"):
             responses.append(np.abs(np.log(np.divide(*costs.reshape(2, -1)))))
-    least = _RESPONDS + 1.5 * SURE * oracle.known.noise
-    return bool((responses[1] > _ONLY_REAL * responses[0] + least).any())
+    least = constants.DEAD_ZONE_RESPONSE + 1.5 * constants.SIGNIFICANCE * oracle.diagnosis.noise
+    return bool((responses[1] > constants.DEAD_ZONE_RATIO * responses[0] + least).any())

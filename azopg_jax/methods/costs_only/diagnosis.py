@@ -6,56 +6,26 @@ import math
 import jax
 import numpy as np
 
-from azopg_jax.methods.base import ProblemInfo, Steps
-from azopg_jax.methods.costs_only.objective import Costs, Measured
+from azopg_jax.methods.base import ProblemInfo, Steps, Vector
+from azopg_jax.methods.costs_only import constants
+from azopg_jax.methods.costs_only.measurement import Costs, Measurement
 from azopg_jax.methods.costs_only.oracle import Oracle
-from azopg_jax.methods.costs_only.space import Vector
-
-LEAST_NOISE = 1e-13
-ROUND_OFF = 1e-11
-"""Up to this noise, a cost is as smooth as arithmetic allows."""
-QUIET = 1e-7
-"""Up to this noise, one-sided differences serve."""
-CLEAR = 1e-4
-"""Up to this noise, a few starts show the Hessian."""
-SURE = 4.0
-"""A difference of this many times the noise is taken to be real."""
-
-_ROUNDINGS = 2
-"""Times the precision: the least error of a sum over many steps."""
-_REPEATS = 5
-_MEMORY = 8
-"""The calls that the estimate of a random noise is worth, beside a new repeat."""
-_LINE, _MOST_LINES = 8, 16
-"""The points along a line, and the starts, from which roughness is measured."""
-_SPACING, _OWN_SPACING = 0.03, 1e-3
-"""Of those points: in lengths of the axes, and as a share of the gain."""
-_SHRINKING = 16
-"""From the fourth differences to the sixth, those of a smooth function shrink by more."""
-_CLIMB = 0.2
-"""A line that changes the cost by more than this share has bends that would pass for noise."""
-_SHORTEST_LINE = 0.1
-_CLOSER = 10
-"""At a third of the spacing, a sharp bend's share of the noise falls by far more than this."""
-NOISIER = 3.0
-"""A reading of the noise is news if it is this many times the last."""
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass
 class Diagnosis:
-    noise: float = LEAST_NOISE
+    noise: float = constants.MIN_NOISE
     """The relative error of one cost."""
-    least_noise: float = LEAST_NOISE
+    noise_floor: float = constants.MIN_NOISE
     """That of the kernel's precision, and of its solver."""
-    random: bool = False
+    nondeterministic: bool = False
     """Whether a repeated call gives another cost."""
-    varied: bool = True
-    """Whether another start does."""
+    stochastic: bool = True
+    """Whether another initial state or seed does."""
     confirmed: bool = False
     """Whether those two have been tried at a second gain. A zero gain can hide a noisy sensor."""
-    timed: bool = True
-    """Whether the plant takes any notice of the horizon."""
+    uses_horizon: bool = True
     linear: bool = True
     """Until the cost is seen not to go with the square of the states."""
     driven: bool = False
@@ -63,90 +33,109 @@ class Diagnosis:
     first_cost: float = math.nan
 
     @property
-    def unlike_lqr(self) -> bool:
-        """Whether the cost is known not to be that of a linear plant's initial state alone."""
+    def nonlinear_or_driven(self) -> bool:
         return self.driven or not self.linear
 
     def note_precision(self, info: ProblemInfo) -> None:
         """A solver's jumps are too rare for a few probes to find, but a large sample has some."""
-        self.least_noise = max(_ROUNDINGS * info.round_off, info.solver_error, LEAST_NOISE)
+        self.noise_floor = max(
+            constants.ROUNDINGS * info.round_off, info.solver_error, constants.MIN_NOISE
+        )
         self.note_noise(self.noise)
 
-    def try_repeating(self, oracle: Oracle, here: Measured) -> Steps[None]:
-        if oracle.compiled or self.random:
+    def try_repeating(self, oracle: Oracle, incumbent: Measurement) -> Steps[None]:
+        if oracle.compiled or self.nondeterministic:
             return
-        one, cost = here.objective._replace(count=1), here.costs[0]
-        if (yield from oracle.at(here.point, one, repeat=True)).cost == cost:
+        single = incumbent.fidelity._replace(n_samples=1)
+        cost = incumbent.costs[0]
+        if (yield from oracle.at(incumbent.point, single, repeat=True)).cost == cost:
             return
-        self.random = True
-        costs = yield from oracle.costs(np.tile(here.point, (_REPEATS, 1)), one)
-        levels = one.levels(np.vstack([costs, [cost]]))
-        if (finite := levels[np.isfinite(levels)]).size > 1:
+        self.nondeterministic = True
+        costs = yield from oracle.costs(np.tile(incumbent.point, (constants.REPEATS, 1)), single)
+        logs = single.log_costs(np.vstack([costs, [cost]]))
+        if (finite := logs[np.isfinite(logs)]).size > 1:
             self.noise = max(self.noise, float(finite.std(ddof=1)))
 
-    def try_another_start(self, oracle: Oracle, here: Measured) -> Steps[Measured]:
-        both = yield from oracle.again(here, count=2)
-        (first, second), states = both.costs, oracle.samples.starts(0, 2)[0]
+    def try_another_state(self, oracle: Oracle, incumbent: Measurement) -> Steps[Measurement]:
+        both = yield from oracle.again(incumbent, n_samples=2)
+        first, second = both.costs
+        states = oracle.samples.first(0, 2)[0]
         # The cost of −ζ may be that of ζ, and a cost of zero shows nothing.
-        self.varied = bool(first != second or np.array_equal(*np.abs(states)) or not second)
+        self.stochastic = bool(first != second or np.array_equal(*np.abs(states)) or not second)
         return both
 
-    def confirm(self, oracle: Oracle, here: Measured) -> Steps[None]:
+    def confirm(self, oracle: Oracle, incumbent: Measurement) -> Steps[None]:
         self.confirmed = True
-        if not self.varied:
-            yield from self.try_another_start(oracle, here)
-            if self.varied:
-                yield from self.try_repeating(oracle, here)
+        if not self.stochastic:
+            yield from self.try_another_state(oracle, incumbent)
+            if self.stochastic:
+                yield from self.try_repeating(oracle, incumbent)
 
-    def note_starts(self, costs: Costs) -> bool:
-        """True if these costs of one gain show, only now, that the start matters."""
-        news = not self.varied and bool(np.ptp(costs))
-        self.varied |= news
+    def note_sample(self, costs: Costs) -> bool:
+        """True if these costs of one gain show, only now, that the initial state matters."""
+        news = not self.stochastic and bool(np.ptp(costs))
+        self.stochastic |= news
         return news
 
-    def note_repeat(self, here: Measured, costs: Costs) -> None:
-        seen = math.sqrt(np.mean(((costs - here.costs) / here.unit) ** 2) / 2)
-        weight = len(costs) / (len(costs) + _MEMORY)
-        self.noise = math.sqrt((1 - weight) * self.noise**2 + weight * seen**2)
+    def note_repeat(self, incumbent: Measurement, costs: Costs) -> None:
+        noise = math.sqrt(np.mean(((costs - incumbent.costs) / incumbent.unit) ** 2) / 2)
+        weight = len(costs) / (len(costs) + constants.NOISE_MEMORY)
+        self.noise = math.sqrt((1 - weight) * self.noise**2 + weight * noise**2)
 
     def note_noise(self, noise: float) -> None:
         """Roughness goes with the gain and the horizon. Random noise is measured by repeats."""
-        if not self.random:
-            self.noise = max(noise, self.least_noise)
+        if not self.nondeterministic:
+            self.noise = max(noise, self.noise_floor)
 
-    def roughness(self, oracle: Oracle, here: Measured, axes: np.ndarray) -> Steps[float]:
+    def roughness(self, oracle: Oracle, incumbent: Measurement, basis: np.ndarray) -> Steps[float]:
         """The relative error of a cost that repeats, as from a solver's tolerance."""
-        signs = (-1.0) ** np.arange(len(axes))
-        step = oracle.space.sizes(here.point, _OWN_SPACING) * np.sign(here.point)
-        step = step + _SPACING * axes @ signs / math.sqrt(len(signs))
-        noise = yield from _along_a_line(oracle, here, step, 1)
-        if max(NOISIER * self.noise, QUIET) < noise < CLEAR:
-            return min(noise, _CLOSER * (yield from _along_a_line(oracle, here, step, -1 / 3)))
+        point = incumbent.point
+        signs = (-1.0) ** np.arange(len(basis))
+        step = oracle.space.relative_lengths(point, constants.RELATIVE_LINE_SPACING) * np.sign(
+            point
+        )
+        step = step + constants.LINE_SPACING * basis @ signs / math.sqrt(len(signs))
+        noise = yield from _noise_on_a_line(oracle, incumbent, step, 1)
+        if (
+            max(constants.NOISE_RISE * self.noise, constants.FORWARD_DIFFERENCE_NOISE)
+            < noise
+            < constants.HESSIAN_NOISE
+        ):
+            closer = yield from _noise_on_a_line(oracle, incumbent, step, -1 / 3)
+            return min(noise, constants.CURVATURE_DECAY * closer)
         return noise
 
 
-def _along_a_line(oracle: Oracle, here: Measured, step: Vector, reach: float) -> Steps[float]:
-    """An adaptive solver's cost is smooth but for rare jumps, which takes several starts to see."""
-    own = here.costs[: min(max(len(here.costs) // 2, 2), _MOST_LINES)]
-    points = here.point + reach * np.arange(1, _LINE + 1)[:, None] * step
-    costs = yield from oracle.costs(points, here.objective._replace(count=len(own)))
-    if not np.isfinite(costs := np.vstack([own, costs])).all():
+def _noise_on_a_line(
+    oracle: Oracle, incumbent: Measurement, step: Vector, length: float
+) -> Steps[float]:
+    """An adaptive solver's cost is smooth but for rare jumps, which takes several states to see."""
+    own = incumbent.costs[: min(max(incumbent.n_samples // 2, 2), constants.MAX_LINE_SAMPLES)]
+    points = incumbent.point + length * np.arange(1, constants.LINE_POINTS + 1)[:, None] * step
+    costs = yield from oracle.costs(points, incumbent.fidelity._replace(n_samples=len(own)))
+    costs = np.vstack([own, costs])
+    if not np.isfinite(costs).all():
         return 0.0
-    costs = costs / (math.hypot(costs.mean(), here.objective.offset) or 1)
+    costs = costs / (math.hypot(costs.mean(), incumbent.fidelity.asinh_scale) or 1)
     noise = noise_of(costs)
-    climbs = np.ptp(costs.mean(axis=1)) > max(_CLIMB, _CLOSER * noise)
-    if noise > CLEAR and climbs and abs(reach) > _SHORTEST_LINE:
-        return (yield from _along_a_line(oracle, here, step, reach / _LINE))
+    climbs = np.ptp(costs.mean(axis=1)) > max(
+        constants.MAX_LINE_RISE, constants.CURVATURE_DECAY * noise
+    )
+    if noise > constants.HESSIAN_NOISE and climbs and abs(length) > constants.MIN_LINE_LENGTH:
+        return (
+            yield from _noise_on_a_line(oracle, incumbent, step, length / constants.LINE_POINTS)
+        )
     return noise
 
 
 def noise_of(values: np.ndarray) -> float:
     """From high-order differences down each column (Moré and Wild's ECnoise)."""
-    low, high = (
-        np.mean(np.diff(values, order, axis=0) ** 2, axis=0) / math.comb(2 * order, order)
-        for order in (4, 6)
-    )
+
+    def variance(order: int) -> np.ndarray:
+        return np.mean(np.diff(values, order, axis=0) ** 2, axis=0) / math.comb(2 * order, order)
+
     # Differences of a smooth function keep shrinking, or near a pole keep their sign.
     signs = np.sign(np.diff(values, 4, axis=0))
-    rough = (low < _SHRINKING * high) & (signs.min(axis=0) < 0) & (signs.max(axis=0) > 0)
-    return math.sqrt(np.mean(high * rough))
+    alternating = (signs.min(axis=0) < 0) & (signs.max(axis=0) > 0)
+    rough = alternating & (variance(4) < constants.SMOOTH_DECAY * variance(6))
+    return math.sqrt(np.mean(np.where(rough, variance(6), 0)))

@@ -3,41 +3,42 @@
 import enum
 from typing import NamedTuple
 
-from azopg_jax.methods.costs_only.objective import Measured
+from azopg_jax.methods.costs_only.measurement import Measurement
 
 
 class Event(enum.Enum):
     PROGRESS = enum.auto()
-    """A step was made, with that `fall`, which may be zero."""
+    """A step was made, with that `reduction`, which may be zero."""
     AT_REST = enum.auto()
-    """The descent has all but stopped, on the real objective."""
+    """The descent has all but stopped, at full fidelity."""
     MINIMUM = enum.auto()
-    """The gain seems the best. It may end with that `outcome`, within that `bound`."""
+    """The point seems the best. The search may end for that `reason`, within that `bound`."""
     STALL = enum.auto()
     """It is neither shown to be the best, nor bettered by much."""
     ROUGH = enum.auto()
-    """Slopes are of no use here."""
+    """Gradients are of no use here."""
     NOISY = enum.auto()
     """Nor is what they have shown of the gain's scales."""
-    LEVEL = enum.auto()
-    """Evolution finds the gains around this one all alike."""
-    HARDER = enum.auto()
-    """The search must go on with that `horizon` or that `count` of starts."""
+    FLAT = enum.auto()
+    """The evolution strategy's candidates all cost about the same."""
+    REFINE = enum.auto()
+    """The search must go on with that `horizon` or that `n_samples`."""
     ENDED = enum.auto()
-    """With that `outcome`."""
+    """For that `reason`."""
 
 
 class Finding(NamedTuple):
     event: Event | None
     """None if nothing follows before the next step."""
-    here: Measured
-    reason: str = ""
-    fall: float = 0.0
+    incumbent: Measurement
+    note: str = ""
+    """For the debug log."""
+    reduction: float = 0.0
     horizon: float = 0.0
-    count: int = 0  # type: ignore[assignment]
-    outcome: str = ""
+    n_samples: int = 0
+    reason: str = ""
     bound: float = 0.0
-    fails: bool = False
-    """Whether more starts are wanted because the gain has failed a check."""
-    fresh: Measured | None = None
-    """The gain on fresh starts, once a check has tried them."""
+    failed_check: bool = False
+    """Whether more initial states are wanted because the point has failed a check."""
+    validation: Measurement | None = None
+    """The point on fresh initial states, once a check has tried them."""

@@ -1,4 +1,4 @@
-"""For costs with steps and cliffs, where only a wide radius sees a slope: an evolution strategy."""
+"""For costs with steps and cliffs, where only a wide radius sees a slope: CMA-ES as a stepper."""
 
 import dataclasses
 import math
@@ -6,147 +6,141 @@ import math
 import jax
 import numpy as np
 
-from azopg_jax.methods.base import Steps
-from azopg_jax.methods.costs_only.objective import Measured
+from azopg_jax.methods.base import Steps, Vector
+from azopg_jax.methods.costs_only import constants
+from azopg_jax.methods.costs_only.gradients import Basis
+from azopg_jax.methods.costs_only.measurement import Measurement
 from azopg_jax.methods.costs_only.oracle import Oracle
-from azopg_jax.methods.costs_only.slopes import Axes
-from azopg_jax.methods.costs_only.space import Space, Vector
-from azopg_jax.methods.shared import cma, trials
-from azopg_jax.methods.shared.cma import NARROWER, WIDER, Moves
+from azopg_jax.methods.costs_only.space import Space
+from azopg_jax.methods.shared import cma, statistics
 
-FIRST_STREAM = 2**20
-"""Each generation has a stream of starts of its own, from this one on."""
-_WIDE, _OWN_SCALE, _ALONG_AN_AXIS = 0.5, 0.25, 0.3
-"""The first radius: with nothing known, as a share of an entry, and in lengths of known axes."""
-_FLAT, _ON_A_RIDGE = 0.25, 0.05
-"""Costs within this share of the tolerance are alike. Where each is exact, the search can afford
-the second, which it needs: along a ridge it creeps on long after its gains are all alike."""
-_MOST_DRAWS = 16
-_MOST_SHRINKINGS = 24
-_BY_CHANCE = 3.0
-"""Times the noise."""
+_FIRST_STREAM = 2**20
+"""Each generation has a stream of initial states of its own, from this one on."""
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass
 class Evolution:
-    centre: Vector
-    axes: Axes
-    path: Vector
-    began: Vector
-    fallback: Vector
-    """The centre when progress was last seen."""
-    landmark: Measured
-    """The centre when progress was last looked at."""
-    generation: int = 0
-    draws: int = 1
-    """The starts that a generation is ranked on."""
-    flat: int = 0
-    """Generations in a row whose better half cost the same."""
-    moved: bool = False
-    """Whether any gain has cost more than another."""
-    typical: float = math.nan
-    """The median cost in the last generation."""
+    strategy: cma.Strategy
+    first_mean: Vector
+    mean_at_last_progress: Vector
+    last_check: Measurement
+    """The mean when progress was last checked."""
+    n_samples: int = 1
+    """The initial states that a generation is ranked on."""
 
     @classmethod
-    def at(cls, space: Space, point: Vector, axes: Axes | None = None) -> "Evolution":
-        """`axes` are a descent's, if they show the gain's scales."""
-        own = space.lengths(point, _WIDE)
-        if axes is not None:  # An entry that moves alone can go less far than along a valley.
-            bends = np.linalg.norm(np.linalg.pinv(axes, 0), axis=0)
-            own = np.divide(_ALONG_AN_AXIS, bends, out=own, where=bends > 0)
-        axes = np.diag(np.maximum(own, space.sizes(point, _OWN_SCALE)))
-        return cls(point, axes, np.zeros(space.d), point, point, Measured(point))
+    def at(cls, space: Space, point: Vector, basis: Basis | None = None) -> "Evolution":
+        """`basis` is a descent's, if it shows the gain's scales."""
+        sigmas = space.lengths(point, constants.INITIAL_SIGMA)
+        if basis is not None:  # An entry that moves alone can go less far than along a valley.
+            stiffness = np.linalg.norm(np.linalg.pinv(basis, 0), axis=0)
+            sigmas = np.divide(
+                constants.SIGMA_FROM_BASIS, stiffness, out=sigmas, where=stiffness > 0
+            )
+        sigmas = np.maximum(sigmas, space.relative_lengths(point, constants.RELATIVE_SIGMA))
+        return cls(cma.Strategy.around(point, np.diag(sigmas)), point, point, Measurement(point))
 
-    def after(self, earlier: "Evolution", moved: bool) -> "Evolution":
-        kept = earlier.generation, earlier.draws
-        return dataclasses.replace(self, generation=kept[0], draws=kept[1], moved=moved)
+    def after(self, earlier: "Evolution", informative: bool) -> "Evolution":
+        generation = earlier.strategy.generation
+        strategy = self.strategy._replace(generation=generation, informative=informative)
+        return dataclasses.replace(self, strategy=strategy, n_samples=earlier.n_samples)
 
     @property
     def window(self) -> int:
-        """The generations between two looks at the progress."""
-        return 20 + 3 * len(self.axes)
+        """The generations between two checks of the progress."""
+        return 20 + 3 * len(self.first_mean)
 
     @property
-    def level(self) -> bool:
-        return self.moved and self.flat >= self.window // 2
+    def is_flat(self) -> bool:
+        return self.strategy.informative and self.strategy.flat_generations >= self.window // 2
 
     @property
-    def due(self) -> bool:
-        """Whether it is time to look at the progress."""
-        return self.generation % self.window == 0 or (self.level and self.flat == self.window // 2)
+    def has_just_gone_flat(self) -> bool:
+        return self.is_flat and self.strategy.flat_generations == self.window // 2
 
-    def draw_more(self, oracle: Oracle) -> None:
-        self.draws = min(2 * self.draws, _MOST_DRAWS, oracle.most_starts)
+    @property
+    def check_is_due(self) -> bool:
+        return self.strategy.generation % self.window == 0 or self.has_just_gone_flat
 
-    def step(self, oracle: Oracle, here: Measured) -> Steps[tuple[Vector, float]]:
-        """One generation, on that objective. It gives the best of its points, with that cost."""
-        d, objective = len(self.axes), here.objective._replace(count=self.draws)
-        random = np.random.default_rng([oracle.info.seed, self.generation])
-        pairs = max(cma.usual_pairs(d, self.generation), oracle.width // (2 * self.draws))
-        moves = cma.mirrored(random, pairs, d)
-        if oracle.is_exact(self.draws):
-            objective = objective._replace(count=oracle.most_starts)
+    def double_samples(self, oracle: Oracle) -> None:
+        self.n_samples = min(
+            2 * self.n_samples, constants.MAX_GENERATION_SAMPLES, oracle.max_samples
+        )
+
+    def step(self, oracle: Oracle, incumbent: Measurement) -> Steps[tuple[Vector, float]]:
+        """One generation, at that horizon. It gives the best of its points, with that cost."""
+        strategy = self.strategy
+        random = np.random.default_rng([oracle.info.seed, strategy.generation])
+        pairs = cma.default_pairs(oracle.space.d, strategy.generation)
+        normals = cma.ask(strategy, random, max(pairs, oracle.parallelism // (2 * self.n_samples)))
+        if oracle.is_exact(self.n_samples):
+            fidelity = incumbent.fidelity._replace(n_samples=oracle.max_samples)
         else:
-            objective = objective._replace(stream=FIRST_STREAM + self.generation)
-        points = self.centre + moves @ self.axes.T
-        failures, means = trials.fitness((yield from oracle.costs(points, objective)))
-        share = _ON_A_RIDGE if oracle.most_starts == 1 else _FLAT
-        self.tell(moves, failures, means, share * oracle.tolerance)
-        best = np.lexsort((means, failures))[0]
-        return points[best], math.inf if failures[best] else float(means[best])
+            stream = _FIRST_STREAM + strategy.generation
+            fidelity = incumbent.fidelity._replace(n_samples=self.n_samples, stream=stream)
+        points = strategy.mean + strategy.steps(normals)
+        failure_rates, means = statistics.fitness((yield from oracle.costs(points, fidelity)))
+        fitness = cma.Fitness(failure_rates, np.zeros(len(means)), means)
+        share = constants.FLAT_IF_EXACT if oracle.max_samples == 1 else constants.FLAT
+        self.strategy = cma.tell(
+            strategy, normals, fitness, fitness.is_flat(share * oracle.tolerance)
+        )
+        best = fitness.order[0]
+        return points[best], math.inf if failure_rates[best] else float(means[best])
 
-    def tell(self, moves: Moves, failures: np.ndarray, means: np.ndarray, spread: float) -> None:
-        self.generation += 1
-        order = np.lexsort((means, failures))
-        better = order[: len(order) // 2 + 1]
-        self.typical = math.inf if failures[better].any() else float(np.median(means))
-        alike = np.ptp(means[better]) <= spread * abs(means[order[0]])
-        self.flat = self.flat + 1 if alike and self.typical < math.inf else 0
-        if np.ptp(means) == 0 == np.ptp(failures):
-            # With nothing to go by, look wider. Where all fail, the units may be off either way.
-            self.axes = self.axes * (cma.sweep(self.generation) if failures[0] == 1 else WIDER)
-            return
-        self.moved = True
-        if self.flat > 2 and means[better[0]] == means[better[-1]]:
-            # On a plateau, only chance would move the gain, and it would drift without bound.
-            self.axes = NARROWER * self.axes
-            return
-        pull, shape = cma.weights(order, failures, means)
-        self.centre = self.centre + self.axes @ (pull @ moves)
-        self.axes, self.path = cma.adapt(self.axes, self.path, moves, pull, shape)
+    def has_progressed(self, oracle: Oracle, at_mean: Measurement) -> bool:
+        """Since the last check. The mean is measured on at least the sample of that check."""
+        before = self.last_check
+        self.last_check = at_mean
+        if self.has_just_gone_flat:
+            return False
+        same_horizon = before.n_samples and before.horizon == at_mean.horizon
+        comparable = same_horizon and before.fidelity.state_scale == at_mean.fidelity.state_scale
+        if comparable and not _improved(before.costs, at_mean.costs, oracle.tolerance):
+            return False
+        self.mean_at_last_progress = self.strategy.mean
+        return True
 
-    def has_progressed(self, oracle: Oracle, here: Measured) -> bool:
-        """Since the last look. `here` is its centre, on at least the starts of that look."""
-        before, self.landmark = self.landmark, here
-        comparable = len(before.costs) and before.objective[:2] == here.objective[:2]
-        progressed = not comparable or _improved(before.costs, here.costs, oracle.tolerance)
-        if progressed := progressed and not (self.level and self.flat == self.window // 2):
-            self.fallback = self.centre
-        return progressed
+    def move_to(self, incumbent: Measurement) -> None:
+        self.strategy = self.strategy._replace(mean=incumbent.point)
+        self.last_check = incumbent
 
-    def move_to(self, here: Measured) -> None:
-        self.centre, self.landmark = here.point, here
-
-    def leave_plateau(self, oracle: Oracle, here: Measured) -> Steps[Measured]:
+    def leave_plateau(self, oracle: Oracle, incumbent: Measurement) -> Steps[Measurement]:
         """Past saturation, all large gains cost the same. Go back to where a slope can show."""
-        found, limit, space = here, here.level, oracle.space
-        for shrunk in range(_MOST_SHRINKINGS * here.sound):
-            smaller = yield from oracle.at(space.scaled(found.point, 1 / 4), here.objective)
-            if not smaller.level <= limit + oracle.tolerance + _BY_CHANCE * oracle.noise(here):
-                if shrunk:
-                    scales = np.linalg.norm(self.axes, axis=1) / 4**shrunk
-                    self.axes = np.diag(np.maximum(scales, space.sizes(found.point, _OWN_SCALE)))
-                    self.centre, self.flat, self.moved = found.point, 0, True
-                return found
-            found, limit = smaller, min(limit, smaller.level)
-        return here  # If the way back never ends, the gain is no better than none.
+        if not incumbent.finite:
+            return incumbent
+        space = oracle.space
+        smallest = incumbent
+        lowest = incumbent.log_cost
+        for steps in range(constants.MAX_PLATEAU_STEPS):
+            smaller = yield from oracle.at(space.scaled(smallest.point, 1 / 4), incumbent.fidelity)
+            if smaller.log_cost <= lowest + oracle.tolerance + constants.CHANCE * oracle.noise(
+                incumbent
+            ):
+                smallest = smaller
+                lowest = min(lowest, smaller.log_cost)
+                continue
+            if steps:
+                default = space.relative_lengths(smallest.point, constants.RELATIVE_SIGMA)
+                sigmas = np.maximum(self.strategy.standard_deviations / 4**steps, default)
+                self.strategy = self.strategy._replace(
+                    mean=smallest.point,
+                    covariance_factor=np.diag(sigmas),
+                    flat_generations=0,
+                    informative=True,
+                )
+            return smallest
+        return incumbent  # If the way back never ends, the gain is no better than none.
 
 
 def _improved(before: np.ndarray, after: np.ndarray, tolerance: float) -> bool:
     after = after[: len(before)]
     both = np.isfinite(before) & np.isfinite(after)
-    if (cured := int(np.isfinite(after).sum() - np.isfinite(before).sum())) or not both.any():
+    cured = int(np.isfinite(after).sum() - np.isfinite(before).sum())
+    if cured or not both.any():
         return cured > 0
-    fall, error = trials.mean_and_error(before[both] - after[both])
-    return bool(fall > _FLAT * tolerance * abs(after[both].mean()) + np.nan_to_num(error))
+    reduction, error = statistics.mean_and_error(before[both] - after[both])
+    return bool(
+        reduction > constants.FLAT * tolerance * abs(after[both].mean()) + np.nan_to_num(error)
+    )

@@ -6,116 +6,134 @@ import numpy as np
 import scipy
 
 from azopg_jax.methods.base import Steps
+from azopg_jax.methods.costs_only import constants
 from azopg_jax.methods.costs_only.descent import Descent
-from azopg_jax.methods.costs_only.diagnosis import CLEAR, QUIET
 from azopg_jax.methods.costs_only.events import Event, Finding
-from azopg_jax.methods.costs_only.objective import Measured
+from azopg_jax.methods.costs_only.gradients import GradientEstimate
+from azopg_jax.methods.costs_only.measurement import Measurement
 from azopg_jax.methods.costs_only.oracle import Oracle
-from azopg_jax.methods.costs_only.slopes import Slopes
-
-NOISY_TOLERANCES = 10.0
-"""Where noise or sampling is the limit, the bound may be this many times the tolerance."""
-_SAFETY, _NOISY_SAFETY = 100.0, 5.0
-"""The gap is taken to be at most this many times the fall that a Newton step promises, which
-understates it in a curved valley. Noise adds to the promise, so it then needs less."""
-_WARY = 10.0
-"""A true minimum soon leaves this many times less to gain, which a long valley does not."""
-_TRUSTING, _MOST_REPEATS = 3, 4
-"""The stalls after which it is no longer wary, and no longer follows a flat valley."""
-_SLIDE = 0.05
-"""The share of the gain by which a step along a flat valley moves it."""
-_DROWNED = 8.0
-"""A promise within this many times what noise alone would give says nothing."""
-_JUMPY = 1e-9
-_CONFIDENCE = 0.995
-_LOSS_MARGINS = 2.0, 4.0
-"""The least factors on the loss to a sample: for a clear cost, and for a noisy one."""
-_FUTILE = 3 * _SAFETY
-"""A step is futile if it saves less than the tolerance over this."""
-_MOST_GROWTH = 4
-"""Of the sample, in one step."""
+from azopg_jax.methods.shared.constants import NOISY_TOLERANCE_FACTOR
 
 
-def measure(oracle: Oracle, descent: Descent, here: Measured, stalls: int) -> Steps[Finding]:
+def measure(
+    oracle: Oracle, descent: Descent, incumbent: Measurement, stalls: int
+) -> Steps[Finding]:
     """Either show that it has ended, or set it going again."""
-    known, tolerance, d = oracle.known, oracle.tolerance, oracle.space.d
-    descent.follow(oracle, here)
+    diagnosis = oracle.diagnosis
+    tolerance = oracle.tolerance
+    d = oracle.space.d
+    descent.follow(oracle, incumbent)
     # It has been here before, and the cost has fallen since, as it does along a curved valley.
-    creeping = descent.take_falls() > tolerance / _SAFETY and stalls > 0
-    if not known.random:  # A solver's unseen jumps would pass for curvature.
-        noise = yield from known.roughness(oracle, here, descent.axes)
-        known.note_noise(max(known.noise, min(noise, CLEAR)))
-    found = yield from descent.measure(oracle, here)
-    if found.stepped:
-        return Finding(Event.ROUGH, found.here, "the cost moves in steps")
-    clear, (loss, margin) = known.noise <= CLEAR, sampling_loss(oracle, found)
-    count = _more_starts(oracle, here, loss, margin)
-    along, whitened = found.along, True
-    if not (count and clear) or oracle.samples.fixed:
-        along, whitened = yield from descent.whiten(oracle, found)
-    promise, before = float(along @ along) / 2, oracle.space.entries(here.point)
-    here, fall = yield from descent.descend(oracle, found.here, along)
-    descent.take_falls()
-    if _JUMPY < known.noise < CLEAR and fall < promise / _WARY:
-        # The promise was the noise's doing, so there is more of it than has been measured.
-        implied = min(max(math.sqrt(4 * promise / d) / found.error, 1), _WARY)
-        known.note_noise(min(known.noise * implied, CLEAR))
+    creeping = descent.take_reductions() > tolerance / constants.SAFETY_FACTOR and stalls > 0
+    if not diagnosis.nondeterministic:  # A solver's unseen jumps would pass for curvature.
+        noise = yield from diagnosis.roughness(oracle, incumbent, descent.basis)
+        diagnosis.note_noise(max(diagnosis.noise, min(noise, constants.HESSIAN_NOISE)))
+    estimate = yield from descent.estimate(oracle, incumbent)
+    if estimate.discontinuous:
+        return Finding(Event.ROUGH, estimate.incumbent, "the cost moves in steps")
+    low_noise = diagnosis.noise <= constants.HESSIAN_NOISE
+    loss, margin = sampling_loss(oracle, estimate)
+    n_samples = _larger_sample(oracle, incumbent, loss, margin)
+    gradient = estimate.gradient
+    whitened = True
+    if not (n_samples and low_noise) or oracle.samples.fixed:
+        gradient, whitened = yield from descent.whiten(oracle, estimate)
+    predicted = float(gradient @ gradient) / 2
+    before = oracle.space.entries(incumbent.point)
+    incumbent, actual = yield from descent.descend(oracle, estimate.incumbent, gradient)
+    descent.take_reductions()
+    if (
+        constants.SOLVER_NOISE < diagnosis.noise < constants.HESSIAN_NOISE
+        and actual < predicted / constants.CAUTION
+    ):
+        # The prediction was the noise's doing, so there is more of it than has been measured.
+        implied = min(
+            max(math.sqrt(4 * predicted / d) / estimate.standard_error, 1), constants.CAUTION
+        )
+        diagnosis.note_noise(min(diagnosis.noise * implied, constants.HESSIAN_NOISE))
     # Where rollouts are cheap, a flat valley is followed to its end, though the cost is settled.
-    slide = np.linalg.norm(oracle.space.entries(here.point) - before)
-    sliding = oracle.compiled and not count and slide > _SLIDE * np.linalg.norm(before)
-    if (sliding or not whitened) and stalls < _MOST_REPEATS:
-        return Finding(Event.STALL, here, "a valley may go on")
-    if count:
-        return Finding(Event.HARDER, here, "the starts are too few", count=count)
+    distance = np.linalg.norm(oracle.space.entries(incumbent.point) - before)
+    sliding = (
+        oracle.compiled
+        and not n_samples
+        and distance > constants.VALLEY_STEP * np.linalg.norm(before)
+    )
+    if (sliding or not whitened) and stalls < constants.MAX_VALLEY_STALLS:
+        return Finding(Event.STALL, incumbent, "a valley may go on")
+    if n_samples:
+        return Finding(Event.REFINE, incumbent, "the sample is too small", n_samples=n_samples)
 
-    bound = _SAFETY * max(promise, fall) if clear else _NOISY_SAFETY * promise
-    wary = known.noise <= QUIET and (creeping or stalls < _TRUSTING)
-    sharp = _SAFETY * max(promise, fall) <= tolerance / (_WARY if wary else 1)
-    drowned = known.noise > QUIET and promise <= _DROWNED * d * found.error**2
-    bound += 0 if oracle.samples.fixed else max(_LOSS_MARGINS[not clear], margin) * loss
-    limit = NOISY_TOLERANCES * tolerance
-    if not ((sharp or drowned) and bound <= limit and (clear or (whitened and not sliding))):
-        futile = fall < max(tolerance / _FUTILE, 2 * oracle.noise(here))
-        stalled = futile and not (wary and creeping)
-        return Finding(Event.STALL if stalled else None, here, "the gap is still wide")
-    if known.random:  # Of many noisy tests one passes by luck, so the margin is doubled.
-        bound = 2 * (bound + 2 * (yield from _hidden_fall(oracle, descent, here)))
+    noiseless_bound = constants.SAFETY_FACTOR * max(predicted, actual)
+    bound = noiseless_bound if low_noise else constants.NOISY_SAFETY_FACTOR * predicted
+    if not oracle.samples.fixed:
+        bound += (
+            max(constants.LOSS_MARGIN if low_noise else constants.NOISY_LOSS_MARGIN, margin) * loss
+        )
+    smooth = diagnosis.noise <= constants.FORWARD_DIFFERENCE_NOISE
+    cautious = smooth and (creeping or stalls < constants.CAUTIOUS_STALLS)
+    tight = noiseless_bound <= tolerance / (constants.CAUTION if cautious else 1)
+    drowned = not smooth and predicted <= constants.DROWNED * d * estimate.standard_error**2
+    limit = NOISY_TOLERANCE_FACTOR * tolerance
+    trusted = low_noise or (whitened and not sliding)
+    if not ((tight or drowned) and bound <= limit and trusted):
+        futile = actual < max(tolerance / constants.FUTILE, 2 * oracle.noise(incumbent))
+        stalled = futile and not (cautious and creeping)
+        return Finding(Event.STALL if stalled else None, incumbent, "the gap is still wide")
+    if diagnosis.nondeterministic:  # Of many noisy tests one passes by luck, so the margin doubles.
+        hidden = yield from _hidden_reduction(oracle, descent, incumbent)
+        bound = 2 * (bound + 2 * hidden)
         if bound > limit:
-            descent.narrow()
-            return Finding(Event.STALL, here, "the radius hides a slope")
-    # A small dent can fake a lower bound.
-    return Finding(Event.MINIMUM, here, outcome="smooth", bound=max(bound, tolerance / _WARY))
+            descent.shrink_radius()
+            return Finding(Event.STALL, incumbent, "the radius hides a slope")
+    # A small dip can fake a lower bound.
+    bound = max(bound, tolerance / constants.CAUTION)
+    return Finding(Event.MINIMUM, incumbent, reason="smooth", bound=bound)
 
 
-def sampling_loss(oracle: Oracle, found: Slopes) -> tuple[float, float]:
-    """What fitting the gain to this noisy sample is expected to cost on all starts.
+def sampling_loss(oracle: Oracle, estimate: GradientEstimate) -> tuple[float, float]:
+    """What fitting the gain to this noisy sample is expected to cost on all initial states.
 
-    With a factor by which that is seldom exceeded. It is large while starts may agree by chance.
+    With a factor by which that is seldom exceeded. It is large while states may agree by chance.
     """
-    (d, count), spread = found.each.shape, found.each - found.each.mean(axis=1, keepdims=True)
-    loss, covariance, margin = d * found.error**2 / 4, spread @ spread.T, 1.0
-    if 0 < (squares := np.sum(covariance**2)) < math.inf:
-        directions = covariance.trace() ** 2 / squares
-        margin = float(scipy.special.fdtri(directions, directions * (count - 1), _CONFIDENCE))
-    if count > 1 and not oracle.is_exact(count):
-        loss = max(loss, float(covariance.trace()) / (2 * count * (count - 1)))
+    d, n_samples = estimate.by_sample.shape
+    deviations = estimate.by_sample - estimate.by_sample.mean(axis=1, keepdims=True)
+    scatter = deviations @ deviations.T
+    loss = d * estimate.standard_error**2 / 4
+    margin = 1.0
+    if 0 < (squares := np.sum(scatter**2)) < math.inf:
+        rank = scatter.trace() ** 2 / squares
+        margin = float(scipy.special.fdtri(rank, rank * (n_samples - 1), constants.CONFIDENCE))
+    if n_samples > 1 and not oracle.is_exact(n_samples):
+        loss = max(loss, float(scatter.trace()) / (2 * n_samples * (n_samples - 1)))
     return loss, margin
 
 
-def _more_starts(oracle: Oracle, here: Measured, loss: float, margin: float) -> int:
-    """How many to go on with, or zero if these will do."""
-    count, tolerance, fixed = len(here.costs), oracle.tolerance, oracle.samples.fixed
-    most = min(oracle.most_starts, oracle.samples.usual) if loss < tolerance else oracle.most_starts
-    doubtful = max(loss * max(margin / 2, 2), oracle.noise(here)) > tolerance
-    growth = _MOST_GROWTH if fixed else min(max(2 * loss / tolerance, 2), _MOST_GROWTH)
-    return min(most, math.ceil(count * growth)) if count < most and (doubtful or fixed) else 0
+def _larger_sample(oracle: Oracle, incumbent: Measurement, loss: float, margin: float) -> int:
+    """How many initial states to go on with, or zero if these will do."""
+    tolerance = oracle.tolerance
+    fixed = oracle.samples.fixed
+    most = oracle.max_samples
+    if loss < tolerance:
+        most = min(most, oracle.samples.requested)
+    uncertain = max(loss * max(margin / 2, 2), oracle.noise(incumbent)) > tolerance
+    if incumbent.n_samples >= most or not (uncertain or fixed):
+        return 0
+    growth = (
+        constants.SAMPLES_GROWTH
+        if fixed
+        else min(max(2 * loss / tolerance, 2), constants.SAMPLES_GROWTH)
+    )
+    return min(most, math.ceil(incumbent.n_samples * growth))
 
 
-def _hidden_fall(oracle: Oracle, descent: Descent, here: Measured) -> Steps[float]:
-    """What slopes at half the radius promise, beyond their noise. A wide radius biases them."""
-    r, axes = descent.radius(oracle, here) / 2, descent.axes.T
-    rises = here.rises((yield from oracle.near(here, here.point + r * np.vstack([axes, -axes]))))
+def _hidden_reduction(oracle: Oracle, descent: Descent, incumbent: Measurement) -> Steps[float]:
+    """What a gradient at half the radius predicts, beyond its noise. A wide radius biases it."""
+    radius = descent.radius(oracle, incumbent) / 2
+    directions = np.vstack([descent.basis.T, -descent.basis.T])
+    costs = yield from oracle.near(incumbent, incumbent.point + radius * directions)
+    rises = incumbent.rises(costs)
     if not np.isfinite(rises).all():
         return math.inf
-    along = np.subtract(*rises.reshape(2, -1)) / (2 * r)
-    return max(along @ along / 2 - len(axes) * (oracle.noise(here) / r) ** 2 / 4, 0.0)
+    gradient = np.subtract(*rises.reshape(2, -1)) / (2 * radius)
+    by_noise = len(gradient) * (oracle.noise(incumbent) / radius) ** 2 / 4
+    return max(gradient @ gradient / 2 - by_noise, 0.0)

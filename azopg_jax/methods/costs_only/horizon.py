@@ -7,40 +7,10 @@ import jax
 import numpy as np
 
 from azopg_jax.methods.base import Steps
-from azopg_jax.methods.costs_only.diagnosis import SURE
-from azopg_jax.methods.costs_only.objective import Measured
+from azopg_jax.methods.costs_only import constants
+from azopg_jax.methods.costs_only.measurement import Measurement
 from azopg_jax.methods.costs_only.oracle import Oracle
-from azopg_jax.methods.shared import trials
-
-STEEP = 3.0
-"""The log of the most that a longer horizon should raise the cost by."""
-IN_STEP = 0.8
-"""A cost that grows in step with the horizon has a tail of log 2 at most, which is below this."""
-PAID = 0.3
-"""A fall in the level that shows a gain to have had time to act."""
-IDLE = 1e-4
-"""A fall that shows nothing."""
-NO_CHANGE = 1e-5
-_STEADY = 3
-"""The doublings that a lasting cost is followed for."""
-_WEAK = 0.25
-"""What a doubling counts for, if it may just be too soon to tell."""
-_PACED = 0.1
-"""A tail that differs from log 2 by this much shows that the plant has begun to move."""
-_FADING, _NEARING = 0.4, 1.5
-"""From one doubling to the next: a tail that dies out shrinks to less than this share, and a
-horizon that nears some limit earns more than this many times as much."""
-_AS_LINEAR = 0.05
-_SHORTEST, _ENDLESS = 1e-8, 1e6
-_MOST_HALVINGS, _MOST_REWINDS = 40, 4
-_DIP, _NEAR_THE_DIP, _NOT_AT_REST = 0.08, 0.8, 0.25
-"""Departures from growth in step: the least that shows a state coming to rest, the share of the
-widest that still belongs to it, and one that shows that it is still on its way."""
-_REST_TO_HORIZON = 16
-_LEAST_STRETCH = 0.25
-"""The share that a forced lengthening adds, however steeply the cost then grows."""
-_BY_CHANCE, _LOPSIDED = 3.0, 10.0
-"""Times the noise, for two like costs; and times the largest fall, for a rise by chance."""
+from azopg_jax.methods.shared import statistics
 
 
 @jax.tree_util.register_dataclass
@@ -48,163 +18,204 @@ _BY_CHANCE, _LOPSIDED = 3.0, 10.0
 class Horizon:
     tail: float = math.inf
     """The log of the factor by which doubling it last changed the cost."""
-    doubt: float = 0.0
-    paced: bool = False
-    """Whether it has been seen to reach the plant's own time scale."""
-    forced: int = 0
-    """How often it has been lengthened though the cost then grew steeply."""
-    steady: float = 0.0
-    """Doublings in a row, after which the cost still grew in step with it."""
-    earned: float = 0.0
-    earned_before: float = 0.0
-    """The falls at this horizon, and at the one before."""
-    fallen: float = 0.0
-    """The falls since it was last asked whether a shorter one would do."""
+    tail_error: float = 0.0
+    reached_time_scale: bool = False
+    """Whether it has been seen to be long enough for the plant to move."""
+    forced_extensions: int = 0
+    """How often it has been extended though the cost then grew steeply."""
+    steady_doublings: float = 0.0
+    """Those in a row after which the cost still grew linearly with it."""
+    reduction: float = 0.0
+    previous_reduction: float = 0.0
+    """Of the log cost: at this horizon, and at the one before."""
+    reduction_since_rewind: float = 0.0
+    """Since it was last asked whether a shorter one would do."""
     rewinds: int = 0
 
     @property
     def frozen(self) -> bool:
         """Whether it stays as it is, since the cost will never settle."""
-        return self.steady >= _STEADY
+        return self.steady_doublings >= constants.STEADY_DOUBLINGS
 
     @property
-    def excess(self) -> float:
-        """What a longer one would add to the level, beyond doubt."""
-        return 0.0 if self.frozen else abs(self.tail) - self.doubt
+    def significant_tail(self) -> float:
+        """What a longer one would add to the log cost, beyond its error."""
+        return 0.0 if self.frozen else abs(self.tail) - self.tail_error
 
-    def note_fall(self, fall: float) -> None:
-        self.earned, self.fallen = self.earned + fall, self.fallen + fall
+    def note_reduction(self, reduction: float) -> None:
+        self.reduction += reduction
+        self.reduction_since_rewind += reduction
 
-    def reopen(self, paced: bool = True) -> None:
-        """What was learned of the tail was for another gain, or other states."""
-        self.tail, self.steady, self.paced = math.inf, 0.0, self.paced and paced
+    def forget_tail(self) -> None:
+        """What was learned of it was for another gain, or other states."""
+        self.tail = math.inf
+        self.steady_doublings = 0.0
 
-    def look_ahead(self, oracle: Oracle, here: Measured) -> Steps[Measured]:
-        """The same gain over twice the horizon, where there is such a thing."""
-        if here.horizon >= oracle.longest or not oracle.known.timed:
+    def measure_tail(self, oracle: Oracle, incumbent: Measurement) -> Steps[Measurement]:
+        """The same point over twice the horizon, where there is such a thing."""
+        if incumbent.horizon >= oracle.max_horizon or not oracle.diagnosis.uses_horizon:
             self.tail = 0.0
-            return here
-        longer = min(2 * here.horizon, oracle.longest)
-        later = yield from oracle.again(here, keep_failures=True, horizon=longer)
+            return incumbent
+        longer = min(2 * incumbent.horizon, oracle.max_horizon)
+        later = yield from oracle.again(incumbent, keep_failures=True, horizon=longer)
         failed = np.isnan(later.costs)
-        if oracle.compiled and oracle.open_ended and failed.any() and abs(self.tail) < IN_STEP:
-            self.steady = _STEADY  # The solver has not the steps for any longer.
-            return here
+        out_of_steps = oracle.compiled and oracle.chooses_horizon and failed.any()
+        if out_of_steps and abs(self.tail) < constants.LINEAR_TAIL:
+            self.steady_doublings = constants.STEADY_DOUBLINGS
+            return incumbent
         later = later.at(later.point, np.where(failed, math.inf, later.costs))
-        self.tail, self.doubt = later.level - here.level, tail_doubt(oracle, here, later)
-        self.paced |= abs(abs(self.tail) - math.log(2)) > _PACED + self.doubt
-        if self.tail > IN_STEP + self.doubt:
-            self.steady = 0.0
+        self.tail = later.log_cost - incumbent.log_cost
+        self.tail_error = tail_error(oracle, incumbent, later)
+        if abs(abs(self.tail) - math.log(2)) > constants.TIME_SCALE_TAIL + self.tail_error:
+            self.reached_time_scale = True
+        if self.tail > constants.LINEAR_TAIL + self.tail_error:
+            self.steady_doublings = 0.0
         return later
 
-    def lengthen(
-        self, oracle: Oracle, here: Measured, share: float, force: bool
-    ) -> Steps[Measured]:
+    def extend(
+        self, oracle: Oracle, incumbent: Measurement, share: float, force: bool
+    ) -> Steps[Measurement]:
         """Double it, if that adds more than `share` to the cost, and is bearable or forced."""
-        first = here
-        least = oracle.info.least_horizon if oracle.longest == math.inf else oracle.longest
-        for again in (False, True):
+        first = incumbent
+        least = oracle.info.least_horizon if oracle.max_horizon == math.inf else oracle.max_horizon
+        for second_doubling in (False, True):
             earlier_tail = self.tail
-            later = yield from self.look_ahead(oracle, here)
-            if self.excess <= share and (here.horizon >= least or later is here):
+            later = yield from self.measure_tail(oracle, incumbent)
+            long_enough = incumbent.horizon >= least or later is incumbent
+            if self.significant_tail <= share and long_enough:
                 break
-            if later.level - first.level > STEEP:
-                if again or not force:
+            if later.log_cost - first.log_cost > constants.STEEP_TAIL:
+                if second_doubling or not force:
                     break
-                self.forced += 1
-                if self.tail > 2 * STEEP:
-                    longer = here.horizon * (1 + max(2 * STEEP / self.tail, _LEAST_STRETCH))
-                    later = yield from oracle.again(here, horizon=min(longer, later.horizon))
-                    if not later.sound:
+                self.forced_extensions += 1
+                if self.tail > 2 * constants.STEEP_TAIL:
+                    growth = 1 + max(2 * constants.STEEP_TAIL / self.tail, constants.MIN_EXTENSION)
+                    longer = min(incumbent.horizon * growth, later.horizon)
+                    later = yield from oracle.again(incumbent, horizon=longer)
+                    if not later.finite:
                         break
-            elif not again and oracle.open_ended:
-                yield from self._count_steady(oracle, here, later, earlier_tail)
-            here = later
+            elif not second_doubling and oracle.chooses_horizon:
+                yield from self._count_steady(oracle, incumbent, later, earlier_tail)
+            incumbent = later
             # It doubles again only if it is too short for the gain to matter, or nearly enough.
-            if self.steady >= 1 or min(self.earned, self.tail) > _PACED:
-                break
-        if here is not first:
-            self.earned, self.earned_before = 0.0, self.earned
-            self.tail *= here.horizon < oracle.longest
-            self.fallen = math.inf if self.frozen else self.fallen
-        return here
-
-    def shorten(self, oracle: Oracle, here: Measured, share: float = NO_CHANGE) -> Steps[Measured]:
-        """A simulator's time goes with its horizon, which a better gain may no longer need."""
-        needless = oracle.open_ended and not (oracle.compiled or self.frozen)
-        while needless and here.horizon > _SHORTEST:
-            if not alike(
-                oracle, here, (yield from oracle.again(here, horizon=here.horizon / 4)), share
+            if (
+                self.steady_doublings >= 1
+                or min(self.reduction, self.tail) > constants.TIME_SCALE_TAIL
             ):
                 break
-            here = yield from oracle.again(here, horizon=here.horizon / 2)
-        return here
+        if incumbent is not first:
+            self.previous_reduction = self.reduction
+            self.reduction = 0.0
+            if incumbent.horizon >= oracle.max_horizon:
+                self.tail = 0.0
+            if self.frozen:
+                self.reduction_since_rewind = math.inf
+        return incumbent
 
-    def rewind(self, oracle: Oracle, here: Measured) -> Steps[Measured]:
-        """Shorten one that is mostly rest, where the cost only shows where each start stuck."""
-        free = oracle.open_ended and self.rewinds < _MOST_REWINDS and self.fallen > PAID
+    def shorten(
+        self, oracle: Oracle, incumbent: Measurement, share: float = constants.NO_CHANGE
+    ) -> Steps[Measurement]:
+        """A simulator's time goes with its horizon, which a better gain may no longer need."""
+        if oracle.compiled or self.frozen or not oracle.chooses_horizon:
+            return incumbent
+        while incumbent.horizon > constants.MIN_HORIZON:
+            quarter = yield from oracle.again(incumbent, horizon=incumbent.horizon / 4)
+            if not alike(oracle, incumbent, quarter, share):
+                break
+            incumbent = yield from oracle.again(incumbent, horizon=incumbent.horizon / 2)
+        return incumbent
+
+    def rewind(self, oracle: Oracle, incumbent: Measurement) -> Steps[Measurement]:
+        """Shorten one that is mostly rest, where the cost only shows where each state stuck."""
+        allowed = oracle.chooses_horizon and self.rewinds < constants.MAX_REWINDS
+        if not (allowed and self.reduction_since_rewind > constants.FEEDBACK_REDUCTION):
+            return incumbent
+        frozen = self.frozen
         # A reward changes its sign on the way, which can pass for coming to rest.
-        if not free or (self.frozen and here.objective.offset):
-            return here
-        last, self.fallen = self.frozen, 0.0
+        if frozen and incumbent.fidelity.asinh_scale:
+            return incumbent
+        self.reduction_since_rewind = 0.0
         # What a disturbance costs in the long run matters, so it must not be cut short.
-        rest = yield from _time_to_rest(oracle, here, last and not oracle.known.driven)
-        if not (horizon := (_REST_TO_HORIZON if last else 2) * rest) < here.horizon:
-            return here
-        self.tail, self.paced, self.steady, self.earned = math.inf, True, self.steady * last, 0.0
+        rest = yield from _time_to_rest(oracle, incumbent, frozen and not oracle.diagnosis.driven)
+        horizon = (constants.HORIZON_OVER_REST if frozen else 2) * rest
+        if not horizon < incumbent.horizon:
+            return incumbent
+        self.tail = math.inf
+        self.reached_time_scale = True
+        self.reduction = 0.0
         self.rewinds += 1
-        return (yield from oracle.again(here, horizon=horizon))
+        if not frozen:
+            self.steady_doublings = 0.0
+        return (yield from oracle.again(incumbent, horizon=horizon))
 
     def _count_steady(
-        self, oracle: Oracle, here: Measured, later: Measured, earlier_tail: float
+        self, oracle: Oracle, incumbent: Measurement, later: Measurement, earlier_tail: float
     ) -> Steps[None]:
         """Note whether the cost seems to go on changing for ever, as a slow mode's would not."""
-        tail, earlier_tail = abs(self.tail), abs(earlier_tail)
-        lasting = _FADING * earlier_tail <= tail < IN_STEP + self.doubt
-        gaining = self.earned > max(_NEARING * self.earned_before, IDLE)
-        nearing = gaining and tail < earlier_tail + self.doubt
-        if nearing or not (lasting and (self.paced or here.horizon > _ENDLESS)):
-            self.steady *= lasting
+        tail = abs(self.tail)
+        earlier_tail = abs(earlier_tail)
+        if (
+            not constants.FADING_TAIL * earlier_tail
+            <= tail
+            < constants.LINEAR_TAIL + self.tail_error
+        ):
+            self.steady_doublings = 0.0
             return
-        if self.tail > 0 and oracle.known.linear:
+        growing = max(
+            constants.GROWING_REDUCTION * self.previous_reduction, constants.IDLE_REDUCTION
+        )
+        if self.reduction > growing and tail < earlier_tail + self.tail_error:
+            return
+        if not (self.reached_time_scale or incumbent.horizon > constants.ENDLESS_HORIZON):
+            return
+        if self.tail > 0 and oracle.diagnosis.linear:
             # The late cost of a linear plant is a quarter as much from half the states.
-            near = yield from oracle.again(here, size=here.objective.size / 2)
-            far = yield from oracle.again(later, size=here.objective.size / 2)
-            mismatch = abs(4 * (far.cost - near.cost) - (later.cost - here.cost)) / here.unit
-            if mismatch < _AS_LINEAR * tail + 2 * self.doubt:
-                self.steady += _WEAK * (self.earned < IDLE + oracle.noise(here))
+            half = incumbent.fidelity.state_scale / 2
+            near = yield from oracle.again(incumbent, state_scale=half)
+            far = yield from oracle.again(later, state_scale=half)
+            mismatch = abs(4 * (far.cost - near.cost) - (later.cost - incumbent.cost))
+            if mismatch / incumbent.unit < constants.LINEAR_MISMATCH * tail + 2 * self.tail_error:
+                if self.reduction < constants.IDLE_REDUCTION + oracle.noise(incumbent):
+                    self.steady_doublings += constants.WEAK_DOUBLING
                 return
-        self.steady += 1
+        self.steady_doublings += 1
 
 
-def alike(oracle: Oracle, here: Measured, other: Measured, share: float = NO_CHANGE) -> bool:
-    """No noise excuses a cost that grows in step, or the horizon would shrink to nothing."""
-    return abs(other.level - here.level) <= share + min(_BY_CHANCE * oracle.noise(here), PAID)
+def alike(
+    oracle: Oracle, one: Measurement, other: Measurement, share: float = constants.NO_CHANGE
+) -> bool:
+    """No noise excuses a cost that grows linearly, or the horizon would shrink to nothing."""
+    by_chance = min(constants.CHANCE * oracle.noise(one), constants.FEEDBACK_REDUCTION)
+    return abs(other.log_cost - one.log_cost) <= share + by_chance
 
 
-def tail_doubt(oracle: Oracle, here: Measured, later: Measured) -> float:
+def tail_error(oracle: Oracle, earlier: Measurement, later: Measurement) -> float:
     """How much of a change with the horizon could be chance. A sum over time can only grow."""
     with np.errstate(invalid="ignore"):
-        change, doubt = later.costs - here.costs, SURE * oracle.noise(here)
+        change = later.costs - earlier.costs
+    by_noise = constants.SIGNIFICANCE * oracle.noise(earlier)
     if np.isfinite(change).all() and change.min() < 0 < change.max():
         # Chance would go both ways alike, so a fall by round-off excuses no rise.
-        error = min(trials.mean_and_error(change)[1], -_LOPSIDED * change.min())
-        return max(doubt, 2 * error / here.unit)
-    return doubt
+        error = min(statistics.mean_and_error(change)[1], -constants.LOPSIDED * change.min())
+        return max(by_noise, 2 * error / earlier.unit)
+    return by_noise
 
 
-def _time_to_rest(oracle: Oracle, here: Measured, at_rest: bool) -> Steps[float]:
-    """When the cost grows the least with the horizon. Long before and after, it grows in step."""
-    rest, widest, least = math.inf, 0.0, _DIP + SURE * oracle.noise(here)
-    for halvings in range(_MOST_HALVINGS):
-        earlier = yield from oracle.again(here, horizon=here.horizon / 2)
-        scale = abs(here.cost) + abs(earlier.cost) or math.nan
-        departure = 1.5 * (2 * earlier.cost - here.cost) / scale
-        if not abs(departure) < (math.inf if halvings or at_rest else _NOT_AT_REST):
+def _time_to_rest(oracle: Oracle, later: Measurement, at_rest: bool) -> Steps[float]:
+    """When the cost grows the least with the horizon. Long before and after, it grows linearly."""
+    rest = math.inf
+    deepest = 0.0
+    least = constants.MIN_DIP + constants.SIGNIFICANCE * oracle.noise(later)
+    for halvings in range(constants.MAX_HALVINGS):
+        earlier = yield from oracle.again(later, horizon=later.horizon / 2)
+        scale = abs(later.cost) + abs(earlier.cost) or math.nan
+        dip = 1.5 * (2 * earlier.cost - later.cost) / scale
+        if not abs(dip) < (math.inf if halvings or at_rest else constants.NOT_AT_REST):
             break
-        if departure > max(_NEAR_THE_DIP * widest, least):
-            rest, widest = here.horizon, max(widest, departure)
-        elif rest < math.inf or departure < -_NOT_AT_REST:
+        if dip > max(constants.NEAR_THE_DIP * deepest, least):
+            rest = later.horizon
+            deepest = max(deepest, dip)
+        elif rest < math.inf or dip < -constants.NOT_AT_REST:
             break
-        here = earlier
+        later = earlier
     return rest

@@ -1,96 +1,103 @@
-"""The best point along a direction, from as few rounds of calls as pay."""
+"""The best point along a direction, from as few rounds of noisy, parallel calls as pay."""
 
 import math
 
 import numpy as np
 
-from azopg_jax.methods.base import Steps
-from azopg_jax.methods.costs_only.diagnosis import SURE
-from azopg_jax.methods.costs_only.objective import Measured
+from azopg_jax.methods.base import Steps, Vector
+from azopg_jax.methods.costs_only import constants
+from azopg_jax.methods.costs_only.measurement import Measurement
 from azopg_jax.methods.costs_only.oracle import Oracle
-from azopg_jax.methods.costs_only.space import Vector
 
-_FIRST_REACH = 4.0
-"""In lengths of the axes. The model is not believed any further."""
-_MOST_ROUNDS = 12
-_RUNGS = np.array([0, 1, -1, 2, -2, 3, -3])
-"""The powers of the spacing that workers try at once."""
-_LADDER = 1.3 ** np.arange(-16, 8)
-"""The lengths that a wide device tries at once."""
-_BLIND_STEP = 0.7
-_SLIGHT_RISE = 1e-4
-"""A cost that is the same each time is not allowed to drift up by more, however rough it is."""
-_CLIFF = 3.0
-"""After a rise of this much, or this many times the fall, a parabola says nothing."""
-_WIDE_GAP, _STILL_STEEP = 1.6, 0.7
-"""Before a cliff, it looks once more if the gap is this wide and this much of the slope is left."""
-_FINE, _MEDIUM, _COARSE = 1.15, 1.6, 2.0
-"""Ratios between the lengths tried at once: within a bracket, with many workers, and with few."""
-_LEAST_CUT, _MOST_CUT, _MOST_LEAP = 0.1, 0.5, 3
-"""The range of the factor after a step that failed, and the longest extension, in steps."""
+_DEVICE_LENGTHS = constants.DEVICE_SPACING ** np.array(constants.DEVICE_LENGTHS)
 
 
 def search(
-    oracle: Oracle, here: Measured, direction: Vector, steepness: float
-) -> Steps[tuple[Measured, float, float]]:
-    """The point, the length of the step, and the fall. Both are zero if nothing is better."""
-    noise, found = oracle.noise(here), {0.0: here}
-    if steepness < SURE * noise:  # Nothing can be seen, so the model's step is taken on trust.
-        there = yield from oracle.at(here.point + _BLIND_STEP * direction, here.objective)
-        leeway = min(SURE * noise, math.inf if oracle.known.random else _SLIGHT_RISE)
-        return (
-            (there, _BLIND_STEP, steepness / 2)
-            if there.level < here.level + leeway
-            else (here, 0, 0)
+    oracle: Oracle, start: Measurement, direction: Vector, descent: float
+) -> Steps[tuple[Measurement, float, float]]:
+    """The point, the step's length, and the reduction. Both are zero if nothing is better.
+
+    `descent` is minus the slope of the log cost along the direction.
+    """
+    noise = oracle.noise(start)
+    if (
+        descent < constants.SIGNIFICANCE * noise
+    ):  # No reduction could be seen, so it is taken on trust.
+        candidate = yield from oracle.at(
+            start.point + constants.BLIND_STEP * direction, start.fidelity
         )
-    lanes = min(max(oracle.width // len(here.costs), 1), len(_RUNGS))
-    wide = oracle.compiled and oracle.width >= len(_LADDER) * len(here.costs) > 0
-    price = 1 if wide else lanes / (len(direction) + 1)
-    guess: float | None = min(1.0, _FIRST_REACH / math.sqrt(steepness))
+        leeway = constants.SIGNIFICANCE * noise
+        if not oracle.diagnosis.nondeterministic:
+            leeway = min(leeway, constants.MAX_BLIND_RISE)
+        if candidate.log_cost < start.log_cost + leeway:
+            return candidate, constants.BLIND_STEP, descent / 2
+        return start, 0, 0
+    at_once = min(max(oracle.parallelism // start.n_samples, 1), len(constants.SPACING_POWERS))
+    on_device = oracle.compiled and oracle.parallelism >= len(_DEVICE_LENGTHS) * start.n_samples
+    price = 1 if on_device else at_once / (len(direction) + 1)
+    measured = {0.0: start}
     best = 0.0
-    for _ in range(_MOST_ROUNDS):
+    guess: float | None = min(1.0, constants.MAX_FIRST_STEP / math.sqrt(descent))
+    for _ in range(constants.MAX_LINE_SEARCH_ROUNDS):
         if guess is None:
             break
-        open_spacing = _MEDIUM if lanes > len(_RUNGS) // 2 + 1 else _COARSE
-        spacing = _FINE if 0 < best < max(found) else open_spacing
-        lengths = guess * (_LADDER if wide else spacing ** _RUNGS[:lanes])
-        points = here.point + lengths[:, None] * direction
-        costs = yield from oracle.near(here, points)
-        found |= zip(lengths.tolist(), map(here.at, points, costs), strict=True)
-        levels = {length: there.level for length, there in found.items()}
-        best = min(levels, key=levels.__getitem__)
-        guess = next_length(levels, steepness, 2 * noise, price)
-    return found[best], best, here.level - found[best].level
+        if on_device:
+            lengths = guess * _DEVICE_LENGTHS
+        else:
+            spacing = _spacing(at_once, bracketed=0 < best < max(measured))
+            lengths = guess * spacing ** np.array(constants.SPACING_POWERS[:at_once])
+        points = start.point + lengths[:, None] * direction
+        costs = yield from oracle.near(start, points)
+        measured |= zip(lengths.tolist(), map(start.at, points, costs), strict=True)
+        log_costs = {length: each.log_cost for length, each in measured.items()}
+        best = min(log_costs, key=log_costs.__getitem__)
+        guess = next_length(log_costs, descent, 2 * noise, price)
+    return measured[best], best, start.log_cost - measured[best].log_cost
+
+
+def _spacing(at_once: int, bracketed: bool) -> float:
+    if bracketed:
+        return constants.FINE_SPACING
+    return (
+        constants.MEDIUM_SPACING
+        if at_once > len(constants.SPACING_POWERS) // 2 + 1
+        else constants.COARSE_SPACING
+    )
 
 
 def next_length(
-    levels: dict[float, float], steepness: float, least: float, price: float
+    log_costs: dict[float, float], descent: float, least: float, price: float
 ) -> float | None:
-    """Where to look next, if that promises more than `least`, and `price` times the fall so far."""
-    lengths = sorted(levels)
-    place = min(range(len(lengths)), key=lambda index: levels[lengths[index]])
-    best, start = lengths[place], levels[0.0]
+    """By interpolation, if that predicts `least`, and `price` times the reduction so far."""
+    lengths = sorted(log_costs)
+    place = min(range(len(lengths)), key=lambda index: log_costs[lengths[index]])
+    best = lengths[place]
     if place == 0:
-        near = lengths[1]
-        shrink = steepness * near / 2 / (levels[near] - start + steepness * near)
-        return None if near * steepness < least else near * min(max(shrink, _LEAST_CUT), _MOST_CUT)
+        shortest = lengths[1]
+        if shortest * descent < least:
+            return None
+        rise = log_costs[shortest] - log_costs[0.0]
+        backtrack = descent * shortest / 2 / (rise + descent * shortest)
+        return shortest * min(max(backtrack, constants.MIN_BACKTRACK), constants.MAX_BACKTRACK)
 
-    fall, before = start - levels[best], lengths[place - 1]
+    reduction = log_costs[0.0] - log_costs[best]
     if len(lengths) == 2:  # The slope at the start stands in for a third point.
-        bend, slope = (steepness * best - fall) / best**2, steepness - 2 * fall / best
+        quadratic = (descent * best - reduction) / best**2
+        slope = descent - 2 * reduction / best
     else:
         a, b, c = lengths[min(place, len(lengths) - 2) - 1 :][:3]
-        if levels[c] - levels[b] > _CLIFF * (1 + fall):
-            return (
-                (b + c) / 2 if c > _WIDE_GAP * b and fall > _STILL_STEEP * steepness * b else None
+        if log_costs[c] - log_costs[b] > constants.CLIFF * (1 + reduction):
+            worth_bisecting = (
+                c > constants.WIDE_BRACKET * b and reduction > constants.STILL_STEEP * descent * b
             )
-        first, second = (levels[b] - levels[a]) / (b - a), (levels[c] - levels[b]) / (c - b)
-        bend = (second - first) / (c - a)
-        slope = first + bend * (2 * best - a - b)
-    leap = min(
-        max(-slope / (2 * bend) if bend > 0 else math.inf, (before - best) / 2), _MOST_LEAP * best
-    )
+            return (b + c) / 2 if worth_bisecting else None
+        first = (log_costs[b] - log_costs[a]) / (b - a)
+        second = (log_costs[c] - log_costs[b]) / (c - b)
+        quadratic = (second - first) / (c - a)
+        slope = first + quadratic * (2 * best - a - b)
+    change = -slope / (2 * quadratic) if quadratic > 0 else math.inf
+    change = min(max(change, (lengths[place - 1] - best) / 2), constants.MAX_EXTRAPOLATION * best)
     if place < len(lengths) - 1:
-        leap = min(leap, (lengths[place + 1] - best) / 2)
-    promise = -slope * leap - max(bend, 0) * leap**2
-    return best + leap if promise > max(price * fall, least) else None
+        change = min(change, (lengths[place + 1] - best) / 2)
+    predicted = -slope * change - max(quadratic, 0) * change**2
+    return best + change if predicted > max(price * reduction, least) else None

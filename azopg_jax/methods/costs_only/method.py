@@ -4,58 +4,66 @@ import math
 
 import numpy as np
 
-from azopg_jax.methods.base import Ask, Conclusion, Gain, Past, ProblemInfo, Report, Steps
+from azopg_jax.methods.base import (
+    Accuracy,
+    Conclusion,
+    Estimates,
+    Parameters,
+    Past,
+    ProblemInfo,
+    Report,
+    Steps,
+    Trials,
+    Vector,
+)
 from azopg_jax.methods.costs_only import conclusion, driver
-from azopg_jax.methods.costs_only.evaluations import Kept
+from azopg_jax.methods.costs_only.evaluations import StoredEvaluations
 from azopg_jax.methods.costs_only.oracle import Oracle
 from azopg_jax.methods.costs_only.samples import Samples
-from azopg_jax.methods.costs_only.space import Space, Vector
+from azopg_jax.methods.costs_only.space import Space
 from azopg_jax.methods.costs_only.state import Search
 from azopg_jax.methods.shared import trials
-from azopg_jax.methods.shared.restarts import LocalMethod
+from azopg_jax.methods.shared.direct_search import DirectSearch
 from azopg_jax.status import Ending, Work
 
 
-class CostsOnlyMethod(LocalMethod[Search]):
+class CostsOnlyMethod(DirectSearch[Search]):
     batch_size = 0
     safeguarded = True
     examines = True
 
-    def __init__(
-        self, info: ProblemInfo, tolerance: float, strict: bool, samples: int, horizon: float | None
-    ) -> None:
-        """`strict` says that the tolerance is the user's own, and so no noise can excuse more."""
-        self.tasks = {"costs": trials.Costs()}
-        self._info, self._aim, self._strict = info, (tolerance, horizon or math.inf), strict
-        self._space = Space(info.initial_gain, info.free, info.bounds)
-        self._samples = Samples(info, samples)
+    def __init__(self, info: ProblemInfo, accuracy: Accuracy, horizon: float | None = None) -> None:
+        self.tasks = {"costs": trials.CostTask()}
+        self._info = info
+        self._accuracy = accuracy
+        self._targets = accuracy.tolerance, horizon or math.inf
+        self._space = Space(info.initial_parameters, info.free, info.bounds)
+        self._samples = Samples(info, accuracy.samples)
 
-    def init(self, gain: Gain) -> Search:
-        return Search.at(self._space, gain)
+    def init(self, parameters: Parameters) -> Search:
+        return Search.at(self._space, parameters)
 
-    def near(self, gain: Gain, scales: Vector) -> Search:
-        """A first state for a gain that is good already, and changes of its entries that matter."""
-        search = self.init(gain)
-        search.descent.axes = np.diag(self._space.lengths(search.here.point, scales))
-        search.moved = search.diagnosis.confirmed = True
+    def init_near(self, parameters: Parameters, scales: Vector, stochastic: bool) -> Search:
+        search = self.init(parameters)
+        search.descent.basis = np.diag(self._space.lengths(search.incumbent.point, scales))
+        search.improved = True
+        search.diagnosis.confirmed = True
+        search.diagnosis.stochastic = stochastic
         return search
-
-    def measured_gain(self, state: Search) -> Gain:
-        return self._space.gain(state.here.point)
 
     @property
     def first_seed(self) -> int:
-        return int(self._samples.starts(0, 1)[1][0])
+        return int(self._samples.first(0, 1)[1][0])
 
-    def warm_up(self, state: Search) -> list[Ask]:
-        return [trials.ask(self._info.initial_gain[None], *self._samples.starts(0, 1), 1)]
+    def warm_up(self, state: Search) -> list[Estimates | Trials]:
+        return [trials.ask(self._info.initial_parameters[None], *self._samples.first(0, 1), 1)]
 
     def prepare(self, state: Search, past: Past) -> Steps[Search]:
         oracle, search = self._open(state)
-        if not len(search.here.costs):
+        if not search.incumbent.n_samples:
             yield from driver.begin(oracle, search)
-        elif search.aim != self._aim:
-            yield from driver.aim_again(oracle, search)
+        elif search.targets != self._targets:
+            yield from driver.retarget(oracle, search)
         return self._close(oracle, search)
 
     def step(self, state: Search) -> Steps[Search]:
@@ -63,46 +71,68 @@ class CostsOnlyMethod(LocalMethod[Search]):
         yield from driver.step(oracle, search)
         return self._close(oracle, search)
 
+    def advance(self, state: Search) -> Steps[Search]:
+        return self.step(state) if state.incumbent.n_samples else self.prepare(state, Past())
+
+    def incumbent(self, state: Search) -> tuple[Parameters, float]:
+        incumbent = state.incumbent
+        cost = incumbent.cost if incumbent.finite else math.inf
+        return self._space.parameters(incumbent.point), cost
+
+    def ending(self, state: Search) -> Ending | None:
+        return state.termination.ending(self._info, state.incumbent.horizon, self._accuracy)
+
     def review(self, state: Search, work: Work) -> Steps[Ending | None]:
-        tolerance = self._aim[0] if self._strict else None
-        return state.verdict.ending(self._info, state.here.horizon, tolerance)
+        return self.ending(state)
         yield
 
     def reserve(self, state: Search, usual: int) -> int:
-        wanted, more_helps = conclusion.rollouts_wanted(self._open(state, True)[0], state)
-        return usual if not len(state.here.costs) else max(wanted, usual * more_helps)
+        if not state.incumbent.n_samples:
+            return usual
+        return conclusion.rollouts_wanted(self._open(state, with_later=True)[0], usual)
 
     def conclude(
         self, state: Search, ending: Ending, work: Work, allowance: float
     ) -> Steps[Conclusion]:
-        if not len(state.here.costs):
-            return Conclusion(ending, self.report(state).gain)
-        return (yield from conclusion.conclude(*self._open(state, True), ending, allowance))
+        if not state.incumbent.n_samples:
+            return Conclusion(ending, self.report(state).parameters)
+        oracle, search = self._open(state, with_later=True)
+        return (yield from conclusion.conclude(oracle, search, ending, allowance))
 
     def report(self, state: Search) -> Report:
-        here, evolution = state.here, state.evolution
-        real = len(here.costs) and here.objective.size == 1 and state.continuation.settled
-        cost = math.nan if not real else evolution.typical if state.evolving else here.cost
-        return Report(self._space.gain(evolution.centre if state.evolving else here.point), cost)
+        incumbent = state.incumbent
+        strategy = state.evolution.strategy
+        parameters = self._space.parameters(strategy.mean if state.evolving else incumbent.point)
+        real_states = incumbent.n_samples and incumbent.fidelity.state_scale == 1
+        if not (real_states and state.continuation.settled):
+            return Report(parameters, math.nan)
+        return Report(parameters, strategy.median_cost if state.evolving else incumbent.cost)
 
     def scales(self, state: Search) -> Vector:
-        axes = (state.evolution if state.evolving else state.descent).axes
-        return self._space.changes(state.here.point, np.linalg.norm(axes, axis=1))
+        return self._space.changes(state.incumbent.point, state.step_scales)
 
-    def standing(self, state: Search) -> float:
-        """Until a search has ended, its cost is that of too few starts to compare."""
-        if not math.isnan(state.verdict.cost):
-            return state.verdict.cost
-        return self.report(state).measured_cost if state.verdict.outcome else math.nan
+    def comparable_cost(self, state: Search) -> float:
+        """Until a search has ended, its cost is that of too few initial states to compare."""
+        if not math.isnan(state.termination.cost):
+            return state.termination.cost
+        return self.report(state).measured_cost if state.termination.reason else math.nan
 
     def _open(self, state: Search, with_later: bool = False) -> tuple[Oracle, Search]:
-        search, evaluations = state.copy(), state.evaluations.reopen(self._space, with_later)
-        (tolerance, longest), parts = self._aim, (self._space, self._samples, evaluations)
-        return Oracle(self._info, tolerance, longest, *parts, search.diagnosis), search
+        search = state.copy()
+        evaluations = state.evaluations.reopen(self._space, with_later)
+        tolerance, max_horizon = self._targets
+        oracle = Oracle(
+            self._info,
+            tolerance,
+            max_horizon,
+            self._space,
+            self._samples,
+            evaluations,
+            search.diagnosis,
+        )
+        return oracle, search
 
     def _close(self, oracle: Oracle, search: Search) -> Search:
-        search.evaluations, search.aim = (
-            Kept(oracle.evaluations.made, oracle.evaluations),
-            self._aim,
-        )
+        search.evaluations = StoredEvaluations(oracle.evaluations.made, oracle.evaluations)
+        search.targets = self._targets
         return search

@@ -6,23 +6,23 @@ import math
 
 import jax
 
-from azopg_jax.methods.base import Gain
+from azopg_jax.methods.base import Parameters, Vector
 from azopg_jax.methods.costs_only.continuation import Continuation
 from azopg_jax.methods.costs_only.descent import Descent
 from azopg_jax.methods.costs_only.diagnosis import Diagnosis
-from azopg_jax.methods.costs_only.endings import Verdict
-from azopg_jax.methods.costs_only.evaluations import Kept
+from azopg_jax.methods.costs_only.evaluations import StoredEvaluations
 from azopg_jax.methods.costs_only.evolution import Evolution
-from azopg_jax.methods.costs_only.objective import Measured
+from azopg_jax.methods.costs_only.measurement import Measurement
 from azopg_jax.methods.costs_only.space import Space
+from azopg_jax.methods.costs_only.termination import Termination
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass
 class Search:
-    here: Measured
-    """The gain that was last measured, on the objective as it stands."""
-    evaluations: Kept
+    incumbent: Measurement
+    """The point that was last measured, at the fidelity as it stands."""
+    evaluations: StoredEvaluations
     diagnosis: Diagnosis
     continuation: Continuation
     descent: Descent
@@ -30,20 +30,31 @@ class Search:
 
     # The driver's own.
     evolving: bool = False
-    evolved_to: float = math.inf
-    """The level at which evolution last handed back to the descent."""
-    moved: bool = False
-    """Whether any gain has been seen to be better than the first."""
+    evolved_log_cost: float = math.inf
+    """At which the evolution strategy last handed back to the descent."""
+    improved: bool = False
+    """Whether any point has been seen to be better than the first."""
     stalls: int = 0
-    verdict: Verdict = Verdict()
-    aim: tuple[float, float] = (math.nan, math.nan)
+    termination: Termination = Termination()
+    targets: tuple[float, float] = (math.nan, math.nan)
     """The tolerance and the horizon that were asked for."""
 
     @classmethod
-    def at(cls, space: Space, gain: Gain) -> "Search":
-        point = space.point(gain)
-        steppers = Descent.fresh(space, point), Evolution.at(space, point)
-        return cls(Measured(point), Kept([]), Diagnosis(), Continuation(point), *steppers)
+    def at(cls, space: Space, parameters: Parameters) -> "Search":
+        point = space.point(parameters)
+        return cls(
+            Measurement(point),
+            StoredEvaluations([]),
+            Diagnosis(),
+            Continuation(point),
+            Descent.at(space, point),
+            Evolution.at(space, point),
+        )
+
+    @property
+    def step_scales(self) -> Vector:
+        """How far the stepper that is at work moves each coordinate."""
+        return self.evolution.strategy.standard_deviations if self.evolving else self.descent.scales
 
     def copy(self) -> "Search":
         """For a step to change. Arrays are replaced whole, so they can be shared."""

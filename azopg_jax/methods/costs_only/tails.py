@@ -1,90 +1,110 @@
 """The check of what a gain that seems the best costs beyond the horizon."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from azopg_jax.methods.base import Steps
-from azopg_jax.methods.costs_only.horizon import Horizon, tail_doubt
-from azopg_jax.methods.costs_only.objective import Measured
+from azopg_jax.methods.costs_only import constants
+from azopg_jax.methods.costs_only.horizon import Horizon, tail_error
+from azopg_jax.methods.costs_only.measurement import Measurement
 from azopg_jax.methods.costs_only.oracle import Oracle
-from azopg_jax.methods.costs_only.walk import FAR
-
-Tail = tuple[float, float, str]
-"""A longer horizon, if the search must go on with one; the share of the cost that another gain
-might save; and how the search ends, if not as converged."""
-
-_PASSED: Tail = 0.0, 0.0, ""
-_MOST_LOOKS, _MOST_DOUBLINGS = 4, 8
-_KEEPS_GROWING, _NEGLIGIBLE = 2.5, 1e-2
-"""A slow mode's cost grows by this factor with each look, and is this share of the tolerance."""
-_SAME_FROM_REST, _SAME_RATE = 0.25, 1.05
-_FADING = 1.9
-"""With each doubling, a stuck state adds twice as much, and a creeping one less than this."""
-_DIED_OUT = 0.25
-"""Of what the last doubling added, and of the tolerance."""
 
 
-def of_a_settled_state(oracle: Oracle, horizon: Horizon, here: Measured) -> Steps[Tail]:
-    far, later, growth, tolerance = here.horizon, here, abs(horizon.tail), oracle.tolerance
-    for look in range(_MOST_LOOKS):
-        far = min(FAR * far, oracle.longest)
-        found = (yield from oracle.again(here, keep_failures=True, horizon=far)).costs
-        out_of_steps = np.isnan(found) & oracle.compiled
-        later = here.at(here.point, np.where(out_of_steps, later.costs, found))
-        before, growth, doubt = growth, later.level - here.level, tail_doubt(oracle, here, later)
-        least = max(_KEEPS_GROWING * before, _NEGLIGIBLE * tolerance + doubt)
+class Tail(NamedTuple):
+    horizon: float = 0.0
+    """A longer one, if the search must go on."""
+    share: float = 0.0
+    """Of the cost, that another gain might save."""
+    reason: str = ""
+    """For which the search ends, if not as converged."""
+
+
+def of_a_settled_state(oracle: Oracle, horizon: Horizon, incumbent: Measurement) -> Steps[Tail]:
+    diagnosis = oracle.diagnosis
+    tolerance = oracle.tolerance
+    far = incumbent.horizon
+    later = incumbent
+    growth = abs(horizon.tail)
+    for probes in range(constants.MAX_TAIL_PROBES):
+        far = min(constants.FAR * far, oracle.max_horizon)
+        costs = (yield from oracle.again(incumbent, keep_failures=True, horizon=far)).costs
+        out_of_steps = np.isnan(costs) & oracle.compiled
+        later = incumbent.at(incumbent.point, np.where(out_of_steps, later.costs, costs))
+        error = tail_error(oracle, incumbent, later)
+        threshold = max(
+            constants.SLOW_MODE_GROWTH * growth, constants.NEGLIGIBLE * tolerance + error
+        )
+        growth = later.log_cost - incumbent.log_cost
         # Under a set point, a slight integral gain can leave a tail that shows only very late.
-        slow = least < growth or (oracle.known.driven and oracle.known.timed and not look)
-        if far == oracle.longest or not (slow and abs(growth) < tolerance + doubt):
+        slow = threshold < growth or (diagnosis.driven and diagnosis.uses_horizon and not probes)
+        if far == oracle.max_horizon or not (slow and abs(growth) < tolerance + error):
             break
-    if abs(growth) > tolerance + doubt:
-        return max(2 * here.horizon, far / FAR), 0.0, ""
-    return 0.0, max(abs(growth) - doubt, 0.0), ""
+    if abs(growth) > tolerance + error:
+        return Tail(horizon=max(2 * incumbent.horizon, far / constants.FAR))
+    return Tail(share=max(abs(growth) - error, 0.0))
 
 
-def of_a_lasting_state(oracle: Oracle, horizon: Horizon, here: Measured) -> Steps[Tail]:
+def of_a_lasting_state(oracle: Oracle, horizon: Horizon, incumbent: Measurement) -> Steps[Tail]:
     """The horizon was frozen, as the cost seemed to grow for ever."""
-    if here.objective.offset:
-        return _PASSED
-    near, far = here, (yield from oracle.again(here, keep_failures=True, horizon=2 * here.horizon))
+    if incumbent.fidelity.asinh_scale:
+        return Tail()
+    near = incumbent
+    far = yield from oracle.again(near, keep_failures=True, horizon=2 * near.horizon)
     if oracle.compiled and np.isnan(far.costs).any():
         # The solver can go no further, so the last half of the horizon must tell.
-        near, far = (yield from oracle.again(here, horizon=here.horizon / 2)), here
-    growth, allowed = far.level - near.level, oracle.tolerance + tail_doubt(oracle, near, far)
+        far = incumbent
+        near = yield from oracle.again(far, horizon=far.horizon / 2)
+    growth = far.log_cost - near.log_cost
+    allowed = oracle.tolerance + tail_error(oracle, near, far)
     if growth <= allowed:  # A gain can be tuned to hide an unstable mode for just this long.
-        later = yield from oracle.again(here, keep_failures=True, horizon=FAR * here.horizon)
-        return 2 * here.horizon * (later.cost > FAR * here.cost), 0.0, ""
+        longer = constants.FAR * incumbent.horizon
+        later = yield from oracle.again(incumbent, keep_failures=True, horizon=longer)
+        return (
+            Tail(2 * incumbent.horizon) if later.cost > constants.FAR * incumbent.cost else Tail()
+        )
     if not growth < 1:
-        return 0.0, 0.0, "unstable"
+        return Tail(reason="unstable")
     # What a disturbance costs late on is there from rest too.
-    at_rest = (yield from oracle.again(far, size=0.0)).cost
-    at_rest -= (yield from oracle.again(near, size=0.0)).cost
-    if abs(at_rest / (far.cost - near.cost) - 1) < _SAME_FROM_REST:
-        return (yield from _until_steady(oracle, near, far)), 0.0, ""
-    needed = (yield from _time_to_die_out(oracle, near, far, allowed)) if near is here else 0.0
-    return needed, 0.0, "" if needed else "lasting"
+    from_rest = (yield from oracle.again(far, state_scale=0.0)).cost
+    from_rest -= (yield from oracle.again(near, state_scale=0.0)).cost
+    if abs(from_rest / (far.cost - near.cost) - 1) < constants.SAME_FROM_REST:
+        return Tail((yield from _until_steady(oracle, near, far)))
+    if near is incumbent and (needed := (yield from _time_to_die_out(oracle, near, far, allowed))):
+        return Tail(needed)
+    return Tail(reason="lasting")
 
 
-def _until_steady(oracle: Oracle, near: Measured, far: Measured) -> Steps[float]:
+def _until_steady(oracle: Oracle, near: Measurement, far: Measurement) -> Steps[float]:
     """A slow mode can pass for a steady state, until the rate of the cost changes."""
     rates = (far.costs - near.costs) / (far.horizon - near.horizon)
-    margin = _SAME_RATE + 10 * oracle.known.noise
-    for horizon, count in ((FAR * near.horizon, len(rates)), (FAR**2 * near.horizon, 1)):
-        later = yield from oracle.again(far, keep_failures=True, horizon=horizon, count=count)
+    margin = constants.SAME_RATE + 10 * oracle.diagnosis.noise
+    for horizon, n_samples in (
+        (constants.FAR * near.horizon, len(rates)),
+        (constants.FAR**2 * near.horizon, 1),
+    ):
+        later = yield from oracle.again(
+            far, keep_failures=True, horizon=horizon, n_samples=n_samples
+        )
         if oracle.compiled and np.isnan(later.cost):  # Out of steps.
             break
-        late = (later.cost - far.costs[:count].mean()) / (horizon - far.horizon)
-        if not rates.min() / margin < late < margin * rates.max():
+        late_rate = (later.cost - far.costs[:n_samples].mean()) / (horizon - far.horizon)
+        if not rates.min() / margin < late_rate < margin * rates.max():
             return horizon / 4
     return 0.0
 
 
-def _time_to_die_out(oracle: Oracle, near: Measured, far: Measured, allowed: float) -> Steps[float]:
+def _time_to_die_out(
+    oracle: Oracle, near: Measurement, far: Measurement, allowed: float
+) -> Steps[float]:
     """A creeping state can pass for a stuck one. Zero if it is stuck."""
-    for _ in range(1, _MOST_DOUBLINGS):
-        before, near = far.cost - near.cost, far
+    for _ in range(1, constants.MAX_TAIL_DOUBLINGS):
+        added_before = far.cost - near.cost
+        near = far
         far = yield from oracle.again(near, horizon=2 * near.horizon)
-        if not (added := far.cost - near.cost) < _FADING * before:
+        added = far.cost - near.cost
+        if not added < constants.CREEPING_GROWTH * added_before:
             break
-        if added < _DIED_OUT * min(allowed * far.cost, before):
+        if added < constants.DIED_OUT_SHARE * min(allowed * far.cost, added_before):
             return near.horizon
     return 0.0

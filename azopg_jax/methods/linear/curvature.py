@@ -7,44 +7,46 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from azopg_jax.methods.base import Steps
+from azopg_jax.methods.base import Steps, Vector
+from azopg_jax.methods.linear import constants
 from azopg_jax.units import unit_free_eigh
 
-Vector = Float[np.ndarray, " d"]
 Square = Float[np.ndarray, "d d"]
 
-HUGE = 1e100
-"""A slope beyond this has as good as overflowed."""
-_MEMORY = 60
-_FLAT = 1e-7
-"""A whitened curvature below this cannot be told from none."""
 
-
-class Axes(NamedTuple):
+class Whitening(NamedTuple):
     """Coordinates in which a metric is the identity. Slopes and steps are given in them."""
 
-    columns: Square
-    """Zero for a direction that does nothing, as with two sensors that are alike."""
-    rows: Square
-    """The inverse of `columns`."""
+    basis: Square
+    """A column is zero for a direction that does nothing, as with two sensors that are alike."""
+    inverse: Square
 
     @classmethod
-    def whitening(cls, metric: Square) -> "Axes":
-        scale, values, vectors = unit_free_eigh(metric)
-        kept, roots = values > 1e-14 * len(values), np.sqrt(values.clip(1e-300))
-        return cls(vectors / scale[:, None] * kept / roots, (vectors * kept * roots).T * scale)
+    def of(cls, metric: Square) -> "Whitening":
+        scale, eigenvalues, eigenvectors = unit_free_eigh(metric)
+        kept = eigenvalues > 1e-14 * len(eigenvalues)
+        roots = np.sqrt(eigenvalues.clip(1e-300))
+        basis = eigenvectors / scale[:, None] * kept / roots
+        return cls(basis, (eigenvectors * kept * roots).T * scale)
 
     def gradient(self, slopes: Vector) -> Vector:
-        return slopes @ self.rows
+        return slopes @ self.inverse
+
+
+class Spectrum(NamedTuple):
+    """Of the whitened Hessian, on a subspace."""
+
+    eigenvalues: Float[np.ndarray, " k"]
+    eigenvectors: Float[np.ndarray, "k d"]
 
 
 class Memory(NamedTuple):
-    """Moves and the changes of the gradient over them, in the gain's own coordinates."""
+    """L-BFGS's pairs of a step and the change of the gradient, in the gain's own coordinates."""
 
-    moves: Float[np.ndarray, "pairs d"]
+    steps: Float[np.ndarray, "pairs d"]
     changes: Float[np.ndarray, "pairs d"]
     gradient: Vector
-    move: Vector
+    step: Vector
     """Since that gradient. Zero if there has been none, on this cost."""
 
     @classmethod
@@ -52,82 +54,86 @@ class Memory(NamedTuple):
         return cls(np.zeros((0, d)), np.zeros((0, d)), np.zeros(d), np.zeros(d))
 
     def with_gradient(self, gradient: Vector) -> "Memory":
-        change, after = gradient - self.gradient, self._replace(gradient=gradient)
-        return after._with_pairs(self.move[None], change[None]) if self.move @ change > 0 else after
+        change = gradient - self.gradient
+        after = self._replace(gradient=gradient)
+        return after._with_pairs(self.step[None], change[None]) if self.step @ change > 0 else after
 
-    def with_move(self, move: Vector) -> "Memory":
+    def with_step(self, step: Vector) -> "Memory":
         """A direction that led nowhere discredits all that is remembered."""
-        return self._replace(move=move) if move.any() else Memory.empty(len(move))
+        return self._replace(step=step) if step.any() else Memory.empty(len(step))
 
-    def with_hessian(
-        self, axes: Axes, bends: Float[np.ndarray, " k"], turns: Float[np.ndarray, "k d"]
-    ) -> "Memory":
-        changes = np.maximum(np.abs(bends), _FLAT)[:, None] * turns
-        return self._with_pairs(turns @ axes.columns.T, changes @ axes.rows)
+    def with_hessian(self, whitening: Whitening, spectrum: Spectrum) -> "Memory":
+        eigenvalues, eigenvectors = spectrum
+        changes = np.maximum(np.abs(eigenvalues), constants.MIN_CURVATURE)[:, None] * eigenvectors
+        return self._with_pairs(eigenvectors @ whitening.basis.T, changes @ whitening.inverse)
 
     def for_another_cost(self, alike: bool) -> "Memory":
-        return self._replace(move=0 * self.move) if alike else Memory.empty(len(self.move))
+        return self._replace(step=0 * self.step) if alike else Memory.empty(len(self.step))
 
-    def stiffness(self, axes: Axes) -> float:
-        """The largest whitened curvature that has been seen, or 1."""
-        moves, changes = self._whitened(axes)
-        return float(((changes**2).sum(axis=1) / (moves * changes).sum(axis=1)).max(initial=1))
+    def largest_curvature(self, whitening: Whitening) -> float:
+        """Of those that have been seen, whitened; or 1."""
+        steps, changes = self._whitened(whitening)
+        return float(((changes**2).sum(axis=1) / (steps * changes).sum(axis=1)).max(initial=1))
 
-    def direction(self, axes: Axes, slopes: Vector) -> Vector:
-        """By the two loops of L-BFGS, from the identity in these axes."""
-        pairs = [(s, y, 1 / (s @ y)) for s, y in zip(*self._whitened(axes), strict=True)]
-        step, shares = -slopes, []
-        for s, y, weight in pairs[::-1]:
-            shares.append(weight * (s @ step))
-            step = step - shares[-1] * y
-        for (s, y, weight), share in zip(pairs, shares[::-1], strict=True):
-            step = step + (share - weight * (y @ step)) * s
-        return step
+    def direction(self, whitening: Whitening, slopes: Vector) -> Vector:
+        """By the two-loop recursion, from the identity in whitened coordinates."""
+        pairs = [(s, y, 1 / (s @ y)) for s, y in zip(*self._whitened(whitening), strict=True)]
+        direction = -slopes
+        alphas = []
+        for s, y, rho in pairs[::-1]:
+            alphas.append(rho * (s @ direction))
+            direction = direction - alphas[-1] * y
+        for (s, y, rho), alpha in zip(pairs, alphas[::-1], strict=True):
+            direction = direction + (alpha - rho * (y @ direction)) * s
+        return direction
 
-    def _whitened(self, axes: Axes) -> tuple[np.ndarray, np.ndarray]:
-        moves, changes = self.moves @ axes.rows.T, self.changes @ axes.columns
-        sizes = np.linalg.norm(moves, axis=1) * np.linalg.norm(changes, axis=1)
-        sound = (moves * changes).sum(axis=1) > 1e-10 * sizes
-        return moves[sound], changes[sound]
+    def _whitened(self, whitening: Whitening) -> tuple[np.ndarray, np.ndarray]:
+        steps = self.steps @ whitening.inverse.T
+        changes = self.changes @ whitening.basis
+        norms = np.linalg.norm(steps, axis=1) * np.linalg.norm(changes, axis=1)
+        convex = (steps * changes).sum(axis=1) > 1e-10 * norms
+        return steps[convex], changes[convex]
 
-    def _with_pairs(self, moves: np.ndarray, changes: np.ndarray) -> "Memory":
+    def _with_pairs(self, steps: np.ndarray, changes: np.ndarray) -> "Memory":
         return self._replace(
-            moves=np.vstack([self.moves, moves])[-_MEMORY:],
-            changes=np.vstack([self.changes, changes])[-_MEMORY:],
+            steps=np.vstack([self.steps, steps])[-constants.LBFGS_MEMORY :],
+            changes=np.vstack([self.changes, changes])[-constants.LBFGS_MEMORY :],
         )
 
 
-def measure(
-    product: Callable[[Vector], Steps[Vector]], slopes: Vector, axes: Axes, count: int
-) -> Steps[tuple[Float[np.ndarray, " k"], Float[np.ndarray, "k d"]]]:
-    """Curvatures and their directions, from at most `count` products with the Hessian (Lanczos)."""
-    live, random = axes.columns.any(axis=0), np.random.default_rng(0)
-    basis, products, vector = np.zeros((0, len(slopes))), [], slopes
-    for _ in range(min(count, int(live.sum()))):
+def lanczos(
+    product: Callable[[Vector], Steps[Vector]], slopes: Vector, whitening: Whitening, count: int
+) -> Steps[Spectrum]:
+    """From at most `count` products with the Hessian."""
+    effective = whitening.basis.any(axis=0)
+    random = np.random.default_rng(0)
+    krylov = np.zeros((0, len(slopes)))
+    products = []
+    vector = slopes
+    for _ in range(min(count, int(effective.sum()))):
         # A little of every direction, since by symmetry the slopes may hold none of a saddle's.
         noise = random.standard_normal(len(slopes)) / math.sqrt(len(slopes))
-        vector = live * (vector + 1e-3 * (np.linalg.norm(vector) or 1) * noise)
+        vector = effective * (vector + 1e-3 * (np.linalg.norm(vector) or 1) * noise)
         for _ in range(2):
-            vector = vector - (basis @ vector) @ basis
-        basis = np.vstack([basis, vector / np.linalg.norm(vector)])
-        vector = yield from product(basis[-1])
-        if not (np.abs(vector) < HUGE).all():
-            return np.zeros(1), basis[:1]
+            vector = vector - (krylov @ vector) @ krylov
+        krylov = np.vstack([krylov, vector / np.linalg.norm(vector)])
+        vector = yield from product(krylov[-1])
+        if not (np.abs(vector) < constants.OVERFLOW).all():
+            return Spectrum(np.zeros(1), krylov[:1])
         products.append(vector)
-    small = basis @ np.reshape(products, basis.shape).T
-    bends, turns = np.linalg.eigh((small + small.T) / 2)
-    return bends, turns.T @ basis
+    projected = krylov @ np.reshape(products, krylov.shape).T
+    eigenvalues, eigenvectors = np.linalg.eigh((projected + projected.T) / 2)
+    return Spectrum(eigenvalues, eigenvectors.T @ krylov)
 
 
-def newton_step(
-    bends: Float[np.ndarray, " k"], turns: Float[np.ndarray, "k d"], slopes: Vector, cost: float
-) -> tuple[Vector, float]:
-    """With the fall that it promises. At a saddle, the step leaves along the way down."""
-    along = turns @ slopes
-    lengths = -along / np.maximum(np.abs(bends), _FLAT)
-    rest = slopes - along @ turns
-    promised = float(rest @ rest - along @ lengths) / 2
-    if len(bends) and bends[0] < -1e-3:
-        lengths[0] = math.copysign(max(abs(lengths[0]), 0.1 * math.sqrt(cost)), -along[0])
-        promised = math.inf
-    return lengths @ turns - rest, promised
+def newton_step(spectrum: Spectrum, slopes: Vector, cost: float) -> tuple[Vector, float]:
+    """With its predicted reduction. At a saddle, the step leaves along the negative curvature."""
+    eigenvalues, eigenvectors = spectrum
+    gradient = eigenvectors @ slopes
+    lengths = -gradient / np.maximum(np.abs(eigenvalues), constants.MIN_CURVATURE)
+    rest = slopes - gradient @ eigenvectors
+    predicted = float(rest @ rest - gradient @ lengths) / 2
+    if len(eigenvalues) and eigenvalues[0] < constants.SADDLE_CURVATURE:
+        lengths[0] = math.copysign(max(abs(lengths[0]), 0.1 * math.sqrt(cost)), -gradient[0])
+        predicted = math.inf
+    return lengths @ eigenvectors - rest, predicted

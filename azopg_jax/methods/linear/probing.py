@@ -10,21 +10,15 @@ from jaxtyping import Array, Float
 
 from azopg_jax.jax_support.runtime import pytree
 from azopg_jax.methods.base import Gain, ProblemInfo, Rows, Steps, Trials
+from azopg_jax.methods.linear import constants
 from azopg_jax.rollouts.gramians import GramianRollouts, Span
 from azopg_jax.status import Ending
 from azopg_jax.units import unit_free_eigh
 
-TRIES = 6
-_DIED_OUT = 1e-5
-_FIRST_ESCAPE = 1e3
-"""The growth at which the initial gain is taken to need a discount."""
-_MARGIN_KEPT = 0.15
-"""The share of the measured decay rate that is left when the discount is lowered."""
-
 FIRST_PROBE_FAILED = Ending("failed", "The first probe failed.")
 
 
-class Aid(NamedTuple):
+class Homotopy(NamedTuple):
     """Changes to the cost that lead to a stabilising gain. Both end at zero."""
 
     discount: float = 0.0
@@ -48,7 +42,7 @@ class Probe(NamedTuple):
     @property
     def stable(self) -> bool:
         """For a linear plant this is a proof, since the initial states span the state space."""
-        return self.shrinkage < _DIED_OUT
+        return self.shrinkage < constants.DIED_OUT
 
     @property
     def size(self) -> float:
@@ -62,7 +56,7 @@ class Probe(NamedTuple):
 
 
 @pytree
-class Probing:
+class ProbeTask:
     """A trial is the row (cost, shrinkage, duration, Gramian)."""
 
     def __call__(
@@ -71,11 +65,12 @@ class Probing:
         shared: tuple[Array, Span],
         inputs: tuple[Float[Array, "count n s"]],
     ) -> Rows:
-        (gain, span), (states,) = shared, inputs
+        gain, span = shared
+        (states,) = inputs
         gains = jnp.broadcast_to(gain, (len(states), *gain.shape))
-        found = kernel.simulate(gains, jnp.zeros_like(gains), states, 0.0, span, precise=True)
-        gramians = found.gramian.reshape(len(states), -1)
-        return jnp.column_stack([found.cost, found.shrinkage, found.duration, gramians])
+        probe = kernel.simulate(gains, jnp.zeros_like(gains), states, 0.0, span, precise=True)
+        gramians = probe.gramian.reshape(len(states), -1)
+        return jnp.column_stack([probe.cost, probe.shrinkage, probe.duration, gramians])
 
 
 class Prober:
@@ -83,9 +78,12 @@ class Prober:
 
     def __init__(self, info: ProblemInfo) -> None:
         assert info.weights is not None
-        (Q, R, N), self._apart = info.weights, info.width > 1
-        self.sizes = sizes = np.ones(len(Q)) if info.state_sizes is None else info.state_sizes
-        self._states, self._in_float32 = np.diag(sizes), info.in_float32
+        Q, R, N = info.weights
+        sizes = np.ones(len(Q)) if info.state_sizes is None else info.state_sizes
+        self.sizes = sizes
+        self._split = info.parallelism > 1
+        self._states = np.diag(sizes)
+        self._in_float32 = info.in_float32
         # Where the running cost can be negative, a discounted cost may have no minimum at all.
         least = Q - N @ np.linalg.solve(R, N.T)
         own = np.maximum(np.abs(np.diag(Q)), np.abs(np.diag(least)))
@@ -100,61 +98,79 @@ class Prober:
         other._states = states
         return other
 
-    def span(self, aid: Aid, horizon: float, escape: float) -> Span:
-        horizon, discount, escape = np.array([horizon, aid.discount, escape])
-        return Span(horizon, discount, aid.penalty * self._penalised, escape)
+    def span(self, homotopy: Homotopy, horizon: float, escape: float) -> Span:
+        horizon, discount, escape = np.array([horizon, homotopy.discount, escape])
+        return Span(horizon, discount, homotopy.penalty * self._penalised, escape)
 
-    def ask(self, gain: Gain, aid: Aid, horizon: float, escape: float = 1e20) -> Trials:
-        shared = gain, self.span(aid, horizon, escape)
-        states = self._states.T[:, :, None] if self._apart else self._states[None]
+    def ask(
+        self, gain: Gain, homotopy: Homotopy, horizon: float, escape: float = constants.ESCAPE
+    ) -> Trials:
+        shared = gain, self.span(homotopy, horizon, escape)
+        states = self._states.T[:, :, None] if self._split else self._states[None]
         return Trials("probe", shared, (states,), states.shape[2], chunk=1)
 
-    def __call__(self, gain: Gain, aid: Aid, horizon: float, escape: float = 1e20) -> Steps[Probe]:
-        rows, n = np.asarray((yield self.ask(gain, aid, horizon, escape)), float), len(self.sizes)
+    def __call__(
+        self, gain: Gain, homotopy: Homotopy, horizon: float, escape: float = constants.ESCAPE
+    ) -> Steps[Probe]:
+        rows = np.asarray((yield self.ask(gain, homotopy, horizon, escape)), float)
+        n = len(self.sizes)
         with np.errstate(over="ignore", invalid="ignore"):
-            total, shrinkage = rows.sum(axis=0), math.hypot(*rows[:, 1]) / math.sqrt(len(rows))
+            total = rows.sum(axis=0)
+            shrinkage = math.hypot(*rows[:, 1]) / math.sqrt(len(rows))
         duration = float(rows[:, 2].max())
-        if self._in_float32 and shrinkage < math.sqrt(_DIED_OUT):
+        if self._in_float32 and shrinkage < math.sqrt(constants.DIED_OUT):
             # It cannot follow a state further, but twice the time would square its size.
-            shrinkage, duration = shrinkage**2, 2 * duration
+            shrinkage = shrinkage**2
+            duration = 2 * duration
         return Probe(float(total[0]), total[3:].reshape(n, n), shrinkage, duration)
 
-    def first_discount(self, gain: Gain) -> Steps[tuple[Aid, Probe]]:
+    def first_discount(self, gain: Gain) -> Steps[tuple[Homotopy, Probe]]:
         """A discount under which the gain has a finite cost."""
-        aid = Aid()
-        found = yield from self(gain, aid, math.inf, _FIRST_ESCAPE)
-        for _ in range(4 * TRIES):
-            if found.stable or not 0 < found.duration < math.inf:
+        homotopy = Homotopy()
+        probe = yield from self(gain, homotopy, math.inf, constants.FIRST_ESCAPE)
+        for _ in range(4 * constants.MAX_BACKTRACKS):
+            if probe.stable or not 0 < probe.duration < math.inf:
                 break
             # A probe that failed or overflowed shows no rate, but it does show a time too long.
-            growth = -found.decay_rate if math.isfinite(found.decay_rate) else 50 / found.duration
-            aid = Aid(2 * (aid.discount + max(growth, 1 / found.duration)), self._first_penalty)
-            found = yield from self(gain, aid, 100 / aid.discount)
-        if found.stable and (1 - _MARGIN_KEPT) * found.decay_rate > aid.discount > 0:
+            growth = -probe.decay_rate if math.isfinite(probe.decay_rate) else 50 / probe.duration
+            homotopy = Homotopy(
+                2 * (homotopy.discount + max(growth, 1 / probe.duration)), self._first_penalty
+            )
+            probe = yield from self(gain, homotopy, 100 / homotopy.discount)
+        if probe.stable and (1 - constants.MARGIN_KEPT) * probe.decay_rate > homotopy.discount > 0:
             # The gain is stabilising after all, and was merely slow to show it.
-            return (yield from self._lower(gain, aid, found)) or (aid, found)
-        return aid, found
+            return (yield from self._lower(gain, homotopy, probe)) or (homotopy, probe)
+        return homotopy, probe
 
-    def relax(self, gain: Gain, aid: Aid, found: Probe, fall: float) -> Steps[tuple[Aid, Probe]]:
-        """The lowest discount that the gain allows, after a step that saved `fall`."""
-        stuck = (
-            fall < 1e-2 * max(abs(found.cost), 1e-300) and found.decay_rate < 1e-2 * aid.discount
-        )
-        wanted = aid
-        if stuck and not aid.penalty:
-            # The slowest mode dominates the Gramian, so this lets it rival all the rest.
-            wanted = aid._replace(penalty=found.size / (self._penalised @ np.diag(found.gramian)))
-        return (yield from self._lower(gain, wanted, found)) or (aid, found)
+    def relax(
+        self, gain: Gain, homotopy: Homotopy, probe: Probe, reduction: float
+    ) -> Steps[tuple[Homotopy, Probe]]:
+        """The lowest discount that the gain allows, after a step that saved `reduction`."""
+        slow = reduction < constants.STUCK * max(abs(probe.cost), 1e-300)
+        stuck = slow and probe.decay_rate < constants.STUCK * homotopy.discount
+        wanted = homotopy
+        if stuck and not homotopy.penalty:
+            # The slowest mode dominates the Gramian, so this gives it the weight of all the rest.
+            wanted = homotopy._replace(
+                penalty=probe.size / (self._penalised @ np.diag(probe.gramian))
+            )
+        return (yield from self._lower(gain, wanted, probe)) or (homotopy, probe)
 
-    def _lower(self, gain: Gain, aid: Aid, found: Probe) -> Steps[tuple[Aid, Probe] | None]:
+    def _lower(
+        self, gain: Gain, homotopy: Homotopy, probe: Probe
+    ) -> Steps[tuple[Homotopy, Probe] | None]:
         """Spend most of the gain's decay rate on a lower discount, and probe it there."""
-        cut = (1 - _MARGIN_KEPT) * found.decay_rate
-        for _ in range(TRIES):
-            lower = Aid(aid.discount - cut, aid.penalty) if cut < aid.discount else Aid()
-            trial = yield from self(gain, lower, 100 * found.duration)
+        cut = (1 - constants.MARGIN_KEPT) * probe.decay_rate
+        for _ in range(constants.MAX_BACKTRACKS):
+            lower = (
+                Homotopy(homotopy.discount - cut, homotopy.penalty)
+                if cut < homotopy.discount
+                else Homotopy()
+            )
+            trial = yield from self(gain, lower, constants.NEW_GAIN_HORIZON * probe.duration)
             if trial.stable:
                 return lower, trial
-            cut = min(cut, aid.discount) / 2
+            cut = min(cut, homotopy.discount) / 2
         return None
 
 

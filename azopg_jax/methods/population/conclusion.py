@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from azopg_jax.methods.base import Conclusion, Steps
-from azopg_jax.methods.costs_only import endings
-from azopg_jax.methods.population.situation import CHOICE, FRESH, Situation
+from azopg_jax.methods.population.config import CHOICE, FRESH, PopulationConfig
 from azopg_jax.methods.population.state import Population, Verdict
-from azopg_jax.methods.tuning.conclusion import with_constraints
+from azopg_jax.methods.shared import endings
 from azopg_jax.status import Ending
 
-_ENOUGH, _FEWEST = 80, 12
+_ENOUGH = 80
+_FEWEST = 12
 """The trials that choose a gain and measure it, unless the device makes more at once."""
 _TO_CHOOSE = 0.6
 """Their share for the choice. The rest are fresh, since the winner of a choice was lucky."""
@@ -26,58 +26,72 @@ _NOISY = Ending(
 )
 
 
-def ending(task: Situation, now: Population) -> Ending | None:
-    outcome = now.verdict.outcome
-    if outcome == "flat" and task.tolerance < task.info.resolution:
-        return endings.limited_by_round_off(task.info.resolution, task.info)
-    if outcome == "flat":
-        return Ending("converged", _FLAT.format(task.allowed(now)))
-    if outcome == "noisy":
+def ending(config: PopulationConfig, state: Population) -> Ending | None:
+    reason = state.verdict.reason
+    if reason == "flat" and config.tolerance < config.info.resolution:
+        return endings.limited_by_round_off(config.info.resolution, config.info)
+    if reason == "flat":
+        return Ending("converged", _FLAT.format(config.allowed(state)))
+    if reason == "noisy":
         return _NOISY
-    return endings.Verdict(outcome).ending(task.info, math.nan, None)
+    return endings.BY_REASON.get(reason)
 
 
-def rollouts_wanted(task: Situation, now: Population, usual: int) -> int:
-    each = task.rounds.each
-    return max(min(usual, _wanted(task) * each), _FEWEST * each) * now.varied
+def rollouts_wanted(config: PopulationConfig, state: Population, usual: int) -> int:
+    each = config.rounds.each
+    return max(min(usual, _wanted(config) * each), _FEWEST * each) if state.stochastic else 0
 
 
-def conclude(task: Situation, now: Population, end: Ending, allowance: float) -> Steps[Conclusion]:
-    point, found = now.best.point, now.verdict
-    if found.outcome == "runaway":
-        return Conclusion(end, task.info.initial_gain)
-    if not (found.outcome or now.varied) and len(now.best.costs):
-        cost = float(np.nan_to_num(now.best.costs[0], nan=math.inf, posinf=math.inf))
-        found = Verdict("", cost, 0.0 if cost < math.inf else math.nan, now.best.constraints)
-    elif not found.outcome:
-        trials = int(min(allowance / task.rounds.each, _wanted(task)))
-        point, found = yield from _choose(task, now, trials)
+def conclude(
+    config: PopulationConfig, state: Population, end: Ending, allowance: float
+) -> Steps[Conclusion]:
+    point = state.best.point
+    found = state.verdict
+    if found.reason == "runaway":
+        return Conclusion(end, config.info.initial_parameters)
+    if not (found.reason or state.stochastic) and len(state.best.costs):
+        cost = float(np.nan_to_num(state.best.costs[0], nan=math.inf, posinf=math.inf))
+        found = Verdict("", cost, 0.0 if cost < math.inf else math.nan, state.best.constraints)
+    elif not found.reason:
+        trials = int(min(allowance / config.rounds.each, _wanted(config)))
+        point, found = yield from _choose(config, state, trials)
     if math.isinf(found.cost) and end.status == "stopped":
-        end = end.adding("The gain fails from some seeds." if now.varied else "No cost was finite.")
+        end = end.adding(
+            "The gain fails from some seeds." if state.stochastic else "No cost was finite."
+        )
     elif math.isfinite(found.cost) and math.isnan(found.error):
         end = end.adding("Its cost is from only a few rollouts, so may be far off.")
-    terms, constraints = task.info.terms, None
-    if terms and len(found.constraints) == len(terms.constraints):
-        constraints = dict(zip(terms.constraints, found.constraints.tolist(), strict=True))
-        end = with_constraints(end, constraints, bool((now.best.constraints <= 0).all()))
-    return Conclusion(end, task.coordinates.gain(point), found.cost, found.error, constraints)
+    objective = config.info.objective
+    constraints = None
+    if objective and len(found.constraints) == len(objective.constraints):
+        constraints = dict(zip(objective.constraints, found.constraints.tolist(), strict=True))
+        end = endings.with_violations(end, constraints, bool((state.best.constraints <= 0).all()))
+    return Conclusion(
+        end, config.coordinates.parameters(point), found.cost, found.error, constraints
+    )
 
 
-def _wanted(task: Situation) -> int:
-    return max(_ENOUGH, 4 * task.info.width)
+def _wanted(config: PopulationConfig) -> int:
+    return max(_ENOUGH, 4 * config.info.parallelism)
 
 
-def _choose(task: Situation, now: Population, trials: int) -> Steps[tuple[np.ndarray, Verdict]]:
-    """Among the centre, those of the best generations, and the initial gain."""
-    leaders, initial = now.leaders.reshape(-1, 1 + task.d)[:, 1:], task.info.initial_gain
-    points = [now.centre, *leaders, now.best.point, task.coordinates.point(initial)]
+def _choose(
+    config: PopulationConfig, state: Population, trials: int
+) -> Steps[tuple[np.ndarray, Verdict]]:
+    """Among the mean, those of the best generations, and the initial gain."""
+    leaders = state.leaders.reshape(-1, 1 + config.d)[:, 1:]
+    initial = config.info.initial_parameters
+    points = [state.strategy.mean, *leaders, state.best.point, config.coordinates.point(initial)]
     points = list({point.tobytes(): point for point in points}.values())
     while len(points) > 2 and _TO_CHOOSE * trials < 4 * len(points):
         del points[-2]
     if not (count := int(_TO_CHOOSE * trials) // len(points)):
-        return now.centre, Verdict()
-    gains = task.coordinates.gains(np.array(points))
-    table = yield from task.rounds.run(gains, (CHOICE, now.generation), count)
-    best, left = int(table.order(now.margins)[0]), trials - count * len(points)
-    table = yield from task.rounds.run(gains[best, None], (FRESH, now.generation), left)
-    return points[best], Verdict("", *table.estimate(0, False), table.constraints[0])
+        return state.strategy.mean, Verdict()
+    parameters = config.coordinates.all_parameters(np.array(points))
+    results = yield from config.rounds.run(parameters, (CHOICE, state.strategy.generation), count)
+    best = int(results.fitness(state.margins).order[0])
+    left = trials - count * len(points)
+    results = yield from config.rounds.run(
+        parameters[best, None], (FRESH, state.strategy.generation), left
+    )
+    return points[best], Verdict("", *results.estimate(0, False), results.constraints[0])

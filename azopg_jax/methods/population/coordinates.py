@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from azopg_jax.methods.base import Gain, ProblemInfo, flat_bounds, with_entries
-from azopg_jax.methods.shared.cma import Vector
-from azopg_jax.methods.shared.scales import Scales, first_knees
+from azopg_jax.methods.base import Parameters, ProblemInfo, Vector, with_entries
+from azopg_jax.methods.shared.scales import Scales, initial_asinh_scales
 
-Points = Float[np.ndarray, "*points d"]
+SomePoints = Float[np.ndarray, "*points d"]
 
 _SATURATING = 2.0
 """A radius at which most actions are at their limits."""
@@ -19,7 +18,7 @@ _LEAST_SPREAD = 1e-3
 """Of an observation, as a share of its mean. A steadier one is all but the same as an offset."""
 
 
-class Seen(NamedTuple):
+class ObservationStatistics(NamedTuple):
     """The running statistics of the observations."""
 
     steps: float
@@ -27,19 +26,22 @@ class Seen(NamedTuple):
     variance: Float[np.ndarray, " n"]
 
     @classmethod
-    def of(cls, rows: Float[np.ndarray, "episodes width"]) -> "Seen":
+    def of(cls, rows: Float[np.ndarray, "episodes width"]) -> "ObservationStatistics":
         """Of those episodes together. Each row has its steps, its means and its variances."""
         middle = rows.shape[1] // 2 + 1
-        steps, means, variances = rows[:, 0], rows[:, 1:middle], rows[:, middle:]
+        steps = rows[:, 0]
+        means = rows[:, 1:middle]
+        variances = rows[:, middle:]
         shares = steps / (steps.sum() or 1)
         mean = shares @ means
         return cls(float(steps.sum()), mean, shares @ (variances.clip(0) + (means - mean) ** 2))
 
-    def including(self, other: "Seen") -> "Seen":
+    def including(self, other: "ObservationStatistics") -> "ObservationStatistics":
         steps = self.steps + other.steps
-        share, shift = other.steps / (steps or 1), other.mean - self.mean
+        share = other.steps / (steps or 1)
+        shift = other.mean - self.mean
         variance = (1 - share) * (self.variance + share * shift**2) + share * other.variance
-        return Seen(steps, self.mean + share * shift, variance)
+        return ObservationStatistics(steps, self.mean + share * shift, variance)
 
 
 class Coordinates(abc.ABC):
@@ -51,23 +53,25 @@ class Coordinates(abc.ABC):
     """Which of those bounds are the user's."""
     radius: float
     """The first, in steps."""
-    widest = math.inf
+    max_sigma = math.inf
     """No trend takes the radius beyond this."""
 
     @abc.abstractmethod
-    def point(self, gain: Gain) -> Vector: ...
+    def point(self, parameters: Parameters) -> Vector: ...
 
     @abc.abstractmethod
-    def gains(self, points: Float[np.ndarray, "points d"]) -> Float[np.ndarray, "points m p"]: ...
+    def all_parameters(
+        self, points: Float[np.ndarray, "points d"]
+    ) -> Float[np.ndarray, "points size"]: ...
 
-    def changes(self, seen: Seen, steps: Points) -> Points:
+    def changes(self, statistics: ObservationStatistics, steps: SomePoints) -> SomePoints:
         return steps
 
-    def steps(self, seen: Seen, changes: Points) -> Points:
+    def steps(self, statistics: ObservationStatistics, changes: SomePoints) -> SomePoints:
         return changes
 
-    def gain(self, point: Vector) -> Gain:
-        return self.gains(point[None])[0]
+    def parameters(self, point: Vector) -> Parameters:
+        return self.all_parameters(point[None])[0]
 
 
 class OfParameters(Coordinates):
@@ -76,16 +80,21 @@ class OfParameters(Coordinates):
     radius = 0.7
 
     def __init__(self, info: ProblemInfo) -> None:
-        assert info.terms
-        start, bounds = info.initial_gain[0], flat_bounds(info.bounds, info.initial_gain.size)
-        self._scales = Scales(start, bounds, info.terms.logarithmic, first_knees(start, bounds))
-        self.low, self.high, self.given = self._scales.low, self._scales.high, self._scales.bounded
+        assert info.objective
+        guess = info.initial_parameters
+        asinh_scales = initial_asinh_scales(guess, info.limits)
+        self._scales = Scales(guess, info.limits, info.objective.logarithmic, asinh_scales)
+        self.low = self._scales.low
+        self.high = self._scales.high
+        self.given = self._scales.bounded
 
-    def point(self, gain: Gain) -> Vector:
-        return self._scales.points(gain[0].clip(*self._scales.bounds)).clip(self.low, self.high)
+    def point(self, parameters: Parameters) -> Vector:
+        return self._scales.points(parameters.clip(*self._scales.bounds)).clip(self.low, self.high)
 
-    def gains(self, points: Float[np.ndarray, "points d"]) -> Float[np.ndarray, "points m p"]:
-        return self._scales.parameters(points)[:, None]
+    def all_parameters(
+        self, points: Float[np.ndarray, "points d"]
+    ) -> Float[np.ndarray, "points size"]:
+        return self._scales.parameters(points)
 
 
 class OfActions(Coordinates):
@@ -99,48 +108,54 @@ class OfActions(Coordinates):
 
     def __init__(self, info: ProblemInfo) -> None:
         assert info.action_sizes is not None
-        self._initial, self._free, shape = info.initial_gain, info.free, info.initial_gain.shape
+        self._initial = info.initial_parameters
+        self._free = info.free
+        shape = info.initial_gain.shape
         self._rows, self._columns = np.unravel_index(self._free, shape)
         self._in_row = 1.0 * (self._rows[:, None] == np.arange(shape[0]))
         limited = np.isfinite(info.action_sizes)
         sizes = np.where(limited, info.action_sizes, 1)
         self._sizes = sizes[self._rows] / np.sqrt(self._in_row.sum(0))[self._rows]
         # Saturated gains of any size act alike, so gain and radius would outbid each other.
-        self.widest = _SATURATING if limited.all() else math.inf
-        self.low, self.high = bounds = flat_bounds(info.bounds, self._initial.size)[:, self._free]
+        self.max_sigma = _SATURATING if limited.all() else math.inf
+        bounds = info.limits[:, self._free]
+        self.low, self.high = bounds
         self.given = np.isfinite(bounds)
 
-    def point(self, gain: Gain) -> Vector:
-        return gain.ravel()[self._free].clip(self.low, self.high)
+    def point(self, parameters: Parameters) -> Vector:
+        return parameters[self._free].clip(self.low, self.high)
 
-    def gains(self, points: Float[np.ndarray, "points d"]) -> Float[np.ndarray, "points m p"]:
+    def all_parameters(
+        self, points: Float[np.ndarray, "points d"]
+    ) -> Float[np.ndarray, "points size"]:
         return with_entries(self._initial, self._free, points)
 
-    def changes(self, seen: Seen, steps: Points) -> Points:
-        scales, means, shortening = self._metric(seen)
+    def changes(self, statistics: ObservationStatistics, steps: SomePoints) -> SomePoints:
+        scales, means, shortening = self._metric(statistics)
         return scales * self._stretched(steps, means, 1 / shortening)
 
-    def steps(self, seen: Seen, changes: Points) -> Points:
-        scales, means, shortening = self._metric(seen)
+    def steps(self, statistics: ObservationStatistics, changes: SomePoints) -> SomePoints:
+        scales, means, shortening = self._metric(statistics)
         return self._stretched(changes / np.where(scales > 0, scales, np.inf), means, shortening)
 
-    def _metric(self, seen: Seen) -> tuple[Vector, Vector, Vector]:
+    def _metric(self, statistics: ObservationStatistics) -> tuple[Vector, Vector, Vector]:
         """For each entry: its scale, its share of the unit vector of means, and that one's factor.
 
         An entry whose observation has always been zero has no scale yet, and stays as it is.
         """
         mean, variance = (
-            np.append(*part)[self._columns] for part in zip(seen[1:], (1, 0), strict=True)
+            np.append(*part)[self._columns] for part in zip(statistics[1:], (1, 0), strict=True)
         )
         spread = np.sqrt(variance + (_LEAST_SPREAD * mean) ** 2)
         spread = np.where(spread > 0, spread, np.inf)
         means = mean / spread
         size = np.sqrt(means**2 @ self._in_row)[self._rows]
-        scales, shortening = self._sizes / spread, np.hypot(1, size)
+        scales = self._sizes / spread
+        shortening = np.hypot(1, size)
         means = means / np.where(size > 0, size, 1)
         # Narrow bounds would clip every step to a corner.
         reach = scales * np.sqrt(np.maximum(1 - means**2, 0) + (means / shortening) ** 2)
         return scales / np.maximum(reach / (self.high - self.low), 1), means, shortening
 
-    def _stretched(self, steps: Points, along: Vector, factor: Vector) -> Points:
+    def _stretched(self, steps: SomePoints, along: Vector, factor: Vector) -> SomePoints:
         return steps + (factor - 1) * along * ((steps * along) @ self._in_row)[..., self._rows]

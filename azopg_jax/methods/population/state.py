@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from azopg_jax.methods.base import Gain, starts_empty
-from azopg_jax.methods.population.coordinates import Seen
-from azopg_jax.methods.shared.cma import Axes, Vector
+from azopg_jax.methods.base import Parameters, Vector, empty_array
+from azopg_jax.methods.population.coordinates import ObservationStatistics
+from azopg_jax.methods.shared import cma
 
 
-class Record(NamedTuple):
+class Candidate(NamedTuple):
     """A point, with what it cost on some seeds. None have been tried while `costs` is empty."""
 
     point: Vector
@@ -22,7 +22,7 @@ class Record(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    outcome: str = ""
+    reason: str = ""
     """Once the search has ended, the key of its message."""
     cost: float = math.nan
     error: float = math.nan
@@ -34,39 +34,30 @@ class Verdict(NamedTuple):
 class Population:
     """Arrays are replaced whole, so a shallow copy is a state of its own."""
 
-    gain: Gain
-    """The one that it reports."""
-    centre: Vector
-    axes: Axes
-    path: Vector
-    seen: Seen
-    best: Record
-    """On the seeds that every look uses. Where seeds do not matter, the best of all rollouts."""
+    parameters: Parameters
+    """Those that it reports."""
+    strategy: cma.Strategy
+    statistics: ObservationStatistics
+    best: Candidate
+    """On the seeds that every check uses. Where seeds do not matter, the best of all rollouts."""
     margins: Float[np.ndarray, " constraints"]
     """How far inside each constraint it aims, so that it holds for other seeds too."""
-    leaders: Float[np.ndarray, " _"] = starts_empty()
-    """Rows of the typical cost of a generation and its centre, for the best few, flattened."""
-    generation: int = 0
-    effort: int = 1
+    leaders: Float[np.ndarray, " _"] = empty_array()
+    """Rows of the median cost of a generation and its mean, for the best few, flattened."""
+    resampling_factor: int = 1
     """A factor on the rollouts of a generation."""
-    varied: bool = True
+    stochastic: bool = True
     """Whether the seed changes the cost."""
-    moved: bool = False
-    """Whether any gain has cost more than another."""
-    typical: float = math.nan
-    """The median cost in the last generation."""
-    typical_then: float = math.nan
-    """The same at the last look, where seeds do not matter."""
-    flat: int = 0
-    """Generations in a row whose better half cost the same."""
-    looked: int = 0
-    """The generation in which progress was last looked at."""
+    median_cost_at_last_check: float = math.nan
+    """It is known only where seeds do not matter."""
+    last_check: int = 0
+    """The generation in which progress was last checked."""
     stalls: int = 0
-    """Looks in a row that have seen no progress."""
-    landmark: Float[np.ndarray, " _"] = starts_empty()
-    """This search's best point at its last look, if it has had one."""
-    opinion: Float[np.ndarray, " _"] = starts_empty()
-    """Where an earlier search came to rest, if this one is a second opinion."""
+    """Checks in a row that have seen no progress."""
+    best_at_last_check: Float[np.ndarray, " _"] = empty_array()
+    """This search's best point at its last check, if it has had one."""
+    best_before_restart: Float[np.ndarray, " _"] = empty_array()
+    """Where an earlier search came to rest, if this one is a restart from there."""
     retries: int = 0
     """How often fresh seeds have sent it back to work."""
     first_cost: float = math.nan

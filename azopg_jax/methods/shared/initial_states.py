@@ -1,4 +1,4 @@
-"""Where rollouts start."""
+"""The distribution of the initial states, and samples from it."""
 
 import dataclasses
 import functools
@@ -14,7 +14,7 @@ SEEDS = 2**31
 
 
 @dataclasses.dataclass(frozen=True)
-class Starts:
+class InitialStates:
     source: Float[np.ndarray, "rows n"] | str
     """The user's own initial states, or the name of a distribution."""
     n: int
@@ -26,10 +26,10 @@ class Starts:
         if self.covariance is None:
             return np.eye(self.n)
         scale, values, vectors = unit_free_eigh(self.covariance)
-        sizes = scale * (np.diag(self.covariance) > 0)
+        sizes = np.where(np.diag(self.covariance) > 0, scale, 0)
         return sizes[:, None] * vectors * np.sqrt(np.where(values > 1e-14 * self.n, values, 0))
 
-    def nudged(self, share: float) -> "Starts":
+    def regularised(self, share: float) -> "InitialStates":
         """If the covariance is singular, with that share of a variance added to every state."""
         if self.covariance is None or self.factor.any(axis=0).all():
             return self
@@ -37,15 +37,18 @@ class Starts:
         added = share * np.diag(np.where(own > 0, own, own[own > 0].min()))
         return dataclasses.replace(self, covariance=self.covariance + added)
 
-    def spanning(self, nudge: float, sizes: Float[np.ndarray, " n"]) -> Float[np.ndarray, "n n"]:
-        """Columns whose costs add up to the mean cost. With a `nudge`, they excite every mode.
+    def spanning(
+        self, regularisation: float, sizes: Float[np.ndarray, " n"]
+    ) -> Float[np.ndarray, "n n"]:
+        """Columns whose costs add up to the mean cost.
 
-        That adds a variance to every state, as a share of the largest, in units of `sizes`.
+        `regularisation` adds a variance to every state, so that every mode is excited. It is a
+        share of the largest, in units of `sizes`.
         """
-        if self.covariance is None or not nudge:
+        if self.covariance is None or not regularisation:
             return self.factor
-        turn, spreads, _ = np.linalg.svd(self.factor / sizes[:, None])
-        return sizes[:, None] * turn * np.sqrt(spreads**2 + nudge * spreads[0] ** 2)
+        directions, spreads, _ = np.linalg.svd(self.factor / sizes[:, None])
+        return sizes[:, None] * directions * np.sqrt(spreads**2 + regularisation * spreads[0] ** 2)
 
     @property
     def table(self) -> Float[np.ndarray, "rows n"] | None:
@@ -63,17 +66,17 @@ class Starts:
             states = random.uniform(-math.sqrt(3), math.sqrt(3), (count, self.n))
         else:
             states = random.standard_normal((count, self.n))
-        return self._shaped(states), random.integers(SEEDS, size=count)
+        return self._correlated(states), random.integers(SEEDS, size=count)
 
     @property
     def group(self) -> int:
-        """How many of the starts from `spread` belong together."""
+        """How many of the states from `stratified` belong together."""
         return self.n if self.table is None and self.source == "normal" else 1
 
-    def spread(
+    def stratified(
         self, random: np.random.Generator, least: int
     ) -> tuple[Float[np.ndarray, "count n"], Int[np.ndarray, " count"]]:
-        """At least that many starts, that cover the distribution more evenly than chance would.
+        """At least that many states, that cover the distribution more evenly than chance would.
 
         A table is gone through whole. Normal states come as orthogonal frames of one radius each,
         and the mean cost over a frame is exact for a linear plant, but for that radius.
@@ -82,11 +85,12 @@ class Starts:
             return self.draw(random, -(-least // len(self.table)) * len(self.table))
         if self.source != "normal":
             return self.draw(random, least)
-        frames, n = -(-least // self.n), self.n
-        turns, triangles = np.linalg.qr(random.standard_normal((frames, n, n)))
+        frames = -(-least // self.n)
+        n = self.n
+        rotations, triangles = np.linalg.qr(random.standard_normal((frames, n, n)))
         signs = np.sign(np.diagonal(triangles, axis1=1, axis2=2))[:, None]
-        states = (turns * signs).mT * np.sqrt(random.chisquare(n, (frames, 1, 1)))
-        return self._shaped(states.reshape(-1, n)), random.integers(SEEDS, size=frames * n)
+        states = (rotations * signs).mT * np.sqrt(random.chisquare(n, (frames, 1, 1)))
+        return self._correlated(states.reshape(-1, n)), random.integers(SEEDS, size=frames * n)
 
-    def _shaped(self, states: Float[np.ndarray, "count n"]) -> Float[np.ndarray, "count n"]:
+    def _correlated(self, states: Float[np.ndarray, "count n"]) -> Float[np.ndarray, "count n"]:
         return states if self.covariance is None else states @ self.factor.T

@@ -33,23 +33,23 @@ class Sampler:
     """The user's own initial states, if any."""
     factor: Float[Array | np.ndarray, "n n"] | None
     """Of their covariance, unless that is the identity."""
-    pattern: Float[Array | np.ndarray, " entries"] | None
+    pattern: Float[Array | np.ndarray, " size"] | None
     distribution: str = static()
-    shape: tuple[int, ...] = static()
-    """The gain's."""
+    size: int = static()
+    """Of the parameters."""
     n: int = static()
 
     @classmethod
     def of(cls, info: ProblemInfo, unit_states: bool = False) -> "Sampler":
-        starts = info.starts
-        distribution = "table" if starts.table is not None else str(starts.source)
-        factor = None if unit_states or starts.covariance is None else starts.factor
-        pattern = None if info.pattern is None else info.pattern.ravel().astype(float)
-        return cls(starts.table, factor, pattern, distribution, info.initial_gain.shape, starts.n)
+        states = info.initial_states
+        distribution = "table" if states.table is not None else str(states.source)
+        factor = None if unit_states or states.covariance is None else states.factor
+        pattern = None if info.pattern is None else info.pattern.astype(float)
+        return cls(states.table, factor, pattern, distribution, info.size, states.n)
 
     def draw(self, keys: Keys) -> Draws:
         """Directions are uniform on the sphere of radius √d, in the d entries that are free."""
-        size = math.prod(self.shape)
+        size = self.size
 
         def normals(key: Array) -> Array:
             key = jax.random.wrap_key_data(key, impl="threefry2x32")
@@ -60,7 +60,8 @@ class Sampler:
         directions, states = jnp.split(draw(jnp.asarray(keys)), [size], axis=1)
         radius: Scalar = math.sqrt(size)
         if self.pattern is not None:
-            directions, radius = directions * self.pattern, jnp.sqrt(self.pattern.sum())
+            directions = directions * self.pattern
+            radius = jnp.sqrt(self.pattern.sum())
         directions *= radius / jnp.linalg.norm(directions, axis=1, keepdims=True)
         if self.table is not None:
             rows = (_uniform(states[:, 0]) + 1) / 2 * len(self.table)
@@ -69,7 +70,7 @@ class Sampler:
             states = math.sqrt(3) * _uniform(states)
         if self.factor is not None:
             states = (self.factor * states[:, None]).sum(axis=2)
-        return Draws(directions.reshape(-1, *self.shape), states, keys[:, 0] % np.uint32(SEEDS))
+        return Draws(directions, states, keys[:, 0] % np.uint32(SEEDS))
 
 
 def _uniform(normal: Array) -> Array:

@@ -1,1 +1,1 @@
-"""Few calls of a slow simulator, chosen by models of those already made."""
+"""Few calls of a slow simulator, chosen on surrogates within a trust region."""

@@ -1,96 +1,85 @@
-"""The search that needs no model, run on a tuning's calls, for what the models cannot settle.
+"""A direct search, run on a tuning's trials, for what the surrogates cannot settle.
 
 It asks in rounds, in the midst of its steps, where its state cannot be stored. So what is stored is
 its state before the step, and the trials that have answered it since. From those it is run again.
 """
 
-import dataclasses
 import math
-from collections.abc import Callable
 from typing import NamedTuple, cast
 
-import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from azopg_jax.methods.base import Past, ProblemInfo, Steps, Trials, serve, starts_empty
-from azopg_jax.methods.costs_only import CostsOnlyMethod
-from azopg_jax.methods.costs_only.state import Search
-from azopg_jax.methods.shared.initial_states import Starts
-from azopg_jax.methods.shared.scales import Row
-from azopg_jax.status import Ending, Work
-
-Indices = Int[np.ndarray, " _"]
+from azopg_jax.methods.base import Indices, Steps, Tree, Trials, Vector
+from azopg_jax.methods.shared.direct_search import DirectSearch
+from azopg_jax.status import Ending
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass
-class Fallback:
-    search: Search
+class Fallback(NamedTuple):
+    search: Tree
     penalty: float = math.inf
     """On the constraints, in the merit that it minimises."""
-    tape: Indices = starts_empty(int)
+    tape: Indices = np.zeros(0, int)
     """The trials that it has asked for in this step."""
 
 
-class _Place(NamedTuple):
-    search: Search
-    steps: Steps[Search]
+class _Suspended(NamedTuple):
+    """A step that waits for the answer to `ask`."""
+
+    search: Tree
+    steps: Steps[Tree]
     ask: Trials
-    answered: int
+    answers: Float[np.ndarray, " answered"]
 
 
-class Searcher:
-    def __init__(
-        self, info: ProblemInfo, cases: int, tolerance: float, strict: bool, samples: int
-    ) -> None:
-        alone = Starts(np.zeros((1, 1)), 1)
-        info = dataclasses.replace(info, starts=alone, width=-(-info.width // cases))
-        self._method = CostsOnlyMethod(info, tolerance, strict, samples, None)
-        self._place: _Place | None = None
+class FallbackSearch:
+    """It keeps the step that it last ran, which only saves running that again from its start."""
 
-    @property
-    def first_seed(self) -> int:
-        return self._method.first_seed
+    def __init__(self, method: DirectSearch[Tree]) -> None:
+        self._method = method
+        self._suspended: _Suspended | None = None
+        self.first_seed = method.first_seed
 
-    def fresh(self, parameters: Row, scales: Row, penalty: float, seeded: bool) -> Fallback:
-        search = self._method.near(parameters[None], scales)
-        search.diagnosis.varied = seeded
-        return Fallback(search, penalty)
+    def init(self, parameters: Vector, scales: Vector, penalty: float, seeded: bool) -> Fallback:
+        return Fallback(self._method.init_near(parameters, scales, seeded), penalty)
 
-    def gain(self, fallback: Fallback) -> Row:
-        return self._method.measured_gain(fallback.search)[0]
+    def incumbent(self, fallback: Fallback) -> tuple[Vector, float]:
+        return self._method.incumbent(fallback.search)
 
     def ending(self, fallback: Fallback) -> Ending | None:
-        return serve(self._method.review(fallback.search, Work()))
+        return self._method.ending(fallback.search)
 
     def advance(
-        self,
-        fallback: Fallback,
-        merits: Float[np.ndarray, " trials"],
-        trial_for: Callable[[Row, int], int],
-    ) -> None:
-        """Go on until it needs a trial that is not back, or has ended. NaN marks those."""
-        while not fallback.search.verdict.outcome:
-            place = self._place
-            try:
-                if not (place and place.search is fallback.search):
-                    place = self._begin(fallback.search)
-                while True:
-                    self._place, (gains, _, seeds) = place, place.ask.inputs
-                    end = place.answered + len(gains)
-                    if len(fallback.tape) < end:
-                        asked = list(map(trial_for, gains[:, 0], seeds.tolist()))
-                        fallback.tape = np.append(fallback.tape, asked)
-                    trials = fallback.tape[place.answered : end]
-                    if trials.max() >= len(merits) or np.isnan(merits[trials]).any():
-                        return
-                    ask = cast(Trials, place.steps.send(merits[trials, None]))
-                    place = place._replace(ask=ask, answered=end)
-            except StopIteration as done:
-                fallback.search, fallback.tape = done.value, fallback.tape[:0]
+        self, fallback: Fallback, merits: Float[np.ndarray, " trials"]
+    ) -> tuple[Fallback, list[tuple[Vector, int]]]:
+        """Go on until it has ended, waits for a trial whose merit is NaN, or wants new trials.
 
-    def _begin(self, search: Search) -> _Place:
-        opened = len(search.here.costs)
-        steps = self._method.step(search) if opened else self._method.prepare(search, Past())
-        return _Place(search, steps, cast(Trials, next(steps)), 0)
+        Those are given with their seeds, and must be added to its tape.
+        """
+        while not self.ending(fallback):
+            answers = merits[fallback.tape]
+            step = self._resume(fallback.search, answers)
+            try:
+                while True:
+                    parameters, _, seeds = step.ask.inputs
+                    end = len(step.answers) + len(seeds)
+                    if len(answers) < end or np.isnan(answers[:end]).any():
+                        self._suspended = step
+                        wanted = list(zip(parameters, seeds.tolist(), strict=True))
+                        return fallback, wanted if len(answers) < end else []
+                    ask = cast(
+                        Trials, step.steps.send(answers[len(step.answers) : end, None].copy())
+                    )
+                    step = step._replace(ask=ask, answers=answers[:end])
+            except StopIteration as done:
+                fallback = Fallback(done.value, fallback.penalty)
+        return fallback, []
+
+    def _resume(self, search: Tree, answers: np.ndarray) -> _Suspended:
+        kept = self._suspended
+        self._suspended = None
+        same_step = kept is not None and kept.search is search
+        if kept and same_step and np.array_equal(kept.answers, answers[: len(kept.answers)]):
+            return kept
+        steps = self._method.advance(search)
+        return _Suspended(search, steps, cast(Trials, next(steps)), np.zeros(0))

@@ -1,103 +1,102 @@
-"""A tuning as a method. An update is one result, and the calls that take its worker's place."""
+"""The tuner as a method. An update is one result, and the calls that take its worker's place."""
 
+import dataclasses
 import math
+from collections.abc import Callable
 
 import numpy as np
 
-from azopg_jax.errors import log
 from azopg_jax.methods.base import (
+    Accuracy,
     Arrivals,
-    Ask,
     Calls,
     Conclusion,
-    Gain,
+    Estimates,
     Method,
+    Parameters,
     Past,
     ProblemInfo,
     Report,
     Steps,
-    flat_bounds,
+    Tree,
+    Trials,
 )
-from azopg_jax.methods.shared import trials
-from azopg_jax.methods.shared.objective import Terms
-from azopg_jax.methods.shared.scales import first_knees
-from azopg_jax.methods.tuning import conclusion, intake, lessons, stages
-from azopg_jax.methods.tuning.fallback import Searcher
-from azopg_jax.methods.tuning.history import History
-from azopg_jax.methods.tuning.region import Region
-from azopg_jax.methods.tuning.situation import Situation
-from azopg_jax.methods.tuning.state import Stage, Tuner
+from azopg_jax.methods.shared.direct_search import DirectSearch
+from azopg_jax.methods.shared.initial_states import InitialStates
+from azopg_jax.methods.tuning import conclusion, core
+from azopg_jax.methods.tuning.config import Config
+from azopg_jax.methods.tuning.fallback import FallbackSearch
+from azopg_jax.methods.tuning.state import TunerState
 from azopg_jax.status import Ending, Work
 from azopg_jax.system.blas import serial_if_small
 
 
-class TuningMethod(Method[Tuner]):
+def configure(
+    info: ProblemInfo,
+    accuracy: Accuracy,
+    direct_search: Callable[[ProblemInfo, Accuracy], DirectSearch[Tree]],
+) -> Config:
+    objective = info.objective
+    assert objective is not None
+    # The direct search sees whole trials, which have a seed and no initial state.
+    by_trial = dataclasses.replace(
+        info,
+        initial_states=InitialStates(np.zeros((1, 1)), 1),
+        parallelism=-(-info.parallelism // objective.cases),
+    )
+    return Config(
+        objective=objective,
+        initial_guess=info.initial_parameters,
+        bounds=info.limits,
+        tolerance=accuracy.tolerance,
+        seed=info.seed,
+        seeded=info.seeded,
+        budget=info.budget,
+        search=FallbackSearch(direct_search(by_trial, accuracy)),
+    )
+
+
+class TuningMethod(Method[TunerState]):
     batch_size = 0
     safeguarded = True
 
-    def __init__(
-        self, info: ProblemInfo, terms: Terms, tolerance: float, strict: bool, samples: int
-    ) -> None:
-        self.tasks = {"costs": trials.Costs()}
-        self._info, self._terms, self._tolerance = info, terms, tolerance
-        self._searcher = Searcher(info, terms.cases, tolerance, strict, samples)
+    def __init__(self, config: Config, parallelism: int) -> None:
+        self.tasks = {}
+        self.config = config
+        self._parallelism = parallelism
 
-    def init(self, gain: Gain) -> Tuner:
-        info, region = self._info, Region.first(gain.size)
-        knees = first_knees(info.initial_gain[0], flat_bounds(info.bounds, gain.size))
-        fallback = self._searcher.fresh(gain[0], knees, math.inf, False)
-        tuner = Tuner(gain, History.empty(self._terms), knees, region, fallback)
-        tuner.progress.rough, tuner.tolerance = self._terms.cost is None, self._tolerance
-        return tuner
+    def init(self, parameters: Parameters) -> TunerState:
+        return core.init(self.config, parameters, self._parallelism)
 
-    def warm_up(self, state: Tuner) -> list[Ask]:
+    def warm_up(self, state: TunerState) -> list[Estimates | Trials]:
         return []
 
-    def prepare(self, state: Tuner, past: Past) -> Steps[Tuner]:
-        now = self._open(state)
-        tuner = now.tuner
-        with np.errstate(all="ignore"):
-            if changed := intake.judge_again(self._terms, tuner):
-                log.warning("The cost or a constraint has changed, so the calls are judged anew.")
-            if changed or tuner.tolerance != self._tolerance:
-                lessons.begin_again(now)
-        tuner.width, tuner.tolerance, tuner.fault = self._info.width, self._tolerance, ""
-        return tuner
+    def prepare(self, state: TunerState, past: Past) -> Steps[TunerState]:
+        return core.resume(self.config, state)._replace(parallelism=self._parallelism)
         yield
 
-    def step(self, state: Tuner) -> Steps[Tuner]:
-        now = self._open(state)
-        tuner, history = now.tuner, now.history
-        with np.errstate(all="ignore"), serial_if_small(tuner.gain.size):
-            stages.fill(now)
-        if tuner.progress.stage == Stage.ENDED:
-            return tuner
-        calls = history.open_calls
-        assert len(calls), "A stage waits for a call that was never made."
-        which, cases = history.calls[calls, :2].T
-        inputs = history.parameters[which, None], 1.0 * cases[:, None], history.seeds[which]
-        arrivals: Arrivals = yield Calls("costs", (0.0, math.inf), inputs, calls)
-        tuner.width = arrivals.width or tuner.width
-        with np.errstate(all="ignore"), serial_if_small(tuner.gain.size):
-            for call, result in arrivals.results:
-                if intake.receive(self._terms, tuner, call, result):
-                    lessons.take(now, int(history.calls[call, 0]))
-            history.thin_signals(now.by_use)
-        return tuner
+    def step(self, state: TunerState) -> Steps[TunerState]:
+        with serial_if_small(self.config.d):
+            state, calls = core.ask(self.config, state)
+        if not calls:
+            return state
+        arrivals: Arrivals = yield Calls(calls)
+        state = state._replace(parallelism=arrivals.parallelism or state.parallelism)
+        with serial_if_small(self.config.d):
+            for ticket, result in arrivals.results:
+                state = core.tell(self.config, state, ticket, result)
+        return state
 
-    def review(self, state: Tuner, work: Work) -> Steps[Ending | None]:
-        return conclusion.ending(self._open(state))
+    def review(self, state: TunerState, work: Work) -> Steps[Ending | None]:
+        return conclusion.ending(self.config, state)
         yield
 
     def conclude(
-        self, state: Tuner, ending: Ending, work: Work, allowance: float
+        self, state: TunerState, ending: Ending, work: Work, allowance: float
     ) -> Steps[Conclusion]:
-        return conclusion.conclude(self._open(state), ending)
+        return conclusion.conclude(self.config, state, ending)
         yield
 
-    def report(self, state: Tuner) -> Report:
-        found = conclusion.measure(state, state.gain[0])
-        return Report(state.gain, found.cost if found else math.nan)
-
-    def _open(self, state: Tuner) -> Situation:
-        return Situation(self._info, self._terms, self._searcher, state.copy())
+    def report(self, state: TunerState) -> Report:
+        found = conclusion.estimate(state, state.parameters)
+        return Report(state.parameters, found.cost if found else math.nan)

@@ -4,154 +4,181 @@ from collections.abc import Callable
 
 import numpy as np
 
-from azopg_jax.methods.tuning import opening, repeats, ring, searching, wide
-from azopg_jax.methods.tuning.history import Purpose
-from azopg_jax.methods.tuning.region import RENEWED_RADIUS, Proposal, Region
-from azopg_jax.methods.tuning.situation import Situation
-from azopg_jax.methods.tuning.state import Noise, Stage
+from azopg_jax.methods.tuning import (
+    constants,
+    fallback_stage,
+    global_search,
+    initial_design,
+    repeats,
+    stencil,
+)
+from azopg_jax.methods.tuning.config import Config
+from azopg_jax.methods.tuning.cost_surrogate import CostSurrogate
+from azopg_jax.methods.tuning.ranking import Ranking, n_trials
+from azopg_jax.methods.tuning.signal_surrogate import SignalSurrogate
+from azopg_jax.methods.tuning.state import Noise, Stage, TunerState
+from azopg_jax.methods.tuning.trial_log import Purpose
+from azopg_jax.methods.tuning.trust_region import Proposal, TrustRegion
 
-_PATIENCE = {Stage.SIGNALS: (8, 2), Stage.COSTS: (10, 4)}
-"""The trials without progress that end a stage: so many, and so many for each parameter."""
-_FIRST_PATIENCE = (3, 2)
-"""Before the first wide look, which a short budget should not spend on polishing."""
-_LOOKS, _MOST_TO_LOOK_AT = (4, 18), 8
-"""The trials of the first wide look and of the second, for each parameter and two more."""
-_TURNS_OF_PATIENCE = 2
-"""Trials that were proposed side by side could not learn from each other."""
-_LEAST_RADIUS = 1e-7
-_MOST_CHECKS = 4
-
-
-def fill(now: Situation) -> None:
-    """Add trials until every worker has a call, or the tuning has ended."""
-    while now.progress.stage != Stage.ENDED and len(now.history.open_calls) < now.tuner.width:
-        before = len(now.history), now.progress.stage
-        (repeats.add if repeats.is_due(now) else _STAGES[Stage(now.progress.stage)])(now)
-        if (len(now.history), now.progress.stage) == before:
-            return
+StageRule = Callable[[Config, TunerState, Ranking], TunerState]
 
 
-def step_locally(now: Situation) -> None:
-    """Enter the stage whose model suits."""
-    signals = not now.progress.rough and now.history.signals_of(now.tuner.region.centre)
-    now.enter(Stage.SIGNALS if signals else Stage.COSTS)
+def design(config: Config, state: TunerState, ranking: Ranking) -> TunerState:
+    """The guess, and a probe along each axis."""
+    if not len(state.log):
+        return state.with_trial(config, state.parameters, Purpose.START)
+    scales = initial_design.rescaled(config, state.log, ranking, state.asinh_scales)
+    state = state._replace(asinh_scales=scales)
+    ranking = state.ranking(config)
+    if initial_design.is_complete(config, state.log, ranking):
+        return state.entering_local_stage()
+    proposal = initial_design.propose(ranking, config.random(state.log))
+    return state.with_proposal(config, ranking.scales, proposal)
 
 
-def _open(now: Situation) -> None:
-    tuner = now.tuner
-    if not len(now.history):
-        now.add(tuner.gain[0], Purpose.START)
-        return
-    tuner.knees = opening.better_knees(now)
-    now.refresh()
-    if opening.is_over(now):
-        step_locally(now)
-    else:
-        now.propose(opening.propose(now.standings, now.random()))
+def step_on_signals(config: Config, state: TunerState, ranking: Ranking) -> TunerState:
+    if _has_stalled(state, ranking, constants.SIGNAL_PATIENCE):
+        return _move_on(config, state, ranking)
+    log = state.log
+    surrogate = SignalSurrogate(config.objective, log, ranking, state.region)
+    proposal = surrogate.propose(
+        ranking.points[log.pending_for(Purpose.STEP)],
+        state.parallelism,
+        config.random(log),
+        after_poor_step=state.progress.poor_step,
+        # A check has shown that quick steps stop short of the minimum.
+        thorough=state.progress.checks > 0,
+    )
+    state = state._replace(region=surrogate.region).with_progress(poor_step=False)
+    if proposal.purpose == Purpose.STEP and _is_negligible(config, proposal):
+        if state.progress.trials_without_progress > config.d + state.parallelism:
+            return _move_on(config, state, ranking)
+        proposal = surrogate.probe(ranking.points[state.region.centre], config.random(log))
+    return state.with_proposal(config, ranking.scales, proposal)
 
 
-def _step_by_signals(now: Situation) -> None:
-    tuner, progress, pending = now.tuner, now.progress, now.standings.pending
-    if _has_stalled(now):
-        return _move_on(now)
-    steps = now.standings.points[now.pending(Purpose.STEP)]
-    found = now.signal_model.propose(steps, pending, tuner.width, progress.poor_step, now.random())
-    progress.poor_step = False
-    if found.purpose == Purpose.STEP and found.promise < ring.SHARE * tuner.tolerance:
-        if progress.idle > now.d + tuner.width:
-            return _move_on(now)
-        found = now.signal_model.probe(now.centre, pending, now.random())
-    return now.propose(found)
+def step_on_costs(config: Config, state: TunerState, ranking: Ranking) -> TunerState:
+    if _has_stalled(state, ranking, constants.COST_PATIENCE):
+        return _move_on(config, state, ranking)
+    return _with_cost_step(config, state, ranking)
 
 
-def _step_by_costs(now: Situation) -> None:
-    if _has_stalled(now):
-        return _move_on(now)
-    return now.propose(now.cost_model.propose(now.standings.pending, now.random()))
+def search_globally(config: Config, state: TunerState, ranking: Ranking) -> TunerState:
+    """For a better minimum, over the whole range."""
+    searches = state.progress.global_searches
+    per_dimension = constants.GLOBAL_TRIALS[min(searches, len(constants.GLOBAL_TRIALS) - 1)]
+    if not _is_out_of_patience(
+        state, per_dimension * min(config.d + 2, constants.MAX_GLOBAL_DIMENSION)
+    ):
+        return _with_global_trial(config, state, ranking)
+    state = state.with_progress(global_searches=searches + 1)
+    return _move_on(config, state, ranking) if searches else state.entering_local_stage()
 
 
-def _look_wide(now: Situation) -> None:
-    if not _has_stalled(now):
-        return now.propose(wide.propose(now.standings, now.random()))
-    now.progress.looks += 1
-    return step_locally(now) if now.progress.looks == 1 else _move_on(now)
-
-
-def _check(now: Situation) -> None:
-    tuner, progress, history = now.tuner, now.progress, now.history
-    made = progress.began + np.flatnonzero(history.purposes[progress.began :] == Purpose.CHECK)
-    points = ring.points(now.standings, progress.landmark)
-    if len(made) >= len(points) and not history.pending[far := made[: now.d]].any():
-        rungs = ring.ladders(now.standings, progress.landmark, far, tuner.tolerance)
-        points = np.vstack([points, rungs])
+def check_surrogate(config: Config, state: TunerState, ranking: Ranking) -> TunerState:
+    """Whether that of the signals can be believed when it sees nothing better."""
+    log = state.log
+    centre = state.progress.best_at_last_progress
+    first = state.progress.first_trial
+    made = first + np.flatnonzero(log.purposes[first:] == Purpose.CHECK)
+    outer = made[: config.d]
+    points = stencil.points(ranking, centre)
+    if len(made) >= len(points) and not log.pending[outer].any():
+        points = np.vstack([points, stencil.far_probes(ranking, centre, outer, config.tolerance)])
     if len(made) < len(points):
-        return now.propose(Proposal(points[len(made)], Purpose.CHECK))
-    if history.pending[made].any():
-        return None
-    progress.checks += 1
-    if ring.is_smooth(history, now.standings, progress.landmark, made[: 3 * now.d]):
-        step = now.signal_model.step(ring.RADIUS, now.random(), thorough=True)
-        if step.promise < ring.SHARE * tuner.tolerance:
-            return now.enter(Stage.ENDED)
-        if progress.checks < _MOST_CHECKS:
-            tuner.region.radius = ring.RADIUS
-            now.enter(Stage.SIGNALS)
-            return now.propose(step)
-    return _give_up_signals(now)
+        return state.with_proposal(
+            config, ranking.scales, Proposal(points[len(made)], Purpose.CHECK)
+        )
+    if log.pending[made].any():
+        return state
+    state = state.with_progress(checks=state.progress.checks + 1)
+    if not stencil.is_smooth(log, ranking, centre, made[: 3 * config.d]):
+        return _give_up_signals(config, state)
+    surrogate = SignalSurrogate(config.objective, log, ranking, state.region)
+    step = surrogate.step(constants.STENCIL_RADIUS, config.random(log), thorough=True)
+    state = state._replace(region=surrogate.region)
+    if _is_negligible(config, step):
+        return state.entering(Stage.ENDED)
+    if state.progress.checks >= constants.MAX_CHECKS:
+        return _give_up_signals(config, state)
+    state = state._replace(region=state.region.with_radius(constants.STENCIL_RADIUS))
+    return state.entering(Stage.SIGNAL_SURROGATE).with_proposal(config, ranking.scales, step)
 
 
-def _search(now: Situation) -> None:
-    """The search asks in rounds, so the workers that it leaves idle go on with the models."""
-    count = len(now.history)
-    searching.advance(now)
-    idle = len(now.history) == count and now.progress.stage == Stage.SEARCH
-    if idle and now.tuner.noise == Noise.NONE and count % 2:
-        now.propose(wide.propose(now.standings, now.random()))
-    elif idle and now.tuner.noise == Noise.NONE:
-        now.propose(now.cost_model.propose(now.standings.pending, now.random()))
+def fall_back(config: Config, state: TunerState, ranking: Ranking) -> TunerState:
+    """The direct search asks in rounds, so the workers that it leaves idle use the surrogates."""
+    count = len(state.log)
+    state = fallback_stage.advance(config, state)
+    if len(state.log) > count or state.stage != Stage.FALLBACK or state.noise != Noise.NONE:
+        return state
+    return (_with_global_trial if count % 2 else _with_cost_step)(config, state, ranking)
 
 
-def _has_stalled(now: Situation) -> bool:
-    progress = now.progress
-    if progress.stage == Stage.WIDE:
-        patience = _LOOKS[progress.looks] * min(2 + now.d, _MOST_TO_LOOK_AT)
-    elif now.tuner.region.radius < _LEAST_RADIUS or now.standings.is_zero:
-        return True
-    else:
-        least, each = _PATIENCE[Stage(progress.stage)] if progress.looks else _FIRST_PATIENCE
-        patience = least + each * now.d
-    return progress.idle > patience + _TURNS_OF_PATIENCE * (now.tuner.width - 1)
+def repeat_result(config: Config, state: TunerState, ranking: Ranking) -> TunerState:
+    """For the cost that a noisy result is said to have."""
+    made = state.log.at(state.parameters) & (state.log.purposes == Purpose.REPEAT)
+    if made.sum() < constants.MAX_REPEATS:
+        return repeats.with_repeat(config, state, ranking)
+    return state if state.log.pending[made].any() else state.entering(Stage.ENDED)
 
 
-def _move_on(now: Situation) -> None:
-    """From a model that has given what it can. The noise must be known before the last stages."""
-    progress, noise, zero = now.progress, now.tuner.noise, now.standings.is_zero
-    if progress.looks < (len(_LOOKS) if progress.rough and not zero else 1):
-        now.enter(Stage.WIDE)
-    elif noise == Noise.UNKNOWN:
-        return
-    elif zero and noise == Noise.NONE:
-        now.enter(Stage.ENDED)
-    elif progress.rough:
-        searching.begin(now)
-    elif noise == Noise.NONE and progress.stage == Stage.SIGNALS:
-        now.enter(Stage.CHECK)
-    else:
-        _give_up_signals(now)
-
-
-def _give_up_signals(now: Situation) -> None:
-    now.progress.rough = True
-    now.tuner.region = Region.first(now.d, now.tuner.region.centre, RENEWED_RADIUS)
-    now.enter(Stage.COSTS)
-
-
-_STAGES: dict[Stage, Callable[[Situation], None]] = {
-    Stage.OPENING: _open,
-    Stage.SIGNALS: _step_by_signals,
-    Stage.COSTS: _step_by_costs,
-    Stage.WIDE: _look_wide,
-    Stage.CHECK: _check,
-    Stage.SEARCH: _search,
-    Stage.MEASURE: repeats.finish,
+STAGES: dict[Stage, StageRule] = {
+    Stage.INITIAL_DESIGN: design,
+    Stage.SIGNAL_SURROGATE: step_on_signals,
+    Stage.COST_SURROGATE: step_on_costs,
+    Stage.GLOBAL_SEARCH: search_globally,
+    Stage.CHECK: check_surrogate,
+    Stage.FALLBACK: fall_back,
+    Stage.FINAL_REPEATS: repeat_result,
 }
+
+
+def _move_on(config: Config, state: TunerState, ranking: Ranking) -> TunerState:
+    """From a stage that has given what it can."""
+    progress = state.progress
+    searches = len(constants.GLOBAL_TRIALS) if progress.costs_only and not ranking.is_zero else 1
+    if progress.global_searches < searches:
+        return state.entering(Stage.GLOBAL_SEARCH)
+    if state.noise == Noise.UNKNOWN:  # The last stages must know it, and a repeat is under way.
+        return state
+    if ranking.is_zero and state.noise == Noise.NONE:
+        return state.entering(Stage.ENDED)
+    if progress.costs_only:
+        return fallback_stage.begin(config, state, ranking)
+    if state.noise == Noise.NONE and state.stage == Stage.SIGNAL_SURROGATE:
+        return state.entering(Stage.CHECK)
+    return _give_up_signals(config, state)
+
+
+def _give_up_signals(config: Config, state: TunerState) -> TunerState:
+    region = TrustRegion.around(config.d, state.region.centre, constants.RESTART_RADIUS)
+    state = state._replace(region=region).with_progress(costs_only=True)
+    return state.entering(Stage.COST_SURROGATE)
+
+
+def _with_cost_step(config: Config, state: TunerState, ranking: Ranking) -> TunerState:
+    surrogate = CostSurrogate(ranking, state.region)
+    proposal = surrogate.propose(ranking.pending, config.random(state.log))
+    return state._replace(region=surrogate.region).with_proposal(config, ranking.scales, proposal)
+
+
+def _with_global_trial(config: Config, state: TunerState, ranking: Ranking) -> TunerState:
+    proposal = global_search.propose(ranking, config.random(state.log))
+    return state.with_proposal(config, ranking.scales, proposal)
+
+
+def _is_negligible(config: Config, step: Proposal) -> bool:
+    return bool(step.predicted_reduction < constants.NEGLIGIBLE_SHARE * config.tolerance)
+
+
+def _has_stalled(state: TunerState, ranking: Ranking, patience: tuple[int, int]) -> bool:
+    if state.region.radius < constants.MIN_RADIUS or ranking.is_zero:
+        return True
+    if not state.progress.global_searches:
+        patience = constants.FIRST_PATIENCE
+    return _is_out_of_patience(state, n_trials(patience, ranking.d))
+
+
+def _is_out_of_patience(state: TunerState, patience: int) -> bool:
+    extra = constants.PATIENCE_PER_WORKER * (state.parallelism - 1)
+    return state.progress.trials_without_progress > patience + extra

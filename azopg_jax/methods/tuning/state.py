@@ -1,34 +1,31 @@
-"""How a tuning stands between two results."""
+"""How a tuner stands between two results. Every part is immutable."""
 
-import copy
-import dataclasses
 import enum
+from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Float, Int
 
-from azopg_jax.methods.base import Gain, starts_empty
-from azopg_jax.methods.shared.scales import Row
+from azopg_jax.errors import log as logger
+from azopg_jax.methods.base import Vector
+from azopg_jax.methods.shared.scales import Scales
+from azopg_jax.methods.tuning import constants
+from azopg_jax.methods.tuning.config import Config
 from azopg_jax.methods.tuning.fallback import Fallback
-from azopg_jax.methods.tuning.history import History
-from azopg_jax.methods.tuning.region import Region
+from azopg_jax.methods.tuning.ranking import Ranking
+from azopg_jax.methods.tuning.trial_log import Purpose, TrialLog
+from azopg_jax.methods.tuning.trust_region import Proposal, TrustRegion
 
 
 class Stage(enum.IntEnum):
-    OPENING = enum.auto()
-    """The start, and a step along each axis."""
-    SIGNALS = enum.auto()
-    COSTS = enum.auto()
-    """Steps from a model of the one or of the other."""
-    WIDE = enum.auto()
-    """A look for a better minimum, over the whole range."""
+    """`stages.STAGES` has the function of each."""
+
+    INITIAL_DESIGN = enum.auto()
+    SIGNAL_SURROGATE = enum.auto()
+    COST_SURROGATE = enum.auto()
+    GLOBAL_SEARCH = enum.auto()
     CHECK = enum.auto()
-    """Whether the model of the signals can be believed when it sees nothing better."""
-    SEARCH = enum.auto()
-    """The search that needs no model, with its own checks."""
-    MEASURE = enum.auto()
-    """Repeats, for the cost that a noisy result is said to have."""
+    FALLBACK = enum.auto()
+    FINAL_REPEATS = enum.auto()
     ENDED = enum.auto()
 
 
@@ -41,51 +38,91 @@ class Noise(enum.IntEnum):
     """A call does not repeat."""
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass
-class Progress:
+class StageState(NamedTuple):
     """What the stages decide by."""
 
-    stage: int = Stage.OPENING
-    began: int = 0
-    """The first trial of this stage."""
-    landmark: int = 0
-    """The best trial when progress was last seen."""
-    idle: int = 0
-    """The trials that have come back since."""
-    looks: int = 0
-    """The wide looks that have found nothing."""
+    stage: int = Stage.INITIAL_DESIGN
+    first_trial: int = 0
+    """Of this stage."""
+    best_at_last_progress: int = 0
+    trials_without_progress: int = 0
+    global_searches: int = 0
+    """Those that have found nothing."""
     checks: int = 0
-    searches: int = 0
-    rough: bool = False
-    """Whether the signals have proved too rough to model, or there are none."""
+    fallbacks: int = 0
+    costs_only: bool = False
+    """Whether the signals have proved too rough for a surrogate, or there are none."""
     poor_step: bool = False
-    """Whether the last trial to come back was a step that did not keep its promise."""
+    """Whether the last trial to come back was a step that fell far short of its prediction."""
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass
-class Tuner:
-    gain: Gain
-    """The parameters to return if the run ended now."""
-    history: History
-    knees: Row
-    region: Region
+class TunerState(NamedTuple):
+    parameters: Vector
+    """Those to return if the run ended now."""
+    log: TrialLog
+    asinh_scales: Vector
+    region: TrustRegion
     fallback: Fallback
-    progress: Progress = dataclasses.field(default_factory=Progress)
-    origins: Int[np.ndarray, " trials"] = starts_empty(int)
-    promises: Float[np.ndarray, " trials"] = starts_empty()
-    """The best trial when each was proposed, and the share by which it was to be better."""
+    progress: StageState
+    tolerance: float
+    """That which the stages have gone by. A resumed run may have another."""
     noise: int = Noise.UNKNOWN
-    flaky: int = 0
+    parallelism: int = 1
+    retry_balance: int = 0
     """The retries that have worked, less those that have not."""
-    width: int = 1
-    tolerance: float = 0.0
     fault: str = ""
     """Why the run cannot go on until the user has mended something."""
 
-    def copy(self) -> "Tuner":
-        own = copy.copy(self)
-        for part in ("history", "region", "fallback", "progress"):
-            setattr(own, part, copy.copy(getattr(self, part)))
-        return own
+    @property
+    def stage(self) -> Stage:
+        return Stage(self.progress.stage)
+
+    def ranking(self, config: Config) -> Ranking:
+        return config.rank(self.log, self.asinh_scales)
+
+    def with_progress(self, **changes: int) -> "TunerState":
+        return self._replace(progress=self.progress._replace(**changes))  # type: ignore[arg-type]
+
+    def entering(self, stage: Stage) -> "TunerState":
+        logger.debug("The stage is %s, after %d trials.", stage.name, len(self.log))
+        return self._replace(region=self.region.unfitted()).with_progress(
+            stage=stage,
+            first_trial=len(self.log),
+            best_at_last_progress=self.region.centre,
+            trials_without_progress=0,
+        )
+
+    def entering_local_stage(self) -> "TunerState":
+        """That of the surrogate which suits."""
+        has_signals = not self.progress.costs_only and self.log.signals_of(self.region.centre)
+        return self.entering(Stage.SIGNAL_SURROGATE if has_signals else Stage.COST_SURROGATE)
+
+    def with_trial(
+        self,
+        config: Config,
+        parameters: Vector,
+        purpose: Purpose,
+        seed: int | None = None,
+        predicted_reduction: float = 0.0,
+    ) -> "TunerState":
+        if seed is None or not config.seeded:
+            seed = config.search.first_seed
+        origin = self.region.centre
+        log = self.log.with_trial(parameters, seed, purpose, origin, predicted_reduction)
+        return self._replace(log=log)
+
+    def with_proposal(self, config: Config, scales: Scales, proposal: Proposal) -> "TunerState":
+        """As a trial, moved onto a bound that it all but touches, or off an earlier trial."""
+        point, purpose, predicted_reduction = proposal
+        radius = self.region.radius
+        if purpose == Purpose.STEP:
+            for bound in (scales.low, scales.high):
+                point = np.where(
+                    np.abs(point - bound) < constants.SNAP * min(radius, 1), bound, point
+                )
+        if purpose != Purpose.CHECK and self.log.at(scales.parameters(point)).any():
+            step = constants.SIDESTEP * radius * config.random(self.log).standard_normal(config.d)
+            outside = (point + step < scales.low) | (point + step > scales.high)
+            point = point + np.where(outside, -step, step)
+        parameters = scales.parameters(point)
+        return self.with_trial(config, parameters, purpose, predicted_reduction=predicted_reduction)

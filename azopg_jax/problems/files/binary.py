@@ -102,7 +102,8 @@ def _read_version_5(path: Path, header: bytes) -> Variables:
         return _read_variable(alone(start, length), name, shape)
 
     variables: Variables = {}
-    start, end = 128, path.stat().st_size
+    start = 128
+    end = path.stat().st_size
     while start < end:
         opening = alone(start, 4096).getvalue()[128:]
         kind, length = struct.unpack(f"{order}II", opening[:8])
@@ -179,7 +180,8 @@ def _read_hdf5(path: Path) -> Variables:
 
     def read(name: str, location: str) -> Any:
         with h5py.File(path, "r") as file:
-            item, most = file[location], MAX_STATES**2
+            item = file[location]
+            most = MAX_STATES**2
             if "MATLAB_sparse" in item.attrs:
                 shape = int(item.attrs["MATLAB_sparse"]), item["jc"].size - 1
                 check_size(name, shape)
@@ -202,7 +204,8 @@ def _read_hdf5(path: Path) -> Variables:
         for key in group:
             if key.startswith("#") or not isinstance(group.get(key, getlink=True), h5py.HardLink):
                 continue
-            item, name = group[key], prefix + key
+            item = group[key]
+            name = prefix + key
             if "MATLAB_object_decode" in item.attrs:
                 variables[name] = _refuse_object
             elif isinstance(item, h5py.Dataset) or "MATLAB_sparse" in item.attrs:

@@ -80,7 +80,9 @@ class _Pair(NamedTuple):
 
 class Contents:
     def __init__(self, path: Path, variables: Variables, A: str | None, B: str | None) -> None:
-        self._path, self._used, self._taken = path, set[str](), set[str]()
+        self._path = path
+        self._used = set[str]()
+        self._taken = set[str]()
         self._variables: Variables = {key: _once(read) for key, read in variables.items()}
         self._find = Names(variables).find
         self._doubted = {key: read for key, read in variables.items() if isinstance(read, Doubted)}
@@ -124,11 +126,13 @@ class Contents:
 
     def check_no_feedthrough(self, outputs: str, p: int, m: int) -> None:
         """Of the D that goes with these outputs and with B: D, Dp for Cp, or D22 for C2 and B2."""
-        C, B = _leaf(outputs), _leaf(str(self._B))
+        C = _leaf(outputs)
+        B = _leaf(str(self._B))
         names = [f"D{C[1:]}{B[1:]}", f"D{C[1:]}"] if C[0] in "Cc" else []
         names = [f"D2{B[1:]}", "D"] if C in "Cc" and B[1:] == "2" else names
         for key in filter(None, (self._find(_home(outputs), name) for name in names)):
-            D, same_case = self._quietly(key), _leaf(key)[0].islower() == C[0].islower()
+            D = self._quietly(key)
+            same_case = _leaf(key)[0].islower() == C[0].islower()
             if D is not None and same_case and D.size == p * m:
                 self._used.add(key)
                 return structure.check_no_feedthrough(D, key)
@@ -137,7 +141,8 @@ class Contents:
     def plant(self) -> tuple[Matrix, Matrix]:
         if self._B is None:
             raise InputError(f"It has no B. {listing(self._variables)} Name it with plant.B=…")
-        A, B = self.require(self._A), self.require(self._B)
+        A = self.require(self._A)
+        B = self.require(self._B)
         if _leaf(self._B).upper() == "B2":
             self._note(f"there is no B, so {self._B} is used, the control input by convention.")
         return as_plant(A, B)
@@ -200,7 +205,7 @@ class Contents:
             if key not in self._used and _leaf(key).lower() not in _HARMLESS
         ]
         if unused:
-            self._note(f"not used: {', '.join(unused[:12])}{', …' * (len(unused) > 12)}.")
+            self._note(f"not used: {', '.join(unused[:12])}{', …' if len(unused) > 12 else ''}.")
         missing = {"Q", "R"} - {_leaf(key) for key in self._used}
         if weights := [key for key in unused if _leaf(key) in missing]:
             option = f"plant.{_leaf(weights[0])}={weights[0]}"
@@ -208,7 +213,8 @@ class Contents:
 
     def _objection(self, name: str, key: str, rows: int, columns: int) -> str | None:
         """Why a variable with the right name is more likely something else."""
-        value, leaf = self._quietly(key), _leaf(key)
+        value = self._quietly(key)
+        leaf = _leaf(key)
         if value is not None and not value.size:
             return None
         shape = np.atleast_2d(value).shape if value is not None else None
@@ -249,7 +255,8 @@ class Contents:
         return keys[0] if keys else None
 
     def _holds_weights(self, group: str) -> bool:
-        name, both = _leaf(group[:-1]), f"{group}Q" in self and f"{group}R" in self
+        name = _leaf(group[:-1])
+        both = f"{group}Q" in self and f"{group}R" in self
         return bool(_WEIGHTS.fullmatch(name) or (both and _DESIGN.fullmatch(name)))
 
     def _choose(self) -> _Pair:
@@ -319,7 +326,8 @@ class Contents:
 
     def _pair(self, key: str) -> _Pair:
         partner = str(self._partner(key))
-        A, B = self._quietly(key), self._quietly(partner)
+        A = self._quietly(key)
+        B = self._quietly(partner)
         try:
             return _Pair(key, partner, len(as_plant(A, B)[0]))
         except InputError:

@@ -49,7 +49,8 @@ def strip(name: str, rows: Rows, header: list[str]) -> Rows:
     rows = {number: row[:width] for number, row in rows.items()}
     head, *body = rows.values()
     if body and len(head) > 1 and not head[0] and counts([to_number(cell) for cell in head[1:]]):
-        header, rows = head, dict(list(rows.items())[1:])  # Its columns are numbered too.
+        header = head
+        rows = dict(list(rows.items())[1:])  # Its columns are numbered too.
 
     for title in header[: width - 1] if len(header) >= width and header[width - 1] else []:
         first = [row[0] for row in rows.values()]
@@ -57,7 +58,8 @@ def strip(name: str, rows: Rows, header: list[str]) -> Rows:
         if not all(first) or (title and not (numbered and _INDEX_NAME.fullmatch(title))):
             break
         log.warning("%s: the first column is read as the names of the rows.", name)
-        rows, full = _without_first_column(rows), full - 1
+        rows = _without_first_column(rows)
+        full = full - 1
     while all(len(row) > 1 and _is_label(row[0]) for row in rows.values()):
         rows = _without_first_column(rows)
     if len(next(iter(rows.values()))) < full:
@@ -102,15 +104,16 @@ def without_numbering(name: str, matrix: Matrix, row: bool, column: bool) -> Mat
 
 def question_first_column(name: str, rows: Rows) -> None:
     """Refuse, or point out, a first column that may be row numbers with nothing to mark it."""
-    first, rest = [row[0] for row in rows.values()], [c for row in rows.values() for c in row[1:]]
+    first = [row[0] for row in rows.values()]
+    rest = [c for row in rows.values() for c in row[1:]]
     if not (rest and len(first) > 1 and counts([to_number(cell) for cell in first])):
         return
     # A program that writes 1.0 in one column would not write 1 in another.
     if all(map(str.isdigit, first)) and any(cell.endswith(".0") for cell in rest):
         raise InputError(
-            f"{name}: the first column ({', '.join(first[:3])}{', …' * (len(first) > 3)}) could be "
-            "row numbers, or entries of the matrix. Save it without them (index=False in pandas, "
-            f"row.names=FALSE in R), or write them as entries, as in {first[0]}.0."
+            f"{name}: the first column ({', '.join(first[:3])}{', …' if len(first) > 3 else ''}) "
+            "could be row numbers, or entries of the matrix. Save it without them (index=False in "
+            f"pandas, row.names=FALSE in R), or write them as entries, as in {first[0]}.0."
         )
     if len(first) > 2:
         log.warning("%s: the first column counts upwards, and is read as entries.", name)

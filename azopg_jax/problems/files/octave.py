@@ -80,7 +80,8 @@ def _parse(block: str) -> _Entry:
 
 
 def _matrix(name: str, entry: _Entry) -> Matrix:
-    kind, shape = entry.header["type"], entry.shape
+    kind = entry.header["type"]
+    shape = entry.shape
     if not _REAL.fullmatch(kind):
         raise InputError(f"{name} is of type {kind!r}. Save it as a real, full matrix.")
     check_size(name, shape)

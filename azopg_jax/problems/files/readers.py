@@ -106,7 +106,8 @@ def _read_folder(folder: Path) -> Variables:
     others: Variables = {}
     seen: dict[str, str] = {}
     for path in sorted(folder.iterdir()):
-        name, suffix = path.stem, path.suffix.lower()
+        name = path.stem
+        suffix = path.suffix.lower()
         if suffix not in SINGLE or name.startswith("."):
             continue
         if seen.setdefault(name, path.name) != path.name:

@@ -39,7 +39,8 @@ def read_workbook(path: Path) -> Variables:
 
 
 def _table(sheet: Any, calculated: bool) -> Table:
-    name, rows = f"Sheet {sheet.title}", dict[int, dict[int, Any]]()
+    name = f"Sheet {sheet.title}"
+    rows = dict[int, dict[int, Any]]()
     for number, cells in _rows(sheet):
         for cell in cells:
             if cell["formula"] and (cell["value"] is None or not (calculated or cell["value"])):
@@ -55,7 +56,8 @@ def _table(sheet: Any, calculated: bool) -> Table:
     if sum(max(row) - first - len(row) for row in rows.values()) > _MOST_GAPS:
         raise InputError(f"{name} is mostly empty cells. Write 0 for a zero, and remove the rest.")
 
-    text, written = io.StringIO(), 0
+    text = io.StringIO()
+    written = 0
     writer = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
     for number, row in rows.items():
         text.write("\n" * (number - written - 1))

@@ -193,7 +193,9 @@ class _Plain(Table):
     doubtful = False
 
     def __init__(self, name: str, matrix: Matrix, comma: Comma | None) -> None:
-        self.name, self._matrix, self._comma = name, matrix, comma
+        self.name = name
+        self._matrix = matrix
+        self._comma = comma
 
     @property
     def comma(self) -> Comma | None:
@@ -209,7 +211,8 @@ class _Plain(Table):
 
 
 def read_table(name: str, text: str) -> Table:
-    delimiter, head = "," if "," in text else " ", text[: text.find("\n")]
+    delimiter = "," if "," in text else " "
+    head = text[: text.find("\n")]
     plain = len(text) > _LARGE and text.isascii() and head.count(delimiter) > 1
     plain = plain and head.count(delimiter) < MAX_STATES and text.count("\n") <= MAX_STATES
     if plain and not text.encode().translate(None, f"0123456789+-.eE\n{delimiter}".encode()):
@@ -254,9 +257,12 @@ def read_together(tables: dict[str, Callable[[], Table]]) -> Variables:
 
 def _filled_lines(name: str, text: str) -> dict[int, str]:
     """By their numbers. A table that is too large is refused before the rest of it is read."""
-    lines, number, position = dict[int, str](), 1, 0
+    lines = dict[int, str]()
+    number = 1
+    position = 0
     for found in re.finditer(r".+", text):
-        number, position = number + text.count("\n", position, found.start()), found.end()
+        number = number + text.count("\n", position, found.start())
+        position = found.end()
         width = 0
         if len(lines) <= TITLE_ROWS and len(found[0]) > MAX_STATES:
             start = _uncomment(found[0][:_LONGEST_ROW])

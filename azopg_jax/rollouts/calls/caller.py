@@ -1,18 +1,17 @@
 """One call of a Python simulator. This is all that its worker needs, so JAX stays out."""
 
+import abc
 import dataclasses
 import math
 import re
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from azopg_jax.errors import describe
-from azopg_jax.status import Failures
-
-if TYPE_CHECKING:  # It would add a quarter to the time that replacing a worker takes.
-    from jaxtyping import Float
+from azopg_jax.rollouts.calls.results import CallResult, Failure, read_cost
+from azopg_jax.rollouts.policy import LinearGain
 
 SIGNATURE = "f(gain, initial_state, horizon)"
 _TAKEN_FOR_FLAT = re.compile(
@@ -21,66 +20,64 @@ _TAKEN_FOR_FLAT = re.compile(
 _ABOUT_SHAPES = re.compile(r"shape|dimension|unpack|scalar|axis|argument|sequence")
 
 
-class Loss(NamedTuple):
-    """A rollout that gave no cost."""
+class Arguments(NamedTuple):
+    """Of one call. A plant passes over those that it has no use for."""
 
-    cause: str
-    failures: Failures = Failures(errors=1)
-    misread: bool = False
-    """Whether the simulator seems to misread its arguments, so that no call can work."""
-
-
-Call = Callable[[np.ndarray, np.ndarray, float, int], float | Loss]
-"""As a `Caller` is called."""
-
-
-def read_cost(cost: Any, source: str = "the simulator") -> float | Loss:
-    if not isinstance(cost, float):
-        if np.ma.is_masked(cost):  # NumPy would read it as zero.
-            return Loss(f"{source} returned a masked value")
-        array = np.asarray(cost)
-        if array.size != 1 or array.dtype.kind not in "iuf":
-            return Loss(f"{source} must return one real number, but gave {cost!r:.80}")
-        cost = array.item()
-    return Loss(f"{source} returned NaN") if math.isnan(cost) else float(cost)
+    parameters: np.ndarray
+    state: np.ndarray = np.zeros(0)
+    """The initial state."""
+    horizon: float = 0.0
+    seed: int = 0
+    case: int = 0
+    """An index into a `Tuning`'s cases."""
 
 
-@dataclasses.dataclass(frozen=True)
-class Caller:
-    function: Callable[..., object]
-    takes_seed: bool
-    users_own: bool = False
-    """Whether the user wrote the function, and so should hear how it is called."""
-    close: Callable[[], None] | None = None
-    """Frees what the calls have opened. Each process that made any calls it after the run."""
-    read: Callable[[Any], float | Loss] = read_cost
+Call = Callable[[Arguments], CallResult]
+"""A `Caller`, or something that passes its calls on to one."""
 
-    def __call__(
-        self,
-        gain: 'Float[np.ndarray, "m p"]',
-        state: 'Float[np.ndarray, " n"]',
-        horizon: float,
-        seed: int,
-    ) -> float | Loss:
-        # Copies, since a simulator may well integrate its state in place.
-        arguments = gain.copy(), state.copy(), horizon
+
+class Caller(abc.ABC):
+    """One that has a `close` method is closed after the run, in each process that has called it."""
+
+    def __call__(self, arguments: Arguments) -> CallResult:
         try:
-            return self.read(
-                self.function(*arguments, seed=seed)
-                if self.takes_seed
-                else self.function(*arguments)
-            )
+            return self.call(arguments)
         except OverflowError:
             return math.inf
         except (Exception, SystemExit) as error:
-            return self._raised(error, gain.shape, state.shape)
+            return self.failure(error, arguments)
 
-    def _raised(self, error: BaseException, gain: tuple[int, ...], state: tuple[int, ...]) -> Loss:
-        cause = f"the simulator raised {describe(error)}"
-        if not (self.users_own and _ABOUT_SHAPES.search(str(error))):
-            return Loss(cause)
+    @abc.abstractmethod
+    def call(self, arguments: Arguments) -> CallResult:
+        """It may raise whatever the user's code does."""
+
+    def failure(self, error: BaseException, arguments: Arguments) -> Failure:
+        return Failure(f"the simulator raised {describe(error)}")
+
+
+@dataclasses.dataclass(frozen=True)
+class GainCaller(Caller):
+    """For a function of the gain, the initial state and the horizon."""
+
+    function: Callable[..., object]
+    policy: LinearGain
+    takes_seed: bool
+
+    def call(self, arguments: Arguments) -> float | Failure:
+        # Copies, since a simulator may well integrate its state in place.
+        gain = self.policy.unflatten(arguments.parameters.copy())
+        state = arguments.state.copy()
+        keywords = {"seed": arguments.seed} if self.takes_seed else {}
+        return read_cost(self.function(gain, state, arguments.horizon, **keywords))
+
+    def failure(self, error: BaseException, arguments: Arguments) -> Failure:
+        failure = super().failure(error, arguments)
+        if not _ABOUT_SHAPES.search(str(error)):
+            return failure
         cause = (
-            f"{cause.rstrip('. ')}. It is called as {SIGNATURE}, with a gain of shape {gain} and a "
-            f"state of shape {state}. For a flat gain, use gain.ravel()"
+            f"{failure.cause.rstrip('. ')}. It is called as {SIGNATURE}, with a gain of shape "
+            f"{self.policy.shape} and a state of shape {arguments.state.shape}. For a flat gain, "
+            "use gain.ravel()"
         )
-        return Loss(cause, misread=gain[0] == 1 and bool(_TAKEN_FOR_FLAT.search(str(error))))
+        misread = self.policy.n_actions == 1 and bool(_TAKEN_FOR_FLAT.search(str(error)))
+        return Failure(cause, misread=misread)

@@ -15,10 +15,12 @@ from azopg_jax.jax_support.runtime import Runtime, pytree, static
 from azopg_jax.rollouts.base import Kernel, in_tiles
 from azopg_jax.rollouts.calls.forms import Form
 
-Judges = dict[str, Callable[[Any], Any]]
+Evaluators = dict[str, Callable[[Any], Any]]
 """From the signals to the cost, and then to each constraint, by what a message calls them."""
 
-_CPU_CALL, _CPU_TILE, _GPU_TILE = 256, 256, 8192
+_CPU_CALL = 256
+_CPU_TILE = 256
+_GPU_TILE = 8192
 
 
 @pytree
@@ -32,13 +34,13 @@ class TuningKernel(Kernel):
         simulate: Callable[[Any, object, Array], Any],
         form: Form,
         cases: tuple[object, ...],
-        judges: Judges,
+        evaluators: Evaluators,
         worst: bool,
         runtime: Runtime,
     ) -> "TuningKernel":
         def one(row: Array, key: Array, case: object) -> Float[Array, " values"]:
             signals = _traced("the simulator", simulate, _as_given(form, row), case, key)
-            return _judged(signals, judges)
+            return _evaluate(signals, evaluators)
 
         def trial(row: Array, seed: Array) -> Float[Array, " values"]:
             values = _over_cases(lambda case: one(row, jax.random.PRNGKey(seed), case), cases)
@@ -51,9 +53,12 @@ class TuningKernel(Kernel):
         return cls(frozen, tile=tile, on_a_cpu=_CPU_CALL)
 
     def outcomes(
-        self, gains: Float[Array, "batch 1 d"], seeds: Integer[Array, " batch"], observations: int
+        self,
+        parameters: Float[Array, "batch d"],
+        seeds: Integer[Array, " batch"],
+        observations: int,
     ) -> Float[Array, "batch values"]:
-        return in_tiles(jax.vmap(self.trial), self.tile, gains[:, 0], seeds.astype(jnp.int32))
+        return in_tiles(jax.vmap(self.trial), self.tile, parameters, seeds.astype(jnp.int32))
 
     @property
     def digest(self) -> str:
@@ -80,10 +85,10 @@ def _over_cases(one: Callable[[object], Array], cases: tuple[object, ...]) -> Ar
     return jnp.stack(list(map(one, cases)))
 
 
-def _judged(signals: Any, judges: Judges) -> Float[Array, " values"]:
+def _evaluate(signals: Any, evaluators: Evaluators) -> Float[Array, " values"]:
     values: list[Array] = []
-    for name, judge in judges.items():
-        found = _traced(name, lambda judge=judge: jnp.asarray(judge(signals)))  # type: ignore[misc]
+    for name, function in evaluators.items():
+        found = _traced(name, lambda function=function: jnp.asarray(function(signals)))  # type: ignore[misc]
         if found.dtype.kind not in "iuf" or (not values and found.size != 1) or not found.size:
             wanted = "numbers that must be ≤ 0" if values else "one real number"
             raise InputError(

@@ -1,4 +1,4 @@
-"""What an episode gives, beyond its cost, and what actions it takes. JAX stays out of this."""
+"""The actions that an environment takes. JAX stays out of this."""
 
 import math
 from typing import Any, NamedTuple
@@ -9,19 +9,6 @@ from azopg_jax.errors import InputError
 
 _UNBOUNDED = 1e9
 """A limit beyond this stands for none, as the largest float32 often does."""
-
-
-class Episode(float):
-    """The cost of an episode."""
-
-    seen: np.ndarray
-    """Its steps, then the mean of each observation, and then the variance of each."""
-
-    @classmethod
-    def of(cls, cost: float, seen: np.ndarray) -> "Episode":
-        episode = cls(cost)
-        episode.seen = seen
-        return episode
 
 
 class Actions(NamedTuple):

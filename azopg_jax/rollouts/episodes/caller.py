@@ -12,8 +12,9 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from azopg_jax.errors import describe, log
-from azopg_jax.rollouts.calls.caller import Loss, read_cost
-from azopg_jax.rollouts.episodes.actions import Episode
+from azopg_jax.rollouts.calls.caller import Arguments, Caller
+from azopg_jax.rollouts.calls.results import Episode, Failure, read_cost
+from azopg_jax.rollouts.policy import Policy
 
 if TYPE_CHECKING:
     from gymnasium import Env
@@ -22,56 +23,58 @@ if TYPE_CHECKING:
 _STEPS_WITHOUT_A_LIMIT = 10_000
 
 
-def read_episode(episode: Episode) -> float | Loss:
-    return loss if isinstance(loss := read_cost(episode, "an episode"), Loss) else episode
-
-
-class Episodes:
+class EpisodeCaller(Caller):
     """Each thread has an environment of its own, which it keeps between its episodes."""
 
-    def __init__(self, make: Callable[[], Env], steps: int | None) -> None:
-        self._make, self._steps, self._idle = make, steps, dict[int, "Env"]()
-        self._closed = self._warned = False
+    def __init__(self, make: Callable[[], Env], policy: Policy, steps: int | None) -> None:
+        self._make = make
+        self._policy = policy
+        self._steps = steps
+        self._idle: dict[int, Env] = {}
+        self._closed = False
+        self._warned = False
         # A cluster's worker may never be told that the run is over.
         weakref.finalize(self, _close_all, self._idle)
 
-    def __reduce__(self) -> tuple[type, tuple[Callable[[], Env], int | None]]:
-        return Episodes, (self._make, self._steps)
+    def __reduce__(self) -> tuple[type, tuple[Callable[[], Env], Policy, int | None]]:
+        return EpisodeCaller, (self._make, self._policy, self._steps)
 
-    def __call__(
-        self, gain: Float[np.ndarray, "m p"], state: object, horizon: float, seed: int
-    ) -> Episode:
+    def call(self, arguments: Arguments) -> Episode | Failure:
         environment = self._idle.pop(threading.get_ident(), None) or self._make()
         try:
-            cost = self._episode(environment, gain, seed)
+            episode = self._episode(environment, arguments.parameters, arguments.seed)
         except BaseException:  # It may have been left in any state.
             _close_all({0: environment})
             raise
         self._idle[threading.get_ident()] = environment
         if self._closed:
             self.close()
-        return cost
+        cost = read_cost(episode.cost, "an episode")
+        return cost if isinstance(cost, Failure) else episode
 
     def close(self) -> None:
         """One that is in use is closed when its episode ends."""
         self._closed = True
         _close_all(self._idle)
 
-    def _episode(self, environment: Env, gain: Float[np.ndarray, "m p"], seed: int) -> Episode:
+    def _episode(
+        self, environment: Env, parameters: Float[np.ndarray, " size"], seed: int
+    ) -> Episode:
         from gymnasium import spaces
 
-        actions, seen = cast(spaces.Box, environment.action_space), environment.observation_space
+        actions = cast(spaces.Box, environment.action_space)
+        space = environment.observation_space
         flatten: Callable[[Any], Any] = (
-            np.ravel if isinstance(seen, spaces.Box) else functools.partial(spaces.flatten, seen)
+            np.ravel if isinstance(space, spaces.Box) else functools.partial(spaces.flatten, space)
         )
         limit = self._steps or _time_limit(environment)
-        observation, cost, observed = environment.reset(seed=seed)[0], 0.0, []
-        # A further column of the gain acts on a 1.
-        n = np.size(flatten(observation))
-        gain, offset = gain[:, :n], -gain[:, n:].sum(axis=1)
+        observation = environment.reset(seed=seed)[0]
+        cost = 0.0
+        observed = []
+        weights = self._policy.unflatten(parameters)
         for _ in range(limit or _STEPS_WITHOUT_A_LIMIT):
             observed.append(np.array(flatten(observation), float))
-            action = (offset - gain @ observed[-1]).reshape(actions.shape)
+            action = self._policy.act(weights, observed[-1]).reshape(actions.shape)
             action = action.clip(actions.low, actions.high).astype(actions.dtype)
             observation, reward, terminated, truncated, _ = environment.step(action)
             if not isinstance(reward, float):
@@ -88,7 +91,9 @@ class Episodes:
             )
         with np.errstate(all="ignore"):
             table = np.array(observed)
-            return Episode.of(cost, np.hstack([len(table), table.mean(axis=0), table.var(axis=0)]))
+            return Episode(
+                float(cost), np.hstack([len(table), table.mean(axis=0), table.var(axis=0)])
+            )
 
 
 def _time_limit(environment: Env) -> int | None:

@@ -39,7 +39,8 @@ def _like_gymnax(environment: Any, parameters: Any, steps: int | None) -> Interf
     limit = getattr(parameters, "max_steps_in_episode", None)
     if steps and limit and steps > limit:
         parameters = parameters.replace(max_steps_in_episode=steps)
-    actions, plain = Actions.of(environment.action_space(parameters)), _only_resets(environment)
+    actions = Actions.of(environment.action_space(parameters))
+    plain = _only_resets(environment)
     start = environment.reset_env if plain else environment.reset
     advance = environment.step_env if plain else environment.step
 
@@ -49,7 +50,8 @@ def _like_gymnax(environment: Any, parameters: Any, steps: int | None) -> Interf
 
     def step(carried: Any, action: Array, number: Array) -> Transition:
         # Unlike a key that is split and carried on, this costs nothing unless it is used.
-        key, action = jax.random.fold_in(carried[0], number), action.reshape(actions.shape)
+        key = jax.random.fold_in(carried[0], number)
+        action = action.reshape(actions.shape)
         observation, state, reward, *ends, _ = advance(key, carried[1], action, parameters)
         return (carried[0], state), _flat(observation), *_outcome(reward, *ends)
 

@@ -13,8 +13,11 @@ from azopg_jax.jax_support.runtime import Runtime, pytree, static
 from azopg_jax.rollouts.base import Kernel, Scalar
 from azopg_jax.rollouts.episodes import transitions
 from azopg_jax.rollouts.episodes.interfaces import Interface
+from azopg_jax.rollouts.policy import Policy
 
-_ENGINE_LANES, _CPU_LANES, _GPU_LANES = 8, 64, 2**16
+_ENGINE_LANES = 8
+_CPU_LANES = 64
+_GPU_LANES = 2**16
 _PHYSICS_ENGINE = 1000
 """Operations. A step of so many is no quicker for more lanes on a CPU, and few lanes idle less."""
 _STEPS_IN_A_CALL = 2**16
@@ -39,7 +42,7 @@ class _Episodes(NamedTuple):
 
 
 class _Lanes(NamedTuple):
-    gain: Array
+    weights: Any
     first: Array
     now: _Episodes
 
@@ -47,13 +50,14 @@ class _Lanes(NamedTuple):
 @pytree
 class EpisodeKernel(Kernel):
     limits: Float[Array, "2 m"] | None
+    policy: Policy = static()
     reset: Frozen = static()
     step: Frozen = static()
     steps: int = static()
     skips_nan = True
 
     @classmethod
-    def of(cls, interface: Interface, runtime: Runtime) -> "EpisodeKernel":
+    def of(cls, interface: Interface, policy: Policy, runtime: Runtime) -> "EpisodeKernel":
         reset, step, fused = transitions.freeze(interface, runtime.on_cpu)
         actions = interface.actions
         limits = runtime.put([actions.low, actions.high]) if actions.bounded else None
@@ -61,21 +65,26 @@ class EpisodeKernel(Kernel):
         if not runtime.on_cpu:
             tile = _GPU_LANES
         elif step.length > _PHYSICS_ENGINE and not fused:
-            tile, call = _ENGINE_LANES, _CPU_LANES
+            tile = _ENGINE_LANES
+            call = _CPU_LANES
         else:
             tile = _CPU_LANES if interface.steps > _WORTH_A_REFILL else call
-        return cls(limits, reset, step, interface.steps, tile=tile, fused=fused, on_a_cpu=call)
+        return cls(
+            limits, policy, reset, step, interface.steps, tile=tile, fused=fused, on_a_cpu=call
+        )
 
     def outcomes(
         self,
-        gains: Float[Array, "batch m p"],
+        parameters: Float[Array, "batch size"],
         seeds: Integer[Array, " batch"],
         observations: int = 0,
     ) -> Float[Array, "batch width"]:
-        """A further column of a gain acts on a 1."""
-        count, width, axis = len(gains), self.tile, self._axis
-        run, summary = self.in_one_piece(EpisodeKernel._run), jax.vmap(_summary, axis)
-        waiting = jax.vmap(self._begin, out_axes=axis)(gains, seeds)
+        count = len(parameters)
+        width = self.tile
+        axis = self._axis
+        run = self.in_one_piece(EpisodeKernel._run)
+        summary = jax.vmap(_summary, axis)
+        waiting = jax.vmap(self._begin, out_axes=axis)(parameters, seeds)
         if count <= width:
             return summary(run(self, waiting, jnp.int32(0)))
 
@@ -89,7 +98,8 @@ class EpisodeKernel(Kernel):
         def turn(carry: tuple[_Lanes, Array, Array, Array]) -> tuple[_Lanes, Array, Array, Array]:
             lanes, rows, begun, table = carry
             lanes = run(self, lanes, jnp.where(begun < count, int((1 - _IDLE_SHARE) * width), 0))
-            idle, table = ~lanes.now.running, table.at[rows].set(summary(lanes), mode="drop")
+            idle = ~lanes.now.running
+            table = table.at[rows].set(summary(lanes), mode="drop")
             rows = jnp.where(idle, begun + jnp.cumsum(idle, dtype=jnp.int32) - 1, rows)
             lanes = self._where(idle, taken(rows), lanes)
             return lanes, rows, begun + idle.sum(dtype=jnp.int32), table
@@ -100,24 +110,24 @@ class EpisodeKernel(Kernel):
 
     def costs(
         self,
-        gains: Float[Array, "batch m p"],
+        parameters: Float[Array, "batch size"],
         states: object,
         horizon: Scalar,
         seeds: Integer[Array, " batch"],
         ceiling: Scalar = math.inf,
     ) -> Float[Array, " batch"]:
-        return self.outcomes(gains, seeds)[:, 0]
+        return self.outcomes(parameters, seeds)[:, 0]
 
     def pairs(
         self,
-        gains: Float[Array, "*batch m p"],
-        directions: Float[Array, "batch m p"],
+        parameters: Float[Array, "*batch size"],
+        directions: Float[Array, "batch size"],
         states: object,
         radius: Scalar,
         horizon: Scalar,
         seeds: Integer[Array, " batch"],
     ) -> tuple[Float[Array, " batch"], Float[Array, " batch"]]:
-        both = jnp.concatenate([gains + radius * directions, gains - radius * directions])
+        both = jnp.concatenate([parameters + radius * directions, parameters - radius * directions])
         plus, minus = self.outcomes(both, jnp.tile(seeds, 2))[:, 0].reshape(2, -1)
         return (plus + minus) / 2, (plus - minus) / (2 * radius)
 
@@ -133,12 +143,13 @@ class EpisodeKernel(Kernel):
         """Of the lanes. Fused code vectorises along the last, and a physics engine the first."""
         return -1 if self.fused else 0
 
-    def _begin(self, gain: Float[Array, "m p"], seed: Integer[Array, ""]) -> _Lanes:
+    def _begin(self, parameters: Float[Array, " size"], seed: Integer[Array, ""]) -> _Lanes:
         state, first = self.reset(jax.random.PRNGKey(seed))
-        zero, real = jnp.zeros_like(first), ~jnp.isnan(gain).any()
+        zero = jnp.zeros_like(first)
+        real = ~jnp.isnan(parameters).any()
         cost = jnp.where(real, jnp.zeros(()), math.nan)
         now = _Episodes(state, first, real, jnp.int32(0), cost, zero, zero)
-        return _Lanes(gain, first, now)
+        return _Lanes(self.policy.unflatten(parameters), first, now)
 
     def _run(self, lanes: _Lanes, least: Int[Array, ""]) -> _Lanes:
         """Step them all, until no more than `least` are running."""
@@ -154,13 +165,16 @@ class EpisodeKernel(Kernel):
         return lanes._replace(now=jax.lax.while_loop(busy, advance, lanes.now))
 
     def _advance(self, lane: _Lanes) -> _Episodes:
-        gain, first, now = lane
-        n, seen, stored = len(first), now.observation - first, self.in_one_piece(lambda x: x)
-        action = -(gain[:, :n] * now.observation).sum(1) - gain[:, n:].sum(1)
+        weights, first, now = lane
+        centred = now.observation - first
+        stored = self.in_one_piece(lambda x: x)
+        action = self.policy.act(weights, now.observation)
         if self.limits is not None:
             action = jnp.clip(action, *self.limits)
         state, observation, reward, over = self.step(now.state, stored(action), now.steps)
-        steps, sums, squares = now.steps + 1, now.sums + seen, now.squares + seen**2
+        steps = now.steps + 1
+        sums = now.sums + centred
+        squares = now.squares + centred**2
         running = ~over & (steps < self.steps)
         return _Episodes(state, observation, running, steps, now.cost - reward, sums, squares)
 
@@ -174,8 +188,10 @@ class EpisodeKernel(Kernel):
 
 def _summary(lane: _Lanes) -> Float[Array, " width"]:
     steps = jnp.maximum(lane.now.steps, 1).astype(float)
-    shift, squares = lane.now.sums / steps, lane.now.squares / steps
-    seen, cost = jnp.hstack([steps, lane.first + shift, squares - shift**2]), lane.now.cost
+    shift = lane.now.sums / steps
+    squares = lane.now.squares / steps
+    statistics = jnp.hstack([steps, lane.first + shift, squares - shift**2])
+    cost = lane.now.cost
     # A reward of +∞ is a failure too, and no bargain.
     cost = jnp.where(jnp.isinf(cost), math.inf, cost)
-    return jnp.hstack([cost, jnp.where(jnp.isfinite(seen).all(), seen, 0)])
+    return jnp.hstack([cost, jnp.where(jnp.isfinite(statistics).all(), statistics, 0)])

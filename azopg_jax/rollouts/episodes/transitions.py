@@ -37,7 +37,8 @@ def observed(interface: Interface) -> int:
 
 
 def freeze(interface: Interface, fuse: bool) -> Transitions:
-    key, number = jax.random.PRNGKey(0), jax.ShapeDtypeStruct((), jnp.int32)
+    key = jax.random.PRNGKey(0)
+    number = jax.ShapeDtypeStruct((), jnp.int32)
     action = real(len(interface.actions.low))
     begin, (state, _) = _traced(interface.reset, key)
     # A reset may give a whole number, or a weak type, for what a step makes a float.
@@ -47,7 +48,8 @@ def freeze(interface: Interface, fuse: bool) -> Transitions:
         advance, (after, *_) = _traced(interface.step, settled, action, number)
     needed = _needed(advance.jaxpr, len(kinds))
     kept = list(itertools.compress(kinds, needed))
-    begin, advance = _pruned(begin, needed, [True]), _pruned(advance, needed, [*needed, True, True])
+    begin = _pruned(begin, needed, [True])
+    advance = _pruned(advance, needed, [*needed, True, True])
 
     def frozen(evaluate: Callable[..., list[Any]], *examples: Any) -> Frozen:
         def function(*arguments: Any) -> tuple[Any, ...]:
@@ -56,7 +58,8 @@ def freeze(interface: Interface, fuse: bool) -> Transitions:
 
         return Frozen(function, *examples)
 
-    reset, examples = frozen(jaxpr_as_fun(begin), key), (kept, action, number)
+    reset = frozen(jaxpr_as_fun(begin), key)
+    examples = (kept, action, number)
     small = sum(kind.size for kind in kept) <= 2 * MOST_STATES_FUSED
     if fuse and small and len(advance.eqns) < _TOO_LONG_TO_FUSE:
         step = frozen(functools.partial(spelled_out, advance, WAVES), *examples)

@@ -21,7 +21,9 @@ from azopg_jax.rollouts.linear.kernel import ClosedLoop, LinearKernel, taylor_st
 from azopg_jax.rollouts.linear.pairs import Pair, larger_norm, matmul, spectral_bound
 
 # With ‖Mh‖ ≤ _REACH, this degree and this many Gauss nodes are both good to about 10⁻¹².
-_REACH, DEGREE, NODES = 2.0, 19, 8
+_REACH = 2.0
+DEGREE = 19
+NODES = 8
 _BLOCK = 4
 
 Sums = TypeVar("Sums")
@@ -37,7 +39,8 @@ class FirstStep(NamedTuple):
 @pytree
 class ExactKernel(LinearKernel):
     def solve(self, loop: ClosedLoop, span: Span, precise: bool) -> Outcome:
-        first, radius = first_step(loop, span), loop.radius
+        first = first_step(loop, span)
+        radius = loop.radius
         _, _, X = taylor_step(loop.M, loop.start, first.length, radius, DEGREE, NODES)
         F, X, duration = double(first, radius, span, precise, lambda F, X: then(X, F, X, radius), X)
         shrinkage = loop.shrinkage(matmul(F.plus, loop.start.plus))
@@ -83,7 +86,8 @@ def double(
 
     def twice(carry: tuple[Array, Pair, Sums, Array]) -> tuple[Array, Pair, Sums, Array]:
         done, E, sums, _ = carry
-        sums, E = extend(E.shift(1), sums), E.scale(2).add(E.times(E, radius))
+        sums = extend(E.shift(1), sums)
+        E = E.scale(2).add(E.times(E, radius))
         return done + 1, E, sums, larger_norm(E.shift(1), radius)
 
     start = jnp.int32(0), first.E, sums, jnp.ones_like(first.E.plus[0, 0])

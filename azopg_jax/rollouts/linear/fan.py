@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from azopg_jax.jax_support.runtime import pytree
-from azopg_jax.rollouts.base import Scalar, on_states
+from azopg_jax.rollouts.base import Scalar
 from azopg_jax.rollouts.gramians import Outcome, Span
 from azopg_jax.rollouts.linear.exact import DEGREE, NODES, ExactKernel, checked, double, first_step
 from azopg_jax.rollouts.linear.kernel import ClosedLoop, gauss_rule
@@ -31,13 +31,17 @@ class FanKernel(ExactKernel):
 
         Those are taken at the gain itself, which differs from the mean of a pair by a term in r².
         """
-        d, (batch, n) = self.scales, states.shape
-        K, V, starts = on_states(gain, self.C) * d, on_states(direction, self.C) * d, states / d
+        d = self.scales
+        batch, n = states.shape
+        K = self.policy.on_states(gain, self.C) * d
+        V = self.policy.on_states(direction, self.C) * d
+        starts = states / d
         loop = self.close_loop(radius, span, K[None], V[None], starts.T[None])
         first = first_step(loop, span)
 
         def extend(F: Pair, sums: tuple[Pair, Array]) -> tuple[Pair, Array]:
-            (P, X), transition = sums, F.mean(radius)[..., 0]
+            P, X = sums
+            transition = F.mean(radius)[..., 0]
             half = (X.reshape(-1, n) @ transition.T).reshape(X.shape)
             later = (half.mT.reshape(-1, n) @ transition.T).reshape(X.shape)
             return P.add(F.transpose().times(P, radius).times(F, radius)), X + later
@@ -63,7 +67,8 @@ def _value(loop: ClosedLoop, step: Array) -> Pair:
 
 def _gramians(loop: ClosedLoop, step: Array) -> Float[Array, "batch n n"]:
     """Over one step, from each column of the start."""
-    M, starts = loop.M.mean(loop.radius)[..., 0], loop.start.plus[..., 0]
+    M = loop.M.mean(loop.radius)[..., 0]
+    starts = loop.start.plus[..., 0]
     factors = step / np.arange(1, DEGREE + 2, dtype=step.dtype)
     _, terms = jax.lax.scan(lambda term, factor: (M @ term * factor, term), starts, factors)
     samples = jnp.einsum("kt,tib->bik", gauss_rule(DEGREE, NODES)[:-1].astype(M.dtype), terms)

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from azopg_jax.jax_support.runtime import Runtime, pytree
-from azopg_jax.rollouts.base import Kernel, Scalar, in_tiles, on_states
+from azopg_jax.jax_support.runtime import Runtime, pytree, static
+from azopg_jax.rollouts.base import Kernel, Scalar, in_tiles
 from azopg_jax.rollouts.gramians import Outcome, Span
 from azopg_jax.rollouts.linear.pairs import LARGEST_FUSED, Pair, matmul, total
+from azopg_jax.rollouts.policy import LinearGain
 from azopg_jax.units import state_scales
 
 Matrices = tuple[np.ndarray, np.ndarray, np.ndarray | None, np.ndarray, np.ndarray, np.ndarray]
@@ -49,7 +50,10 @@ class ClosedLoop(NamedTuple):
 
 @pytree
 class LinearKernel(Kernel):
-    """It works on the states x / `scales`, so that no norm depends on the user's units."""
+    """The linear gain's fast path: it forms the closed loop's matrix, and never calls `act`.
+
+    It works on the states x / `scales`, so that no norm depends on the user's units.
+    """
 
     A: Float[Array, "n n"]
     B: Float[Array, "n m"]
@@ -59,11 +63,13 @@ class LinearKernel(Kernel):
     scales: Float[Array, " n"]
     C: Float[Array, "p n"] | None
     """In the user's units."""
+    policy: LinearGain = static()
 
     @classmethod
     def of(cls, matrices: Matrices, runtime: Runtime, fusable: bool = True, **fields: Any) -> Self:
         A, B, C, Q, R, N = matrices
-        d, (n, m) = state_scales(A, B, Q, R), B.shape
+        d = state_scales(A, B, Q, R)
+        n, m = B.shape
         rows = d[:, None]
         scaled = A * d / rows, B / rows, Q * d * rows, R, N * rows, d
         # Small plants are vectorised across a tile that fits the cache. Large ones go one by one.
@@ -72,7 +78,8 @@ class LinearKernel(Kernel):
             tile = max(1, min(8192, 2**24 // n**2))
         fused = fusable and runtime.on_cpu and max(n, m) <= LARGEST_FUSED
         fields["C"] = None if C is None else runtime.put(C)
-        return cls(*map(runtime.put, scaled), **fields, tile=tile, fused=fused)
+        fields["policy"] = LinearGain(m, n if C is None else len(C))
+        return cls(*map(runtime.put, scaled), **fields, tile=tile, fused=fused)  # type: ignore[arg-type]
 
     @abc.abstractmethod
     def solve(self, loop: ClosedLoop, span: Span, precise: bool) -> Outcome:
@@ -94,34 +101,37 @@ class LinearKernel(Kernel):
 
             return in_tiles(tile, kernel.tile, *batch)
 
-        gains, directions = on_states(gains, self.C), on_states(directions, self.C)
-        d, simulate = self.scales, self.in_one_piece(whole)
+        gains = self.policy.on_states(gains, self.C)
+        directions = self.policy.on_states(directions, self.C)
+        d = self.scales
+        simulate = self.in_one_piece(whole)
         outcome = simulate(self, radius, span, gains * d, directions * d, states / d[:, None])
         upper = None if outcome.upper_gramian is None else outcome.upper_gramian * d * d[:, None]
         return outcome._replace(gramian=outcome.gramian * d * d[:, None], upper_gramian=upper)
 
     def pairs(
         self,
-        gains: Float[Array, "*batch m p"],
-        directions: Float[Array, "batch m p"],
+        parameters: Float[Array, "*batch size"],
+        directions: Float[Array, "batch size"],
         states: Float[Array, "batch n"],
         radius: Scalar,
         horizon: Scalar,
         seeds: object = None,
     ) -> tuple[Float[Array, " batch"], Float[Array, " batch"]]:
-        gains = jnp.broadcast_to(gains, directions.shape)
-        outcome = self.simulate(gains, directions, states[..., None], radius, Span(horizon))
+        gains = self.policy.unflatten(jnp.broadcast_to(parameters, directions.shape))
+        U = self.policy.unflatten(directions)
+        outcome = self.simulate(gains, U, states[..., None], radius, Span(horizon))
         return outcome.cost, outcome.slope
 
     def costs(
         self,
-        gains: Float[Array, "batch m p"],
+        parameters: Float[Array, "batch size"],
         states: Float[Array, "batch n"],
         horizon: Scalar,
         seeds: object = None,
         ceiling: Scalar = math.inf,
     ) -> Float[Array, " batch"]:
-        return self.pairs(gains, jnp.zeros_like(gains), states, 0.0, horizon)[0]
+        return self.pairs(parameters, jnp.zeros_like(parameters), states, 0.0, horizon)[0]
 
     def close_loop(
         self,

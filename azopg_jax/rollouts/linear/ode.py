@@ -58,8 +58,10 @@ class DiffraxKernel(LinearKernel):
         # The cost still to come is of the order of the squared state, so this is within tolerance.
         settled = _SETTLED if precise else 0.25 * jnp.sqrt(jnp.minimum(self.rtol, self.atol))
         atol = jnp.minimum(self.atol, self.rtol * settled) if precise else self.atol
-        initial, limits = (loop.start.plus**2).sum(axis=1), jnp.finfo(speeds.dtype)
-        (n, columns, _), whole = loop.start.plus.shape, initial.sum(axis=0) + limits.tiny
+        initial = (loop.start.plus**2).sum(axis=1)
+        limits = jnp.finfo(speeds.dtype)
+        n, columns, _ = loop.start.plus.shape
+        whole = initial.sum(axis=0) + limits.tiny
         # A state that only round-off has moved has no scale of its own.
         noise = jnp.minimum(100 * limits.eps / self.atol, 0.1) ** 2 * whole
         overflow = _overflow(speeds) ** 2 * whole
@@ -82,7 +84,8 @@ class DiffraxKernel(LinearKernel):
         def measure(
             time: Array, before: stepping.State, after: stepping.State, error: stepping.Error
         ) -> Array:
-            x, scales = before[0].larger(loop.radius), squared_scales(time, after) + noise
+            x = before[0].larger(loop.radius)
+            scales = squared_scales(time, after) + noise
             ratio = size(error[0].larger(loop.radius), scales) / (
                 atol + self.rtol * size(x, scales)
             )
@@ -93,10 +96,12 @@ class DiffraxKernel(LinearKernel):
 
         def finished(time: Array, state: stepping.State) -> Array:
             x = state[0].larger(loop.radius)
-            going, left = lanes & (total(x * x) < overflow), size(x, squared_scales(time, state))
+            going = lanes & (total(x * x) < overflow)
+            left = size(x, squared_scales(time, state))
             if precise:
                 growth = loop.shrinkage(x)
-                going, left = going & (growth < span.escape), jnp.maximum(left, growth)
+                going = going & (growth < span.escape)
+                left = jnp.maximum(left, growth)
             return ~jnp.any(going & ~(left <= settled))
 
         horizon, speed = span.bounded(jnp.max(jnp.where(lanes, speeds, 0)), 2.0**8)

@@ -15,7 +15,8 @@ from azopg_jax.rollouts.linear.exact import FirstStep, checked, double, then
 from azopg_jax.rollouts.linear.kernel import ClosedLoop, LinearKernel
 from azopg_jax.rollouts.linear.pairs import Pair, larger_norm, matmul
 
-_AFFORDABLE, _MOST_STEPS = 2.0**20, 2.0**60
+_AFFORDABLE = 2.0**20
+_MOST_STEPS = 2.0**60
 """Time constants of the fastest mode, for a horizon that is left open; and steps, for any."""
 
 
@@ -32,7 +33,8 @@ class SampledKernel(LinearKernel):
         return loop._replace(M=loop.M.scale(jnp.exp(exponent)).shift(jnp.expm1(exponent)))
 
     def solve(self, loop: ClosedLoop, span: Span, precise: bool) -> Outcome:
-        radius, sizes = loop.radius, larger_norm(loop.M, loop.radius)
+        radius = loop.radius
+        sizes = larger_norm(loop.M, loop.radius)
         usable = sizes < jnp.finfo(sizes.dtype).max ** 0.25
         speed = jnp.minimum(jnp.max(jnp.where(usable, sizes, 0)), 1) / self.dt
         steps = jnp.minimum(steps_in(span.bounded(speed, _AFFORDABLE)[0], self.dt), _MOST_STEPS)
@@ -45,7 +47,8 @@ class SampledKernel(LinearKernel):
                 first, radius, span, True, lambda F, X: then(X, F, X, radius), X
             )
         else:
-            F, X, duration = *_exactly(first, steps, X, radius), steps * self.dt
+            F, X = _exactly(first, steps, X, radius)
+            duration = steps * self.dt
         outcome = loop.outcome(X, loop.shrinkage(matmul(F.plus, loop.start.plus)), duration)
         return checked(outcome._replace(upper_gramian=jnp.moveaxis(X.plus, 2, 0)), first)
 
@@ -55,7 +58,8 @@ class SampledKernel(LinearKernel):
 
 def _exactly(first: FirstStep, steps: Array, one: Pair, radius: Scalar) -> tuple[Pair, Pair]:
     """The matrix and the Gramian of that many steps, from the highest binary digit down."""
-    whole, M = jnp.floor(steps), first.E.shift(1)
+    whole = jnp.floor(steps)
+    M = first.E.shift(1)
     settled = jnp.finfo(steps.dtype).eps ** 0.4
 
     def unfinished(carry: tuple[Array, Pair, Pair]) -> Array:
@@ -65,7 +69,8 @@ def _exactly(first: FirstStep, steps: Array, one: Pair, radius: Scalar) -> tuple
 
     def next_digit(carry: tuple[Array, Pair, Pair]) -> tuple[Array, Pair, Pair]:
         digit, E, X = carry
-        E, X = E.scale(2).add(E.times(E, radius)), then(X, E.shift(1), X, radius)
+        X = then(X, E.shift(1), X, radius)
+        E = E.scale(2).add(E.times(E, radius))
         E, X = jax.lax.cond(
             jnp.floor(whole / digit) % 2 == 1,
             lambda: (E.add(first.E).add(first.E.times(E, radius)), then(one, M, X, radius)),

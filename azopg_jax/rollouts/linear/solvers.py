@@ -83,8 +83,10 @@ class LinearExplicit(_LinearSolver):
     def advance(self, loop: ClosedLoop, x: Pair, step: Scalar) -> Advance:
         tableau = tableau_of(self.name)
         radius = loop.radius
-        count, (n, _, lanes) = tableau.num_stages, x.plus.shape
-        stages, raised = np.eye(count + 1)[[0] * count], np.eye(count + 1, k=1)
+        count = tableau.num_stages
+        n, _, lanes = x.plus.shape
+        stages = np.eye(count + 1)[[0] * count]
+        raised = np.eye(count + 1, k=1)
         for index, weights in enumerate(lower_triangle(tableau), 1):
             stages[index] += weights @ stages @ raised
         used = tableau.b_sol != 0
@@ -111,9 +113,12 @@ class LinearKvaerno5(_LinearSolver):
         return 5
 
     def advance(self, loop: ClosedLoop, x: Pair, step: Scalar) -> Advance:
-        tableau, radius, dtype = diffrax.Kvaerno5.tableau, loop.radius, x.plus.dtype
+        tableau = diffrax.Kvaerno5.tableau
+        radius = loop.radius
+        dtype = x.plus.dtype
         assert tableau.a_diagonal is not None
-        count, diagonal = tableau.num_stages, float(tableau.a_diagonal[-1])
+        count = tableau.num_stages
+        diagonal = float(tableau.a_diagonal[-1])
         lower = jnp.asarray(lower_triangle(tableau), dtype)
         resolvent = _invert(loop.M.scale(-diagonal * step).shift(1), radius)
 

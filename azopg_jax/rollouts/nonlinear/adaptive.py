@@ -18,7 +18,8 @@ _BLOW_UP = 1e4  # A solver that stalls beyond this growth has met a finite escap
 _STEPS_WITH_TIME = 1000
 _WINDOW = 64
 """Attempts at a step, which are more than it takes to cross one jump of f."""
-_SLIDING, _CYCLE = 8, 16
+_SLIDING = 8
+_CYCLE = 16
 """Windows in a row at a pace that would never reach the horizon, before rough steps are taken,
 and before fine ones are tried again. Only those can show that the state has stuck."""
 _ROUGH_ERROR = 1e-3
@@ -68,7 +69,8 @@ class Integrator:
         d = loop.scales[:, None]
         default = horizon / min(_STEPS_WITH_TIME, self.max_steps / 4) if self.uses_time else horizon
         longest = jnp.where(self.max_step > 0, self.max_step, default)
-        zero, overflow = jnp.zeros(start.shape[-1]), min(1e30, jnp.finfo(start.dtype).max ** 0.4)
+        zero = jnp.zeros(start.shape[-1])
+        overflow = min(1e30, jnp.finfo(start.dtype).max ** 0.4)
         initial = (_size(start) / d).max(0)
         initial = jnp.where(initial > 0, initial, 1)
 
@@ -77,10 +79,10 @@ class Integrator:
 
         def attempt(carry: _Carry) -> _Carry:
             after = self._attempt(loop, carry, horizon, longest)
-            hopeless = ~(growth(after) < overflow) | ~(after.cost.min(0) < ceiling)
-            cost = jnp.where(hopeless, jnp.inf, after.cost)
-            running = after.running & ~(after.finished | hopeless) & (after.stalled < _WINDOW)
-            return after._replace(cost=cost, running=running, finished=after.finished | hopeless)
+            abandoned = ~(growth(after) < overflow) | ~(after.cost.min(0) < ceiling)
+            cost = jnp.where(abandoned, jnp.inf, after.cost)
+            running = after.running & ~(after.finished | abandoned) & (after.stalled < _WINDOW)
+            return after._replace(cost=cost, running=running, finished=after.finished | abandoned)
 
         count = jnp.zeros(len(zero), jnp.int32)
         first = _Carry(
@@ -104,15 +106,20 @@ class Integrator:
         )
 
     def _attempt(self, loop: Loop, carry: _Carry, horizon: Scalar, longest: Array) -> _Carry:
-        t, h = carry.t, jnp.minimum(carry.h, horizon - carry.t)
+        t = carry.t
+        h = jnp.minimum(carry.h, horizon - carry.t)
         step = take_step(self.solver, loop, t, h, carry.x, carry.velocity)
-        size, d = _size(step.state), loop.scales[:, None]
-        peak, limits = jnp.maximum(carry.peak, size), jnp.finfo(size.dtype)
-        eps, tiny = float(limits.eps), float(limits.tiny / limits.eps)
+        size = _size(step.state)
+        d = loop.scales[:, None]
+        peak = jnp.maximum(carry.peak, size)
+        limits = jnp.finfo(size.dtype)
+        eps = float(limits.eps)
+        tiny = float(limits.tiny / limits.eps)
         # A state that only round-off has moved has no scale of its own.
         common = d * (peak / d).max(0)
         scale = jnp.maximum(peak, max(1e-4, 1e5 * eps) * common + tiny)
-        error, left = (_size(step.error) / scale).max(0), (size / scale).max(0)
+        error = (_size(step.error) / scale).max(0)
+        left = (size / scale).max(0)
         # With time in f, a small state may grow again, so its digits still matter.
         atol = jnp.maximum(self.atol * left, eps / 2) if self.uses_time else self.atol
         # A state that is a polynomial in t has no error, however long the step, but its cost has.
@@ -169,17 +176,21 @@ class Integrator:
         """A state that is stuck stays so. One that slides on gets `rough` steps, of low order."""
         assert carry.chatter is not None
         windows, since, anchor = carry.chatter
-        looks, pace = carry.attempts % _WINDOW == 0, (carry.t - since) / _WINDOW
+        window_ends = carry.attempts % _WINDOW == 0
+        pace = (carry.t - since) / _WINDOW
         crawling = pace <= jnp.where(windows < _SLIDING, rough / 4, rough)
         now = _Chatter(jnp.where(crawling, (windows + 1) % _CYCLE, 0), carry.t, carry.x)
-        chatter = jax.tree.map(lambda new, old: jnp.where(looks, new, old), now, carry.chatter)
+        chatter = jax.tree.map(
+            lambda new, old: jnp.where(window_ends, new, old), now, carry.chatter
+        )
         if self.uses_time:
             return carry._replace(chatter=chatter)
-        speed, rest = jnp.abs(carry.velocity), horizon - carry.t
+        speed = jnp.abs(carry.velocity)
+        rest = horizon - carry.t
         still = speed * jnp.minimum(rest, 100 / self.rate) <= _ROUGH_ERROR * scale[:, None]
         shaking = jnp.abs(carry.x - anchor) < 0.1 * speed * (carry.t - since)
         stuck = (
-            looks
+            window_ends
             & crawling
             & (windows < _SLIDING)
             & (still | shaking).all((0, 1))

@@ -30,28 +30,32 @@ class Iteration:
 
     def costs(self, loop: Loop, start: States, horizon: Scalar, ceiling: Scalar) -> Costs:
         """The loop's `velocity` is the next state. Infinite past `ceiling`, and NaN on failure."""
-        steps, d = steps_in(horizon, self.dt), loop.scales[:, None]
+        steps = steps_in(horizon, self.dt)
+        d = loop.scales[:, None]
         # Once every state is this share of its peak, the cost to come is lost in round-off.
         settled = float(jnp.finfo(start.dtype).eps) ** 0.45
 
         def advance(carry: _Iterate) -> _Iterate:
             step, x, cost, peak, running = carry
-            rate, left = loop.running_cost(x), steps - step
+            rate = loop.running_cost(x)
+            left = steps - step
             after = loop.velocity(jnp.full(running.shape, step * self.dt), x)
             size = jnp.maximum(jnp.abs(x), jnp.abs(after)).max(1)
-            peak, ended = jnp.where(running, jnp.maximum(peak, size), peak), left <= 1
+            peak = jnp.where(running, jnp.maximum(peak, size), peak)
+            ended = left <= 1
             share = jnp.minimum(left, 1)
             if not self.uses_time:
-                stuck, common = (after == x).all((0, 1)), d * (peak / d).max(0)
+                stuck = (after == x).all((0, 1))
+                common = d * (peak / d).max(0)
                 ended |= stuck | (
                     size <= settled * jnp.maximum(peak, 100 * settled**2 * common)
                 ).all(0)
                 share = jnp.where(stuck, left, share)
             cost = jnp.where(running, cost + share * rate, cost)
             # An overflow turns to NaN a step later, and must not pass for a fault in f.
-            hopeless = (cost.min(0) >= ceiling) | (size.max(0) > jnp.finfo(size.dtype).max ** 0.25)
-            cost = jnp.where(running & hopeless & ~ended, jnp.inf, cost)
-            running &= ~(ended | hopeless | jnp.isnan(cost).any(0))
+            abandoned = (cost.min(0) >= ceiling) | (size.max(0) > jnp.finfo(size.dtype).max ** 0.25)
+            cost = jnp.where(running & abandoned & ~ended, jnp.inf, cost)
+            running &= ~(ended | abandoned | jnp.isnan(cost).any(0))
             return _Iterate(step + 1, after, cost, peak, running)
 
         sizes = jnp.abs(start).max(1)

@@ -14,13 +14,14 @@ from azopg_jax.jax_support import snapshots
 from azopg_jax.jax_support.frozen import Frozen
 from azopg_jax.jax_support.fusing import JUMPS, MOST_STATES_FUSED, PLAIN, WAVES
 from azopg_jax.jax_support.runtime import Runtime, pytree, static
-from azopg_jax.rollouts.base import OUT_OF_STEPS, Kernel, Scalar, in_tiles, on_states
+from azopg_jax.rollouts.base import OUT_OF_STEPS, Kernel, Scalar, in_tiles
 from azopg_jax.rollouts.choices import Diffrax
 from azopg_jax.rollouts.nonlinear.adaptive import Integrator
 from azopg_jax.rollouts.nonlinear.field import freeze
 from azopg_jax.rollouts.nonlinear.iteration import Iteration
 from azopg_jax.rollouts.nonlinear.runge_kutta import Costs, Lanes, Loop, States
 from azopg_jax.rollouts.nonlinear.survey import survey
+from azopg_jax.rollouts.policy import Policy
 
 _MOST_KEPT = 16
 
@@ -36,6 +37,7 @@ class NonlinearKernel(Kernel):
     C: Float[Array, "p n"] | None
     integrator: Integrator | Iteration
     field: Frozen = static()
+    policy: Policy = static()
     diagonal: bool = static()
     """Whether Q and R are, and N is zero."""
     skips_nan = True
@@ -44,6 +46,7 @@ class NonlinearKernel(Kernel):
     def of(
         cls,
         function: Callable[..., object],
+        policy: Policy,
         weights: tuple[np.ndarray, np.ndarray, np.ndarray],
         C: Float[np.ndarray, "p n"] | None,
         states: Float[np.ndarray, "count n"],
@@ -52,7 +55,7 @@ class NonlinearKernel(Kernel):
         dt: float | None = None,
     ) -> "NonlinearKernel":
         """Tracing takes far longer than a rollout, so it is skipped if nothing has changed."""
-        given = function, weights, C, states, choice, runtime, dt
+        given = function, policy, weights, C, states, choice, runtime, dt
         if (seen := snapshots.take((given, repr(jax.config.values)))) is None:
             return cls._traced(*given)
         if not (kept := _kept.pop(seen.digest, None)):
@@ -66,6 +69,7 @@ class NonlinearKernel(Kernel):
     def _traced(
         cls,
         function: Callable[..., object],
+        policy: Policy,
         weights: tuple[np.ndarray, np.ndarray, np.ndarray],
         C: Float[np.ndarray, "p n"] | None,
         states: Float[np.ndarray, "count n"],
@@ -73,7 +77,8 @@ class NonlinearKernel(Kernel):
         runtime: Runtime,
         dt: float | None,
     ) -> "NonlinearKernel":
-        (Q, R, N), put = weights, runtime.put
+        Q, R, N = weights
+        put = runtime.put
         field = freeze(function, len(Q), len(R))
         scales, rate, stiff, drift = survey(field, Q, R, states, discrete=bool(dt))
         solver = choice.solver or ("kvaerno5" if stiff and not dt else "tsit5")
@@ -101,28 +106,32 @@ class NonlinearKernel(Kernel):
         tile = 16 if fused else 32 if runtime.on_cpu else 8192
         diagonal = not (N.any() or np.triu(Q, 1).any() or np.triu(R, 1).any())
         traits: dict[str, Any] = {"diagonal": diagonal, "tile": tile, "fused": fused}
-        return cls(**arrays, **traits, integrator=integrator, field=field, drift=drift)
+        return cls(
+            **arrays, **traits, integrator=integrator, field=field, policy=policy, drift=drift
+        )
 
     def costs(
         self,
-        gains: Float[Array, "batch m p"],
+        parameters: Float[Array, "batch size"],
         states: Float[Array, "batch n"],
         horizon: Scalar,
         seeds: object = None,
         ceiling: Scalar = math.inf,
     ) -> Float[Array, " batch"]:
-        return self._simulate(gains[:, None], states, horizon, ceiling)[:, 0]
+        return self._simulate(parameters[:, None], states, horizon, ceiling)[:, 0]
 
     def pairs(
         self,
-        gains: Float[Array, "*batch m p"],
-        directions: Float[Array, "batch m p"],
+        parameters: Float[Array, "*batch size"],
+        directions: Float[Array, "batch size"],
         states: Float[Array, "batch n"],
         radius: Scalar,
         horizon: Scalar,
         seeds: object = None,
     ) -> tuple[Float[Array, " batch"], Float[Array, " batch"]]:
-        both = jnp.stack([gains + radius * directions, gains - radius * directions], axis=1)
+        both = jnp.stack(
+            [parameters + radius * directions, parameters - radius * directions], axis=1
+        )
         plus, minus = self._simulate(both, states, horizon, math.inf).T
         return (plus + minus) / 2, (plus - minus) / (2 * radius)
 
@@ -145,24 +154,24 @@ class NonlinearKernel(Kernel):
 
     def _simulate(
         self,
-        gains: Float[Array, "batch sides m p"],
+        parameters: Float[Array, "batch sides size"],
         states: Float[Array, "batch n"],
         horizon: Scalar,
         ceiling: Scalar,
     ) -> Float[Array, "batch sides"]:
-        def whole(
-            kernel: NonlinearKernel, horizon: Scalar, ceiling: Scalar, *batch: Array
-        ) -> Array:
+        def whole(kernel: NonlinearKernel, horizon: Scalar, ceiling: Scalar, *batch: Any) -> Array:
             return in_tiles(functools.partial(kernel._tile, horizon, ceiling), kernel.tile, *batch)
 
-        return self.in_one_piece(whole)(self, horizon, ceiling, on_states(gains, self.C), states)
+        weights = self.policy.on_states(self.policy.unflatten(parameters), self.C)
+        return self.in_one_piece(whole)(self, horizon, ceiling, states, weights)
 
-    def _tile(self, horizon: Scalar, ceiling: Scalar, gains: Array, states: Array) -> Array:
-        K = gains.transpose(2, 3, 1, 0)
+    def _tile(self, horizon: Scalar, ceiling: Scalar, states: Array, weights: Any) -> Array:
+        sides = jax.tree.leaves(weights)[0].shape[1]
+        weights = jax.tree.map(lambda part: jnp.moveaxis(part, (0, 1), (-1, -2)), weights)
         field = jax.vmap(jax.vmap(self.field, (0, 1, 1), 1), (None, 1, 1), 1)
 
         def inputs(x: States) -> Float[Array, "m sides lanes"]:
-            return -(K * x).sum(1)
+            return self.policy.act(weights, x)
 
         def velocity(t: Lanes, x: States) -> States:
             return field(t, x, inputs(x)).astype(x.dtype)
@@ -173,7 +182,7 @@ class NonlinearKernel(Kernel):
                 return _squares(x, self.Q) + _squares(u, self.R)
             return _form(x, self.Q, x) + _form(u, self.R, u) + 2 * _form(x, self.N, u)
 
-        start = jnp.broadcast_to(states.T[:, None], K.shape[1:])
+        start = jnp.broadcast_to(states.T[:, None], (states.shape[1], sides, len(states)))
         return self.integrator.costs(
             Loop(velocity, running_cost, self.scales, jnp.diag(self.Q)), start, horizon, ceiling
         ).T

@@ -56,7 +56,8 @@ def _explicit(
     tableau: "ButcherTableau", loop: Loop, t: Lanes, h: Lanes, x: States, velocity: States
 ) -> Step:
     assert tableau.fsal
-    states, velocities = [x], [velocity]
+    states = [x]
+    velocities = [velocity]
     for weights, node in zip(tableau.a_lower, tableau.c.tolist(), strict=True):
         states.append(x + h * _weighted(weights, velocities))
         velocities.append(loop.velocity(t + node * h, states[-1]))
@@ -73,7 +74,8 @@ def _implicit(
     tableau: "ButcherTableau", loop: Loop, t: Lanes, h: Lanes, x: States, velocity: States
 ) -> Step:
     assert tableau.a_diagonal is not None
-    count, gamma = tableau.num_stages, float(tableau.a_diagonal[-1]) * h
+    count = tableau.num_stages
+    gamma = float(tableau.a_diagonal[-1]) * h
     solve = _resolvent(loop, t, gamma, x)
 
     def stage(velocities: Array, row: tuple[Array, ...]) -> tuple[Array, Any]:

@@ -57,7 +57,8 @@ def survey(
     discrete: bool = False,
 ) -> Survey:
     """From the linearisation. It guides the solver's steps, and no method sees it."""
-    n, m = len(Q), len(R)
+    n = len(Q)
+    m = len(R)
     if discrete:  # The change in one step stands for the derivative.
         field = freeze(functools.partial(_change, field), n, m)
     points = np.vstack([np.zeros(n), np.resize(states[:3], (3, n))])
@@ -65,7 +66,8 @@ def survey(
         *found, rest = bind(_Probe.slopes, _Probe(field))(points, np.zeros(m))
         A, B = (np.nan_to_num(np.asarray(part, float), posinf=0, neginf=0) for part in found)
     except Exception:  # Not every function can be differentiated.
-        A, B = np.zeros((1, n, n)), np.zeros((1, n, m))
+        A = np.zeros((1, n, n))
+        B = np.zeros((1, n, m))
         rest = np.zeros((len(_TIMES), n))
         with contextlib.suppress(Exception):
             rest = bind(_Probe.at_rest, _Probe(field))(points[0], np.zeros(m))
@@ -76,7 +78,8 @@ def survey(
         A[0], B[0] = np.hsplit(links, [n])
     terms = np.abs(A[-1]) @ np.abs(points).max(axis=0) + np.abs(B[0]).sum(axis=1)
     d = state_scales(A[0], B[0], Q, R)
-    A, inputs = A * d / d[:, None], B[0] @ input_whitener(R) / d[:, None]
+    A = A * d / d[:, None]
+    inputs = B[0] @ input_whitener(R) / d[:, None]
     hamiltonian = np.block([[A[0], -inputs @ inputs.T], [-Q * d * d[:, None], -A[0].T]])
     rates = np.abs(np.linalg.eigvals(hamiltonian))
     slowest = rates[rates > 1e-12 * rates.max()].min(initial=np.inf)
@@ -105,7 +108,8 @@ def _secants(
     field: Frozen, Q: np.ndarray, R: np.ndarray, points: Float[np.ndarray, "count n"]
 ) -> Float[np.ndarray, "n variables"]:
     """The slopes of f in x and u, over the least of some growing spans that shows any."""
-    n, weights = len(Q), np.abs(np.concatenate([np.diag(Q), np.diag(R)]))
+    n = len(Q)
+    weights = np.abs(np.concatenate([np.diag(Q), np.diag(R)]))
     centres = np.pad(points, ((0, 0), (0, len(R))))
     cost = (centres**2 @ weights).max() or 1.0
     # A variable starts at the size that would cost as much as the states do.

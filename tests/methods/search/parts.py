@@ -5,7 +5,7 @@ import numpy as np
 import azopg_jax as az
 from azopg_jax.assembly import Assembly, Rig, settings_for
 from azopg_jax.methods.base import Past, serve
-from azopg_jax.methods.costs_only.objective import Objective
+from azopg_jax.methods.costs_only.measurement import Fidelity
 from azopg_jax.status import Ending, Work
 
 
@@ -19,18 +19,18 @@ class Lab:
         settings = settings_for(self.plant, method, None, seed=seed)
         self.method = Assembly(Rig(self.plant, settings), settings, 1).method
         local = self.method._method
-        self.oracle, self.search = local._open(local.init(self.plant.initial_gain))
+        self.oracle, self.search = local._open(local.init(self.plant.initial_gain.ravel()))
 
     def __call__(self, steps):
         return serve(steps, self._answer)
 
-    def at(self, entries, **objective):
+    def at(self, entries, **fidelity):
         point = self.oracle.space.points(np.array(entries, float))
-        return self(self.oracle.at(point, Objective(**objective)))
+        return self(self.oracle.at(point, Fidelity(**fidelity)))
 
     def learn(self, budget):
         """As the master would, with a tenth of the budget kept for the end."""
-        method, state = self.method, self.method.init(self.plant.initial_gain)
+        method, state = self.method, self.method.init(self.plant.initial_gain.ravel())
         try:
             self.most = budget - budget // 10
             state = self(method.prepare(state, Past()))
@@ -49,7 +49,10 @@ class Lab:
         self.calls += calls
         function, seeded = self.plant.function, self.plant.seeded
         with np.errstate(all="ignore"):
-            costs = [function(K, x, t, *[int(seed)] * seeded) for K, x, seed, t in calls]
+            costs = [
+                function(self.plant.as_gains(K), x, t, *[int(seed)] * seeded)
+                for K, x, seed, t in calls
+            ]
         return np.array(costs, float)[:, None]
 
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import azopg_jax as az
-from azopg_jax.methods.costs_only import checks, driver, walk
+from azopg_jax.methods.costs_only import checks, constants, driver, far_probes
 from azopg_jax.methods.costs_only.diagnosis import noise_of
 from azopg_jax.methods.costs_only.events import Event, Finding
-from azopg_jax.methods.costs_only.horizon import STEEP, Horizon
+from azopg_jax.methods.costs_only.horizon import Horizon
 from tests.methods.search.parts import Lab, first_order, of_gain
 
 
@@ -33,21 +33,29 @@ def test_the_diagnosis_of_plants_that_ignore_things():
         lambda *a: first_order(*a) * random.normal(1, 1e-3): (True, True, True, False),
     }
     for function, expected in plants.items():
-        known = opened(function).oracle.known
-        assert (known.random, known.varied, known.timed, known.driven) == expected
+        diagnosis = opened(function).oracle.diagnosis
+        assert (
+            diagnosis.nondeterministic,
+            diagnosis.stochastic,
+            diagnosis.uses_horizon,
+            diagnosis.driven,
+        ) == expected
 
 
 def test_noise_that_a_zero_gain_hides_is_found_at_the_next():
     random = np.random.default_rng(0)
     lab = opened(of_gain(lambda k: 2 + k * random.normal(0, 0.01)))
-    assert not lab.oracle.known.random
-    lab(lab.oracle.known.confirm(lab.oracle, lab.at([1])))
-    assert lab.oracle.known.random
+    assert not lab.oracle.diagnosis.nondeterministic
+    lab(lab.oracle.diagnosis.confirm(lab.oracle, lab.at([1])))
+    assert lab.oracle.diagnosis.nondeterministic
 
 
 def test_a_fast_unstable_plant_starts_short_and_small():
-    here = opened(functools.partial(first_order, pole=300.0)).search.here
-    assert (1e-4 < here.horizon < STEEP / 600, here.objective.size < 1) == (True, True)
+    incumbent = opened(functools.partial(first_order, pole=300.0)).search.incumbent
+    assert (
+        1e-4 < incumbent.horizon < constants.STEEP_TAIL / 600,
+        incumbent.fidelity.state_scale < 1,
+    ) == (True, True)
 
 
 @pytest.mark.parametrize("method", ["auto", az.Auto(horizon=40)], ids=["free", "given"])
@@ -55,16 +63,16 @@ def test_a_stable_gain_starts_at_a_horizon_that_holds_a_late_disturbance(method)
     def late(gain, state, horizon):
         return 1e-9 * horizon + first_order(gain, [1], max(horizon - 9, 0))
 
-    assert 9 < opened(late, [1], method=method).search.here.horizon <= 40
+    assert 9 < opened(late, [1], method=method).search.incumbent.horizon <= 40
 
 
 def test_the_horizon_grows_until_the_cost_settles_and_shrinks_for_a_quicker_gain():
     lab, horizon = Lab(functools.partial(first_order, pole=-0.01), [0]), Horizon()
-    here = lab.at([0])
+    incumbent = lab.at([0])
     for _ in range(12):
-        here = lab(horizon.lengthen(lab.oracle, here, 1e-3, force=False))
-    assert (np.exp(-0.02 * here.horizon) < 1e-3, here.horizon < 1500) == (True, True)
-    shorter = lab(horizon.shorten(lab.oracle, lab.at([1], horizon=here.horizon)))
+        incumbent = lab(horizon.extend(lab.oracle, incumbent, 1e-3, force=False))
+    assert (np.exp(-0.02 * incumbent.horizon) < 1e-3, incumbent.horizon < 1500) == (True, True)
+    shorter = lab(horizon.shorten(lab.oracle, lab.at([1], horizon=incumbent.horizon)))
     assert 5 < shorter.horizon < 40
 
 
@@ -73,21 +81,21 @@ def test_a_cost_that_lasts_freezes_the_horizon_which_is_then_cut_back():
         return first_order(gain, state, horizon) + 0.01 * horizon
 
     lab, horizon = Lab(stuck, [1], initial_states=[1.0]), Horizon()
-    here = lab.at([1], horizon=0.1)
+    incumbent = lab.at([1], horizon=0.1)
     for _ in range(20):
-        here = lab(horizon.lengthen(lab.oracle, here, 1e-3, force=True))
-    assert (horizon.frozen, here.horizon < 1e4) == (True, True)
+        incumbent = lab(horizon.extend(lab.oracle, incumbent, 1e-3, force=True))
+    assert (horizon.frozen, incumbent.horizon < 1e4) == (True, True)
     assert 10 < lab(horizon.rewind(lab.oracle, lab.at([1], horizon=1e6))).horizon < 500
 
 
-def test_a_walk_crosses_a_dead_zone():
+def test_a_sweep_crosses_a_dead_zone():
     lab = Lab(of_gain(lambda k: 2 + 1e-4 * abs(k) if k < 50 else 1 + np.log(k / 200) ** 2), [0])
-    better = lab(walk.walk(lab.oracle, Horizon(), lab.at([0]), np.ones(1), 0.01))
+    better = lab(far_probes.sweep(lab.oracle, Horizon(), lab.at([0]), np.ones(1), 0.01))
     assert 90 < better.point.item() < 450
 
 
-def claim_at(lab, entries, **objective):
-    return Finding(Event.MINIMUM, lab.at(entries, **objective), outcome="smooth", bound=1e-4)
+def claim_at(lab, entries, **fidelity):
+    return Finding(Event.MINIMUM, lab.at(entries, **fidelity), reason="smooth", bound=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -97,22 +105,24 @@ def claim_at(lab, entries, **objective):
         (checks.none_lies_further_off, of_gain(lambda k: 2 - (k > 1.5)), Event.STALL),
         (checks.is_no_kink, of_gain(lambda k: np.exp((k - 1) ** 2 / 2)), Event.MINIMUM),
         (checks.is_no_kink, of_gain(lambda k: 1 + 1e-3 * abs(k - 1)), Event.ROUGH),
-        (checks.works_from_fresh_starts, of_gain(lambda k: 1), Event.MINIMUM),
-        (checks.works_from_fresh_starts, lambda K, x, t: 1 + x[0] ** 2, Event.HARDER),
+        (checks.works_from_fresh_states, of_gain(lambda k: 1), Event.MINIMUM),
+        (checks.works_from_fresh_states, lambda K, x, t: 1 + x[0] ** 2, Event.REFINE),
     ],
 )
 def test_a_check_passes_or_says_what_to_do(check, function, event):
     lab = Lab(function, [1])
-    lab.oracle.known.varied = False
+    lab.oracle.diagnosis.stochastic = False
     assert lab(check(lab.oracle, lab.search, claim_at(lab, [1]))).event is event
 
 
-@pytest.mark.parametrize(("horizon", "event"), [(2.0, Event.MINIMUM), (1.0, Event.HARDER)])
+@pytest.mark.parametrize(("horizon", "event"), [(2.0, Event.MINIMUM), (1.0, Event.REFINE)])
 def test_the_cost_beyond_the_horizon_goes_into_the_bound_or_lengthens_it(horizon, event):
     lab = Lab(first_order, [1], initial_states=[1.0])
     claim, lab.search.continuation.horizon.tail = claim_at(lab, [1], horizon=horizon), 1.0
     found = lab(
-        checks.costs_little_later_on(lab.oracle, lab.search, claim._replace(fresh=claim.here))
+        checks.costs_little_later_on(
+            lab.oracle, lab.search, claim._replace(validation=claim.incumbent)
+        )
     )
     assert found.event is event
     assert found.horizon > 1 or found.bound == pytest.approx(1e-4 + np.exp(-8), rel=0.01)

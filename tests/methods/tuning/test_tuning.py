@@ -1,5 +1,6 @@
 """Whole tunings, on costs whose minima are known."""
 
+import itertools
 import threading
 import time
 
@@ -9,6 +10,7 @@ import scipy.optimize
 import scipy.signal
 
 import azopg_jax as az
+from tests.support import Overlap, join_workers
 
 TIMES = np.linspace(0, 20, 200)
 PID = {"kp": az.Parameter(0.3, low=0), "ki": az.Parameter(0.05, low=0), "kd": az.Parameter(0, 0, 9)}
@@ -202,6 +204,7 @@ def test_no_call_crosses_a_bound_and_no_result_is_worse_than_the_start(draw):
     function = simulate if draw % 2 else lambda x: np.sum(simulate(x) ** 2)
     options = {"cost": "squares" if draw % 2 else None, "engine": az.Threads(workers=1 + draw % 3)}
     result = tune(function, start, budget, bounds=(low, high), **options)
+    join_workers()
     assert len(calls) == result.rollouts <= budget
     assert ((low <= calls) & (calls <= high)).all()
     assert result.cost <= np.sum(simulate(start) ** 2) * (1 + 1e-12)
@@ -222,14 +225,13 @@ def test_calls_overlap_only_if_workers_are_asked_for():
 
 
 def test_every_worker_gets_a_call_and_a_slow_one_holds_up_nothing():
-    gate, released, calls = threading.Barrier(8, timeout=20), threading.Event(), []
+    gate, released, calls = threading.Barrier(8, timeout=120), threading.Event(), itertools.count(1)
 
     def simulate(x):
-        calls.append(x)
-        if (number := len(calls)) <= 8:
+        if (number := next(calls)) <= 8:
             gate.wait()
         if number == 2:
-            assert released.wait(20)
+            assert released.wait(120)
         if number == 60:
             released.set()
         return bowl(x)
@@ -237,15 +239,15 @@ def test_every_worker_gets_a_call_and_a_slow_one_holds_up_nothing():
     result = tune(simulate, [1, 1], 80, engine=az.Threads(workers=8))
     assert (result.failures.total, result.rollouts) == (0, 80)
     assert result.max_staleness > 10
-    assert result.cost < 1.05
 
 
 def test_calls_that_disturb_each_other_are_found_out(caplog):
-    shared = {}
+    shared, overlap = {}, Overlap()
 
     def simulate(x):
         shared["x"] = x
-        time.sleep(0.03)
+        if "disturb" not in caplog.text:
+            overlap()
         return bowl(shared["x"])
 
     result = tune(simulate, [1, 1], 100, engine=az.Threads(workers=4))

@@ -40,7 +40,8 @@ class Designs:
             if token.text in _KNOWN and tokens[at + 1].text == "("
         ]
         for at in starts[:_MOST_IN_A_STATEMENT]:
-            name, arguments = tokens[at].text, _arguments(tokens[at + 2 :])
+            name = tokens[at].text
+            arguments = _arguments(tokens[at + 2 :])
             call = f"line {tokens[at].line}'s {name}"
             if name in _DISCRETE or _has_sample_time(name, arguments):
                 self._sampled.setdefault(arguments[0].removesuffix("'").removesuffix("."), call)

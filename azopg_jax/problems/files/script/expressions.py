@@ -22,7 +22,9 @@ class Expression:
     def __init__(
         self, tokens: list[Token], look_up: Callable[[str], Matrix | None], arithmetic: Arithmetic
     ) -> None:
-        self._tokens, self._look_up, self._arithmetic = [*tokens, _END, _END], look_up, arithmetic
+        self._tokens = [*tokens, _END, _END]
+        self._look_up = look_up
+        self._arithmetic = arithmetic
         self._at = 0
         self._brackets: list[str] = []
         self._ends: list[int] = []
@@ -45,9 +47,11 @@ class Expression:
         ):  # One index runs down the columns. It is not allowed to grow.
             indices = list(np.unravel_index(indices[0], old.shape, order="F"))
             fits = part.size in (1, len(indices[0]))
-            part, place = part.ravel("F") if fits else part, tuple(indices)
+            part = part.ravel("F") if fits else part
+            place = tuple(indices)
         else:
-            shape, place = tuple(map(len, indices)), np.ix_(*indices)
+            shape = tuple(map(len, indices))
+            place = np.ix_(*indices)
             part = part.reshape(shape) if 1 in shape and part.size > 1 in part.shape else part
             fits = part.size == 1 or part.shape == shape
         if not fits or not all(map(len, indices)):
@@ -93,7 +97,8 @@ class Expression:
         return self._arithmetic.operate("*", scalar(-1), operand()) if negative else operand()
 
     def _power(self) -> Matrix:
-        value, signed = self._primary(), False
+        value = self._primary()
+        signed = False
         while sign := self._take("^", ".^", "'", ".'"):
             if signed:
                 raise Unknown("MATLAB and Octave may group a^-b^c differently")
@@ -127,7 +132,8 @@ class Expression:
         while self._tokens[self._at].text == "." and self._tokens[self._at + 1].kind == "name":
             name += f".{self._tokens[self._at + 1].text}"
             self._at += 2
-        value, called = self._look_up(name), not self._starts_entry() and self._take("(")
+        value = self._look_up(name)
+        called = not self._starts_entry() and self._take("(")
         if value is None and name in (*_IMAGINARY, "complex"):
             raise Unknown(f"{name} makes it complex")
         if value is None:
@@ -163,9 +169,11 @@ class Expression:
         return [whole(part) - 1 for part in found]
 
     def _has_comma(self) -> bool:
-        depth, at = 0, self._at
+        depth = 0
+        at = self._at
         while depth >= 0 and (text := self._tokens[at].text) and (depth or text != ","):
-            depth, at = depth + (text in ("(", "[")) - (text in (")", "]")), at + 1
+            depth = depth + (text in ("(", "[")) - (text in (")", "]"))
+            at = at + 1
         return depth == 0
 
     def _listed(self, item: Callable[[int], Matrix]) -> list[Matrix]:

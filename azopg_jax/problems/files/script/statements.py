@@ -63,10 +63,13 @@ class _Workspace:
         # These two spare each statement a search through all the variables.
         self._known: set[str] = set()
         self._fields: dict[str, set[str]] = collections.defaultdict(set)
-        self._arithmetic, self._designs = Arithmetic(), Designs()
+        self._arithmetic = Arithmetic()
+        self._designs = Designs()
         self._blocks: list[str] = []
-        self._may_have_returned = self._may_have_loaded = False
-        self._number = self._line = 0
+        self._may_have_returned = False
+        self._may_have_loaded = False
+        self._number = 0
+        self._line = 0
 
     def variables(self) -> Variables:
         plant = [self._values[name].made_from for name in _PLANT if name in self._values]
@@ -81,7 +84,9 @@ class _Workspace:
 
     def follow(self, number: int, tokens: list[Token]) -> bool:
         """Take in one statement. False once the script has ended."""
-        self._number, self._line, word = number, tokens[0].line, tokens[0].text
+        self._number = number
+        self._line = tokens[0].line
+        word = tokens[0].text
         if len(self._values) > MAX_VARIABLES:
             raise InputError("It has too many variables to be a plant. Keep only the matrices.")
         if word == "function" and number == 0:  # A function file, whose body is read as a script.
@@ -113,7 +118,8 @@ class _Workspace:
         equals = _assignments(tokens)
         if len(equals) != 1 or texts[equals[0]] != "=" or not _SIDE_EFFECTS.isdisjoint(texts):
             return False
-        target, source = tokens[: equals[0]], tokens[equals[0] + 1 :]
+        target = tokens[: equals[0]]
+        source = tokens[equals[0] + 1 :]
         # As in [n, m] = size(B).
         if equals == [5] and texts[:1] + texts[2:7:2] == ["[", ",", "]", "size"]:
             matrix = self._value_of(source, "").matrix
@@ -165,14 +171,17 @@ class _Workspace:
         texts = [token.text for token in tokens]
         names = [token.text for token in tokens if token.kind == "name"]
         known = set(filter(self._holds, names))
-        equals, changed, everything = _assignments(tokens), set(), False
+        equals = _assignments(tokens)
+        changed = set()
+        everything = False
         lone = bool(names) and texts[1:] in ([], ["(", ")"]) and not header
         if _CHANGES_ANYTHING.intersection(names) - known or (
             lone and names[0] not in known | _NOT_A_SCRIPT | {"return"}
         ):
             # With a left-hand side, as in data = load(…), loading changes nothing else.
             if not (equals and _CHANGES_ANYTHING.intersection(names) == {"load"}):
-                everything = self._may_have_loaded = True
+                everything = True
+                self._may_have_loaded = True
         elif names and names[0] in ("clear", "clearvars"):
             everything = True
         elif texts[:1] in (["syms"], ["global"]) or _STEPS.intersection(texts):
@@ -232,7 +241,8 @@ def _split_target(tokens: list[Token]) -> tuple[str, list[Token]]:
     if len(tokens) == 1:
         return tokens[0].text if tokens[0].kind == "name" else "", []
     end = next((at for at, token in enumerate(tokens) if token.text == "("), len(tokens))
-    names, dots = tokens[:end:2], tokens[1:end:2]
+    names = tokens[:end:2]
+    dots = tokens[1:end:2]
     plain = all(t.kind == "name" for t in names) and all(t.text == "." for t in dots)
     plain &= len(dots) <= _DEEPEST_FIELD
     return "".join(t.text for t in tokens[:end]) if plain and end % 2 else "", tokens[end:]
@@ -240,9 +250,11 @@ def _split_target(tokens: list[Token]) -> tuple[str, list[Token]]:
 
 def _targets(tokens: list[Token], equals: int) -> set[str]:
     """The variables that the assignment at that place could set."""
-    names, depth = set(), 0
+    names = set()
+    depth = 0
     for at in range(equals - 1, -1, -1):
-        text, field = tokens[at].text, at > 0 and tokens[at - 1].text == "."
+        text = tokens[at].text
+        field = at > 0 and tokens[at - 1].text == "."
         depth += (text in (")", "}")) - (text in ("(", "{"))
         if depth == 0 and tokens[at].kind == "name" and not field:
             names.add(text)

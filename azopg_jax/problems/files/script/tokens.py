@@ -15,7 +15,8 @@ _TOKEN = re.compile(
     re.VERBOSE | re.ASCII,
 )
 _STRING = re.compile(r"""(?P<string>'([^'\n]|'')*'?|"([^"\n]|"")*"?)""")
-OPENING, CLOSING = ("(", "[", "{"), (")", "]", "}")
+OPENING = ("(", "[", "{")
+CLOSING = (")", "]", "}")
 _MATES = dict(zip(OPENING, CLOSING, strict=True))
 
 
@@ -31,19 +32,25 @@ def statements(text: str) -> Iterator[list[Token]]:
     text = _without_block_comments(text) + "\n"
     tokens: list[Token] = []
     brackets: list[Token] = []
-    position, line, spaced = 0, 1, False
+    position = 0
+    line = 1
+    spaced = False
     while found := _TOKEN.match(text, position):
         kind = found.lastgroup or ""
-        word, spaced = found[kind], spaced or found.start(kind) > position
+        word = found[kind]
+        spaced = spaced or found.start(kind) > position
         if kind == "quote":
             in_list = bool(brackets) and brackets[-1].text != "("
             if word == '"' or not _transposes(tokens, spaced, in_list):
                 found = _STRING.match(text, found.start(kind)) or found
-                kind, word = "string", found[0]
+                kind = "string"
+                word = found[0]
             else:
                 kind = "sign"
-        token, position = Token(kind, word, line, spaced), found.end()
-        line, spaced = line + (word[-1] == "\n"), kind == "space"
+        token = Token(kind, word, line, spaced)
+        position = found.end()
+        line = line + (word[-1] == "\n")
+        spaced = kind == "space"
         if spaced or (word == "\n" and brackets and brackets[-1].text == "("):
             continue
         if word in OPENING:
@@ -66,7 +73,8 @@ def outermost(tokens: list[Token], *signs: str, closing: bool = False) -> list[i
 
     With `closing`, that bracket's place comes last.
     """
-    places, depth = list[int](), 0
+    places = list[int]()
+    depth = 0
     for place, token in enumerate(tokens):
         depth += (token.text in OPENING) - (token.text in CLOSING)
         if depth < 0:
@@ -84,7 +92,8 @@ def _transposes(tokens: list[Token], spaced: bool, in_list: bool) -> bool:
 
 
 def _without_block_comments(text: str) -> str:
-    lines, depth = [], 0
+    lines = []
+    depth = 0
     for line in text.split("\n"):
         depth += line.strip() in ("%{", "#{")
         lines.append("%" if depth else line)

@@ -1,0 +1,224 @@
+"""The tuner's constants, with their reasons.
+
+Distances are in the coordinates of `Scales`, where a step of one changes a parameter by a fair
+factor. Reductions are shares of the cost. A pair (a, b) of counts stands for a + b·d trials.
+"""
+
+# The trust region
+
+INITIAL_RADIUS = 1.0
+RESTART_RADIUS = 0.3
+MAX_RADIUS = 3.0
+"""At the guess; round a point that another stage has found; and at most."""
+MIN_RADIUS = 1e-7
+"""Below it, a surrogate has nothing more to give."""
+NOISY_RADIUS = 0.1
+"""Random noise would hide a shorter step."""
+FALLBACK_RADIUS = 1e-3
+"""Beside the fallback search, a smaller region would only repeat its work."""
+MAX_ASPECT = 3.0
+"""The region is at most this many times longer or shorter in one direction than on average."""
+SHRINKAGE = 0.5
+COST_GROWTH = 1.5
+SIGNAL_GROWTH = 2.0
+"""Factors on the radius. A surrogate of the signals is the more exact, so earns trust sooner."""
+GOOD_RATIO = 0.5
+POOR_RATIO = 0.1
+"""Of the actual reduction to the predicted: one that grows the radius, and one that shrinks it."""
+COST_FAILURES = (2.0, 0.5)
+"""The failed steps that shrink it on a surrogate of the cost, which needs some just to learn."""
+SNAP = 3e-3
+"""A solver stops just short of a bound, so a step within this share of the radius is put on it."""
+SIDESTEP = 0.1
+"""In radii, from a point that has been tried."""
+
+# The stages
+
+NOTABLE_REDUCTION = 0.01
+"""One that is worth beginning again for."""
+FIRST_PATIENCE = (3, 2)
+"""The trials without progress before the first global search. A short budget must not polish."""
+SIGNAL_PATIENCE = (8, 2)
+COST_PATIENCE = (10, 4)
+"""The same afterwards, on each surrogate."""
+PATIENCE_PER_WORKER = 2
+"""Trials that were proposed side by side could not learn from each other."""
+GLOBAL_TRIALS = (4, 18)
+MAX_GLOBAL_DIMENSION = 8
+"""The trials of the first global search and of the second, times d + 2 up to that limit."""
+MAX_CHECKS = 4
+"""A surrogate of the signals that has failed so many is given up."""
+MAX_FALLBACKS = 8
+"""How often the fallback search may begin again, with a heavier penalty or from a better point."""
+TIE = 1e-6
+"""A share of the tolerance, by which the fallback's result may be worse than the best trial."""
+
+# The initial design
+
+DESIGN_RADII = (1, 2, 3)
+OUTWARD_BIAS = 0.7
+"""Of the random trials; and the share by which they lean to larger gains, as guesses are timid."""
+WIDENING = 0.15
+"""With each trial that fails, while none has worked, they reach this many radii further."""
+PROBED = (0.3, 2.5)
+"""An axis has been probed once a trial lies between so many radii along it."""
+TOO_SMALL_A_CHANGE = 1e-2
+TOO_LARGE_A_CHANGE = 10.0
+RESCALING = 30.0
+MAX_RESCALINGS = 4
+"""A probe from zero that changes the cost by those shares was in the wrong units. Its scale then
+changes by that factor, at most so many times."""
+
+# The ranking
+
+CONSTRAINT_SCALE_TRIALS = 3
+"""The sizes of the constraints are taken from the first so many trials for each parameter."""
+ZERO_COST = 1e-9
+FAIR_STEP = 0.3
+"""A cost is zero at that share of the cost of any trial that is this far away."""
+LENIENCE = 0.2
+"""What a violation costs a step, as a share of the cost, when the trust region is resized."""
+PENALTY_MARGIN = 2.0
+"""The penalty is this many times the most that any violation has been seen to save."""
+
+# The Gaussian process
+
+FIT_ITERATIONS = 8
+"""A fit begins from the last one, so these are enough."""
+LENGTH_SCALE_PRIOR = 0.7
+MEAN_LENGTH_SCALE_PRIOR = 1.0
+SHEAR_PRIOR = 0.5
+NOISE_PRIOR = 4.0
+"""Standard deviations, on logs but for the shear."""
+DEFAULT_NOISE = 1e-5
+MIN_NOISE = 1e-10
+"""As shares of the signal variance."""
+LENGTH_SCALE_RANGE = 300
+MAX_SHEAR = 3
+"""Bounds for the fit, which keep the kernel matrix well conditioned."""
+FAR_TOO_SHORT = 20.0
+"""With length scales so much shorter than expected, nothing correlates, and a fit is stuck."""
+BIAS_VARIANCE = 1.0
+"""Of the unknown constant."""
+
+# The surrogate of the cost
+
+COST_TRAINING_SET = (20, 5)
+MAX_COST_TRAINING_SET = 160
+"""The nearest trials. The fit takes of the order of their cube."""
+COST_LENGTH_SCALE = 2.0
+"""The one to expect, in spreads of those trials."""
+WARP_CEILING = 3.0
+"""The warped costs flatten out at this many times their median, so an outlier bends nothing."""
+MIN_WARP_UNIT = 0.1
+"""A best cost near zero is no unit for the rest, so this share of their median excess is."""
+PARALLEL_RADII = (1, 2, 0.5)
+KAPPA = 1.0
+"""Factors on the radius, for workers that propose side by side; and the κ of the acquisition."""
+CANDIDATES = 100
+CANDIDATE_SCALES = (0.1, 0.3, 1)
+ACQUISITION_ITERATIONS = 20
+"""Random points, in those shares of the region, of which L-BFGS-B polishes the best."""
+
+# The surrogate of the signals
+
+SIGNAL_TRAINING_SET = (6, 4)
+SIGNAL_LENGTH_SCALE = 15.0
+"""As above. Signals are nearly linear in the parameters, so it is long."""
+OUTLIER_RATE = 3.0
+OUTLIER_VARIANCE = 0.1
+MAX_OUTLIER_RATIO = 10.0
+"""Signals that change that many times faster than most, as an unstable loop's do, are scaled down
+and given noise, which grows with the square of the excess up to this limit."""
+BACK_OFF = 0.1
+"""A step keeps this many standard deviations inside each constraint."""
+STEP_SHARE = 0.3
+STEP_RADII = (1, 2, 0.5, 4, 0.25)
+DISTINCT_STEPS = 0.2
+"""Of many workers, that share makes steps, at those factors on the radius, if they differ by this
+share. The rest probe."""
+PROBE_RADIUS = 0.5
+"""In radii."""
+POISED_WITHIN = 2.0
+MIN_POISEDNESS = 0.3
+"""The trials within so many radii must spread this much in every direction, or a probe is due."""
+
+# The subproblem
+
+SUBPROBLEM_SAMPLES = 16
+SLSQP_ITERATIONS = 15
+DIFFERENCE_STEP = 1e-4
+"""As a share of the box."""
+THOROUGH_FACTOR = 4
+CMA_GENERATIONS = 60
+CMA_SIGMA = 0.03
+"""A thorough solve has that many times the iterations, and then runs CMA-ES from this share of the
+box, for kinks and stairs."""
+INSIDE = 1e-6
+"""The solver meets a constraint only to round-off, so it aims this far inside."""
+NEARLY_VIOLATED = 0.05
+"""While some constraint is violated, those this near to it are pushed away from too."""
+MAX_VALUE = 1e6
+"""In the units of each value. It stands for one that is infinite or unknown."""
+
+# The global search
+
+BASIN_SHARE = 0.6
+BASIN_SEPARATION = 0.7
+"""That share of the trials are local steps from the best point of another basin, which is a trial
+with no better one within this distance."""
+MAX_RANKED = 500
+"""The best trials, among which basins are looked for."""
+BASIN_TRIALS = (2, 1)
+BASIN_RADIUS = 0.6
+BASIN_SHRINKAGE = 0.8
+"""A basin is given up after so many later trials near it, each within a smaller radius."""
+MIN_SEPARATION = 0.5
+MAX_GLOBAL_TRAINING_SET = 100
+"""The least distance between the trials that the global surrogate knows, and their number."""
+GLOBAL_LENGTH_SCALE = 2.0
+GLOBAL_NOISE = 1e-3
+GLOBAL_KAPPAS = (0.5, 1.0, 2.0)
+"""It has too few trials to be fitted, so these are fixed, and κ is drawn."""
+BOUNDED_RANGE = 6.0
+UNBOUNDED_RANGE = 3.0
+"""How far it goes from the best trial. A bound is the user's word that the range is plausible."""
+LOCAL_DISTANCE = 0.7
+"""From the best trial. Within it, the local surrogate is left to search."""
+PARENTS = 8
+"""The best trials, near which candidates are drawn."""
+
+# The stencil that checks the surrogate of the signals
+
+STENCIL_RADIUS = 0.2
+INNER_STENCIL_RADIUS = 0.02
+"""The surrogate is asked for better points within the one, and given slopes at the other."""
+NEGLIGIBLE_SHARE = 0.2
+"""Of the tolerance: what it may still predict, when there is taken to be nothing to gain."""
+FAR_PROBES = (-8.0, -3.0, 2.0, 4.0, 7.0, 11.0)
+"""Along an axis that seems to do nothing, since its scale may be far off."""
+MAX_NONLINEARITY = 0.3
+"""Smooth signals lie nearer than this share of their change to a line through the inner pair."""
+
+# Repeats, failures and storage
+
+NOISE_PATIENCE = (6, 1)
+"""The trials without progress that could be the noise's doing, so that a repeat is due."""
+REPEAT_SHARE = 0.1
+MAX_REPEATS = 32
+MIN_REPEATS_FOR_AN_ERROR = 4
+"""Of the budget, and in all, to measure a noisy cost at the end."""
+ROUND_OFF = 1e-9
+"""Two values that differ by a smaller share are the same."""
+MAX_TRIES = 3
+RETRIES_IN_VAIN = 3
+"""Once this many more retries have failed than worked, errors are laid to the parameters."""
+MAX_SIMULATOR_ERRORS = 12
+MAX_COST_ERRORS = 3
+MAX_INFINITE_TRIALS = 300
+"""The run ends if the simulator has raised, the user's cost has raised, or the plant has fallen
+over, in all of so many trials."""
+MAX_STORED_NUMBERS = 2**20
+MIN_STORED_TRIALS = 4
+"""Each checkpoint holds the signals, so beyond that many those of the least use are let go, down to
+this many trials for each parameter."""

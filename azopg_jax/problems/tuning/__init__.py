@@ -1,0 +1,1 @@
+"""A `Tuning`: its parameters, and the table and figures that it adds to a run's folder."""
