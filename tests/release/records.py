@@ -84,7 +84,9 @@ def wide_environment():
 def model_based():
     """Round-off does not grow in these, so their record holds on any processor."""
     yield "paper", SMALL, {"method": PAPER, "stop": updates(30)}
-    yield "paper, exact", SMALL, {"method": PAPER, "rollout": "exact"}
+    # A callback makes the engine wait, so every update's gap is measured on a busy machine too.
+    in_step = {"callback": lambda now: None}
+    yield "paper, exact", SMALL, {"method": PAPER, "rollout": "exact"} | in_step
     options = {"method": PAPER, "rollout": "exact", "stop": updates(30)}
     yield "paper, Adam", SMALL, options | {"optimizer": "adam"}
     yield "paper, virtual clock", SMALL, options | {"engine": az.Simulated(workers=5)}
