@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 export PATH := $(abspath $(BIN)):$(PATH)
 
-.PHONY: run test lint plants paper bench kills pendulum workers costs loops tuning episodes
+.PHONY: run test lint plants paper bench kills pendulum workers costs loops tuning episodes truth
 
 run: $(VENV)/core.installed
 	$(BIN)/azopg $(ARGS)
@@ -36,7 +36,7 @@ kills: $(VENV)/dev.installed
 	$(BIN)/python -m experiments.kills $(ARGS)
 	$(BIN)/python -m experiments.kills_simulator $(ARGS)
 
-bench episodes loops pendulum: $(VENV)/dev.installed
+bench episodes loops pendulum truth: $(VENV)/dev.installed
 	$(BIN)/python -m experiments.$@ $(ARGS)
 
 $(BIN)/python:

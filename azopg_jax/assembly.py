@@ -66,7 +66,9 @@ class Rig:
         self.problem = problem
         self.initial_states = InitialStates(problem.starts, problem.n, problem.covariance)
         self.model = problem.model if settings.method.over_all_time else None
-        self.runtime = Runtime(settings.precision, settings.device, local_rank)
+        # The first array on a GPU claims most of its memory, and a simulator has no use for one.
+        usual_device = None if PlantTrait.COMPILED in problem.traits else "cpu"
+        self.runtime = Runtime(settings.precision, settings.device or usual_device, local_rank)
         self.user_settings = UserSettings()
         self._close: Callable[[], None] | None = None
         self.make_rollouts = functools.partial(problem.rollouts, settings.rollout)

@@ -148,8 +148,7 @@ def replay(
         optimizer: The run's, if it was one of your own.
     """
     problem = as_problem(problem)
-    pieces = result.record._pieces
-    if not result.replayable or (result.estimates.used and not len(pieces)):
+    if not result.replayable or (result.estimates.used and not len(result.record._pieces)):
         raise InputError(
             "This result cannot be replayed: its settings changed when it was resumed, it began "
             "again from its gain, or it has no record, as from a sweep or a folder without its "
@@ -158,16 +157,32 @@ def replay(
     settings = _stored_settings(problem, result.settings | {"device": None}, optimizer=optimizer)
     rig = Rig(problem, settings)
     with rig.active():
-        assembly = Assembly(rig, settings, result.settings["engine"]["workers"])
-        _check_made_by_this_search(result, assembly)
-        gains: list[np.ndarray] = []
-        recorded = result.history.measured_cost
-        for state in replaying.states(
-            assembly.assignment, assembly.first_state, pieces, result.updates
-        ):
-            parameters, cost, _ = assembly.method.report(state)
-            _check_replayed(cost, recorded[len(gains)], len(gains))
-            gains.append(problem.as_gains(parameters))
+        workers = result.settings.get("workers_asked", result.settings["engine"]["workers"])
+        assembly = Assembly(rig, settings, workers)
+        version = result.versions["azopg-jax"]
+        from_costs = bool(problem.terms) or assembly.method.examines
+        from_costs &= assembly.method.safeguarded
+        if from_costs and version.startswith(("0.1.", "0.2.")):
+            raise _replaced(version)
+        try:
+            return _replayed_gains(assembly, result)
+        except InputError:  # Version 0.3 took the same steps, but only up to a point.
+            if from_costs and version.startswith("0.3."):
+                raise _replaced(version) from None
+            raise
+
+
+def _replayed_gains(assembly: Assembly, result: Result) -> Float[np.ndarray, "gains m p"]:
+    problem = assembly.problem
+    gains: list[np.ndarray] = []
+    recorded = result.history.measured_cost
+    pieces = result.record._pieces
+    for state in replaying.states(
+        assembly.assignment, assembly.first_state, pieces, result.updates
+    ):
+        parameters, cost, _ = assembly.method.report(state)
+        _check_replayed(cost, recorded[len(gains)], len(gains))
+        gains.append(problem.as_gains(parameters))
     gains = list(problem.split(np.stack(gains))[0])
     if assembly.method.safeguarded and np.isnan(recorded).all():
         nearest = min(gains[::-1], key=lambda gain: np.abs(gain - result.gain).sum())
@@ -175,15 +190,12 @@ def replay(
     return np.stack(gains)
 
 
-def _check_made_by_this_search(result: Result, assembly: Assembly) -> None:
-    version = result.versions["azopg-jax"]
-    from_costs = assembly.method.safeguarded and assembly.method.examines
-    if from_costs and version.startswith(("0.1.", "0.2.")):
-        raise InputError(
-            f"This run learned from costs alone under version {version}, whose search has been "
-            "replaced, so only the version that made it can replay it. Its result and history are "
-            "unaffected, and it resumes from its gain."
-        )
+def _replaced(version: str) -> InputError:
+    return InputError(
+        f"This run learned from costs alone under version {version}, whose search has been "
+        "replaced, so only the version that made it can replay it. Its result and history are "
+        "unaffected, and it can be resumed."
+    )
 
 
 def _check_replayed(found: float, recorded: float, update: int) -> None:

@@ -52,8 +52,8 @@ class Work(NamedTuple):
         )
 
 
-WITHOUT_BOUND = 1e9
-"""A cost that reaches this many times the first is taken to have run away."""
+PLUNGE = 1e9
+"""A cost that falls to minus this many times the first is followed, to see if it has a bound."""
 RUNAWAY = Ending(
     "diverged",
     "The cost falls without bound, so the initial gain is kept. If the simulator returns a "
@@ -70,6 +70,10 @@ DISTURBED = (
     "beside a second call. So the run begins again, one call at a time. To use more "
     "workers, give each call its own objects, random generator and files. For objects and "
     "generators, engine=processes does that."
+)
+IN_TURN = (
+    "The simulator's calls disturbed each other, or its workers differ, so the run went on with "
+    "one call at a time."
 )
 
 

@@ -109,7 +109,8 @@ def test_kernels_export_for_cuda_with_no_host_callback(problem, as_on_a_gpu):
         if problem.integrated:
             function, arguments = kernel.costs, (gains, states, 1.0)
         else:
-            function, arguments = functools.partial(kernel.outcomes, observations=0), (gains, seeds)
+            function = functools.partial(kernel.outcomes, observations=0, most_steps=jnp.array(99))
+            arguments = gains, seeds
         module = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
     assert not kernel.fused
     assert "stablehlo.while" in module

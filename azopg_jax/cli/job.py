@@ -1,5 +1,6 @@
 """One run of the command: the same objects that a researcher builds in Python."""
 
+import contextlib
 from pathlib import Path
 
 from hydra.core.hydra_config import HydraConfig
@@ -16,8 +17,10 @@ from azopg_jax.runs import archive, plot_process
 
 def run_job(settings: DictConfig, folder: Path, quiet: bool, started: float | None) -> int:
     values = config.plain(settings)
-    home = Path.cwd()
-    keywords = options.keywords(values)
+    # Relative paths start where the command was typed, even if Hydra has changed the directory.
+    home = Path(HydraConfig.get().runtime.cwd)
+    with contextlib.chdir(home):
+        keywords = options.keywords(values)
     plant = values["plant"]
     resuming = values["resume"] is not None
     if resuming:
@@ -28,7 +31,7 @@ def run_job(settings: DictConfig, folder: Path, quiet: bool, started: float | No
 
     if started and values["plots"] and usable_cores() > 1 and values["engine"]["name"] != "mpi":
         plot_process.start()
-    with keywords["engine"].setting_up():
+    with keywords["engine"].setting_up(), contextlib.chdir(home):
         problem = build_plant(plant) if plant else None
     if problem and not problem.integrated and keywords["rollout"] == Diffrax():
         keywords["rollout"] = None  # Hydra always composes one.

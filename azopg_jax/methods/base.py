@@ -171,6 +171,8 @@ class Conclusion(NamedTuple):
     error: float = math.nan
     """The standard error of the cost."""
     constraints: dict[str, float] | None = None
+    idle: tuple[int, ...] = ()
+    """The parameters that were seen to have no effect, and are at their initial values."""
 
 
 class Past(NamedTuple):

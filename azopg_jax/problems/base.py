@@ -88,6 +88,11 @@ class Problem(abc.ABC):
         return None
 
     @property
+    def remark(self) -> str:
+        """A sentence that a result needs, to be read rightly."""
+        return ""
+
+    @property
     def weights(self) -> CostWeights | None:
         return None
 
@@ -144,6 +149,11 @@ class QuadraticProblem(Problem):
     Q: Matrix
     R: Matrix
     N: Matrix
+
+    @property
+    def remark(self) -> str:
+        """A sentence that a result needs, to be read rightly."""
+        return ""
 
     @property
     def weights(self) -> CostWeights:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 from jaxtyping import Float
 
-from azopg_jax.errors import InputError
+from azopg_jax.errors import InputError, log
 from azopg_jax.methods.base import Gain
 from azopg_jax.problems.matrices import MatrixLike, show
 
@@ -35,6 +35,7 @@ def as_bounds(bounds: object, gain: Gain, pattern: np.ndarray | None) -> Bounds 
             "leaves it no room. Give (low, high), and hold an entry fixed with `pattern`."
         )
     check_within(both, gain, "The initial gain")
+    warn_if_ambiguous(bounds, gain.ravel())
     return both if np.isfinite(both).any() else None
 
 
@@ -50,6 +51,22 @@ def as_pair(bounds: object, shape: tuple[int, ...]) -> Float[np.ndarray, "2 ..."
             "array of the gain's shape. A list of (low, high) pairs becomes that with zip(*pairs)."
         )
     return np.stack([_side(side, bound, shape) for side, bound in enumerate(bounds)])
+
+
+def warn_if_ambiguous(bounds: object, guess: Float[np.ndarray, " size"]) -> None:
+    """For two entries, SciPy's list of (low, high) pairs has the same shape as (lows, highs)."""
+    table = real_numbers(bounds, np.nan) if isinstance(bounds, tuple | list | np.ndarray) else None
+    if table is None or table.shape != (2, 2) or len(guess) != 2:
+        return
+    meant = np.where(np.isnan(table), [[-np.inf], [np.inf]], table).T
+    pairs = np.where(np.isnan(table), [-np.inf, np.inf], table)
+    low, high = pairs.T
+    if ((low <= guess) & (guess <= high) & (low < high)).all() and (pairs != meant).any():
+        log.warning(
+            "bounds is read as (lows, highs), so the two ranges are %s and %s. If you meant %s and "
+            "%s, as in SciPy, pass tuple(zip(*pairs)).",
+            *(f"[{first:g}, {last:g}]" for first, last in (*meant, *pairs)),
+        )
 
 
 def check_within(bounds: Bounds | None, gain: Gain, name: str) -> None:

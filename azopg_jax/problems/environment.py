@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from azopg_jax.errors import InputError, check_number, describe, import_extra
+from azopg_jax.errors import InputError, check_number, describe, import_extra, log
 from azopg_jax.problems.base import Problem, as_gain
 from azopg_jax.problems.bounds import BoundsLike, as_bounds
 from azopg_jax.problems.matrices import GainLike, Matrix, MatrixLike, as_array, as_matrix
 from azopg_jax.problems.structure import as_pattern
 from azopg_jax.rollouts.episodes.actions import Actions
-from azopg_jax.rollouts.episodes.caller import EpisodeCaller
+from azopg_jax.rollouts.episodes.caller import EpisodeCaller, time_limit
 from azopg_jax.system.references import Reference
 from azopg_jax.traits import PlantTrait
 
@@ -70,7 +70,8 @@ class Environment(Problem):
         self._make: Any = Reference("plant.id", str(id)) if in_a_file else id
         made = self._make if _is_jax(id) else self._first(id)
         self._in_jax = made if _is_jax(made) else None
-        self.n, actions = self._inspect_jax() if _is_jax(made) else self._inspect(made)
+        self._parts, actions = self._inspect_jax() if _is_jax(made) else self._inspect(made)
+        self.n = sum(self._parts.values())
         self.m = len(actions.low)
         self.initial_states = "normal"
         self.action_sizes = actions.sizes
@@ -87,6 +88,13 @@ class Environment(Problem):
                 self.pattern = np.hstack([self.pattern, column])
             if self.bounds is not None:
                 self.bounds = np.dstack([self.bounds, [-np.inf * column, np.inf * column]])
+
+    @property
+    def remark(self) -> str:
+        if len(self._parts) < 2:
+            return ""
+        parts = [f"{name} ({size})" if size > 1 else name for name, size in self._parts.items()]
+        return f"The gain's columns are {', '.join(parts)}."
 
     def rollouts(self, choice: object, runtime: Runtime) -> EpisodeCaller | EpisodeKernel:
         if self._in_jax is None:
@@ -118,22 +126,36 @@ class Environment(Problem):
             self._make = functools.partial(gymnasium.make, made.spec)
         return made
 
-    def _inspect(self, made: Any) -> tuple[int, Actions]:
+    def _inspect(self, made: Any) -> tuple[dict[str, int], Actions]:
         gymnasium = import_extra("gymnasium", "gymnasium", "An Environment")
         try:
             with contextlib.closing(made):
                 actions = made.action_space
-                n = gymnasium.spaces.flatdim(made.observation_space)
+                space = made.observation_space
+                named = space.spaces if isinstance(space, gymnasium.spaces.Dict) else {"": space}
+                parts = {str(name): gymnasium.spaces.flatdim(part) for name, part in named.items()}
+                limit = time_limit(made)
         except Exception as error:
             raise InputError(f"{made!r:.80} is no environment ({describe(error)})") from error
-        return n, Actions.of(actions)
+        self._check_lengthened(limit)
+        return parts, Actions.of(actions)
 
-    def _inspect_jax(self) -> tuple[int, Actions]:
+    def _inspect_jax(self) -> tuple[dict[str, int], Actions]:
         from azopg_jax.rollouts.episodes import interfaces, transitions
 
         self.traits = frozenset({PlantTrait.COMPILED})
         found = interfaces.interface(self._in_jax, self._steps, self._rows)
+        self._check_lengthened(found.wrapper_limit)
         return transitions.observed(found), found.actions
+
+    def _check_lengthened(self, wrapper_limit: int | None) -> None:
+        if self._steps and wrapper_limit and self._steps > wrapper_limit:
+            log.warning(
+                "steps=%d cannot lengthen an episode that a wrapper ends after %d steps. Raise "
+                "the wrapper's own limit, or pass the environment without it.",
+                self._steps,
+                wrapper_limit,
+            )
 
     def _first_offset(self, offset: Any, earlier: np.ndarray | None) -> Matrix | None:
         """`earlier` is that of a result that was given as the initial gain."""

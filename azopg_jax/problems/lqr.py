@@ -111,12 +111,7 @@ class LQR(QuadraticProblem):
                 f"A {type(system).__name__} has no states for a gain to act on. Convert it to "
                 "state-space form, with control.ss(system) or system.to_ss()."
             )
-        own = as_sample_time(getattr(system, "dt", None))
-        if as_sample_time(options.setdefault("dt", own)) != own and system.dt is not True:
-            raise InputError(
-                f"The system has dt={system.dt}, and dt={options['dt']} does not change that. "
-                "Leave it out, and to sample a system use control.c2d or to_discrete."
-            )
+        options["dt"] = _sample_time(system, options.get("dt"))
         outputs = options.get("outputs")
         if outputs is True or (isinstance(outputs, str) and outputs == "C"):
             options["outputs"] = system.C
@@ -159,3 +154,20 @@ class LQR(QuadraticProblem):
         from azopg_jax.rollouts.linear.sampled import SampledKernel
 
         return SampledKernel.of(matrices, runtime, dt=runtime.put(self.dt))
+
+
+def _sample_time(system: Any, given: Any) -> float | None:
+    """The system's own. `given` may state one that the system leaves open."""
+    own = getattr(system, "dt", None)
+    if own is None and any(kind.__name__ == "dlti" for kind in type(system).__mro__):
+        own = True  # SciPy's class says that it is in discrete time.
+    if given is None:
+        return as_sample_time(own)
+    wanted = as_sample_time(given)
+    either_time_base = own is None and hasattr(system, "isdtime")  # As python-control has it.
+    if either_time_base or (own is True and wanted) or wanted == as_sample_time(own):
+        return wanted
+    raise InputError(
+        f"The system has dt={own}, and dt={given} does not change that. "
+        "Leave it out, and to sample a system use control.c2d or to_discrete."
+    )

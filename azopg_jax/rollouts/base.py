@@ -55,9 +55,16 @@ class OutcomeRollouts(Protocol):
     """For a plant that sets its own length, and says more than its cost."""
 
     def outcomes(
-        self, parameters: Float[Any, "batch size"], seeds: Integer[Any, " batch"], observations: int
+        self,
+        parameters: Float[Any, "batch size"],
+        seeds: Integer[Any, " batch"],
+        observations: int,
+        most_steps: Integer[Any, ""],
     ) -> Float[Any, "batch width"]:
-        """Each cost, followed by the constraints of a tuning or by an `Episode`'s statistics."""
+        """Each cost, followed by the constraints of a tuning or by an `Episode`'s statistics.
+
+        An episode is cut short after `most_steps`. One that overflows gives its steps alone.
+        """
 
 
 @pytree

@@ -157,6 +157,7 @@ def _from_format_3(header: Header, arrays: Arrays) -> None:
         arrays["samples.fingerprint"] = arrays.pop("samples.cost")
         states = arrays["samples.state"]
         arrays["samples.case"] = np.zeros(len(states), int)
+        arrays["samples.steps"] = np.zeros(len(states), int)
         if header["problem"] == "Tuning" and len(states):
             arrays["samples.case"] = states[:, 0].astype(int)
             arrays["samples.state"] = states[:, :0]
@@ -168,15 +169,43 @@ def _from_format_3(header: Header, arrays: Arrays) -> None:
     if "state.knees" in arrays:
         _rename(arrays, "state.fallback.search.", _SEARCH)
         _rename(arrays, "state.", _TUNER, but="state.fallback.")
-        arrays["state.region.training_set"] = np.zeros(0, int)
+        _tuner_from_format_3(arrays)
     elif "state.current.here.point" in arrays:
         _rename(arrays, "state.", _SEARCH)
     elif "state.current.centre" in arrays:
         for name in ("state.current.gain", "state.best.gain"):
             arrays[name] = arrays[name].ravel()
         _rename(arrays, "state.", _POPULATION)
+        for run in ("state.current", "state.best"):
+            del arrays[f"{run}.stochastic"]
+            arrays[f"{run}.worst_seeds"] = np.zeros(0, int)
+            arrays[f"{run}.verdict.n_seeds"] = np.array(0)
+            arrays[f"{run}.verdict.idle"] = np.zeros(0, int)
     else:
         _rename(arrays, "state.", _LINEAR)
+    for name in [name for name in arrays if name.endswith(".termination.reason")]:
+        arrays[name.replace("reason", "n_samples")] = np.array(0)
+        arrays[name.replace("reason", "idle")] = np.zeros(0, int)
+
+
+def _tuner_from_format_3(arrays: Arrays) -> None:
+    """It had no final check, and took a seed to do nothing if one other gave the same cost."""
+    seeds = arrays["state.log.seeds"]
+    arrays["state.region.training_set"] = np.zeros(0, int)
+    arrays["state.sample.seed"] = seeds[0] if len(seeds) else np.array(-1)
+    arrays["state.sample.size"] = np.array(1)
+    arrays["state.verdict"] = np.array("")
+    arrays["state.idle"] = np.zeros(0, int)
+    unknown, none, seeded = range(1, 4)
+    cost_surrogate = 3
+    check = 5
+    noise = arrays["state.noise"]
+    if noise == seeded:
+        arrays["state.noise"] = np.array(unknown)
+    if noise in (none, seeded) and arrays["state.progress.stage"] >= check:
+        arrays["state.progress.stage"] = np.array(check if noise == none else cost_surrogate)
+        arrays["state.progress.best_at_last_progress"] = arrays["state.region.centre"]
+        arrays["state.progress.checks"] = np.array(0)
 
 
 def _rename(arrays: Arrays, prefix: str, names: dict[str, str], but: str | tuple[()] = ()) -> None:

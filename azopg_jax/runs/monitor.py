@@ -19,9 +19,10 @@ from azopg_jax.problems.bounds import bounds_reached
 from azopg_jax.runs.journal import Journal
 from azopg_jax.runs.referee import Reading, Referee
 from azopg_jax.runs.result import History, Record, Result
-from azopg_jax.status import Ending
+from azopg_jax.status import IN_TURN, Ending
 
 _PACKAGES = ("azopg-jax", "jax", "jaxlib", "diffrax", "optax", "numpy", "scipy")
+_MOST_NAMED = 8
 
 
 class _Now(NamedTuple):
@@ -120,10 +121,17 @@ class Monitor:
         reading = Reading(self.problem.as_gains(conclusion.parameters), conclusion.cost)
         if self.referee:
             ending, reading = self.referee.conclude(ending, reading.gain, journal)
+        if conclusion.idle:
+            ending = ending.adding(self._naming_idle(conclusion.idle))
         ending = self._reworded(ending, reading, channel)
         terms = self.problem.terms
         gain, offset = self.problem.split(reading.gain)
         history = History.from_table(journal.table())
+        settings = self.settings
+        if channel.in_turn:  # A replay still needs the workers that the run was planned for.
+            engine = settings["engine"]
+            settings = settings | {"workers_asked": engine["workers"]}
+            settings["engine"] = engine | {"workers": 1}
         return Result(
             status=ending.status,
             message=ending.message,
@@ -146,11 +154,21 @@ class Monitor:
             overrun_rollouts=channel.latest.work.rollouts - last.work.rollouts,
             exit_code=ending.exit_code,
             replayable=journal.replayable,
-            settings=self.settings,
+            settings=settings,
             versions=dict(_versions()),
             history=history,
             record=Record(journal.record()),
         )
+
+    def _naming_idle(self, idle: tuple[int, ...]) -> str:
+        columns = self.problem.initial_gain.shape[1]
+        names = [self.problem.entry_name(*divmod(index, columns)) for index in idle]
+        if len(names) == 1:
+            return f"{names[0]} has no effect here, so it keeps its initial value."
+        if len(names) > _MOST_NAMED:
+            names[_MOST_NAMED:] = [f"{len(names) - _MOST_NAMED} more"]
+        listed = f"{', '.join(names[:-1])} and {names[-1]}"
+        return f"{listed} have no effect here, so they keep their initial values."
 
     def _reworded(self, ending: Ending, reading: Reading, channel: Channel) -> Ending:
         """With what only the monitor knows: whether anything was measured, and what was kept."""
@@ -161,8 +179,10 @@ class Monitor:
             ending = channel.ending or ending
         if not channel.rollouts and channel.latest.work.rollouts and ending.status != "interrupted":
             ending = ending.adding("No rollout had come back yet.")
-        if held := bounds_reached(self.problem, reading.gain):
-            ending = ending.adding(held)
+        in_turn = IN_TURN if channel.in_turn else ""
+        for remark in (bounds_reached(self.problem, reading.gain), self.problem.remark, in_turn):
+            if remark:
+                ending = ending.adding(remark)
         said = re.search(r"initial gain(, which)? is kept", ending.message)
         if np.array_equal(reading.gain, self.problem.initial_gain) and not said:
             start = "start" if self.problem.terms else "initial gain"

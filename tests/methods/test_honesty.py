@@ -66,7 +66,7 @@ def test_the_best_gain_measured_is_returned_and_few_calls_are_repeats(calls):
 def test_at_a_budgets_end_the_cost_and_its_error_hold_for_the_horizon_that_is_named(calls):
     plant, misses = az.LQR(-np.eye(3) + np.eye(3, k=1), np.ones(3), 1, 1), 0
     for seed in range(6):
-        ending, gain, cost, error, _ = Lab(simulator(plant).function, [0, 0, 0], seed=seed).learn(
+        ending, gain, cost, error, *_ = Lab(simulator(plant).function, [0, 0, 0], seed=seed).learn(
             calls
         )
         horizon = 1e3 if ending.status == "converged" else stated_horizon(ending)

@@ -72,12 +72,12 @@ def test_a_larger_budget_loses_nothing(tmp_path):
     assert result.cost < 0.102
 
 
-def test_a_run_goes_on_exactly_from_the_midst_of_a_round_of_the_search(tmp_path):
+def test_a_run_goes_on_exactly_from_the_midst_of_the_final_check(tmp_path):
     tuning = az.Tuning(lambda x: 1 + np.sum((x - 2) ** 2), [1, 1])
     az.learn(tuning, output=tmp_path / "whole", plots=False)
     whole = table(tmp_path / "whole")
-    searched = [row["purpose"] for row in whole].index("search")
-    az.learn(tuning, stop=calls(searched + 3), output=tmp_path / "parts", plots=False)
+    checked = [row["purpose"] for row in whole].index("check")
+    az.learn(tuning, stop=calls(checked + 3), output=tmp_path / "parts", plots=False)
     az.resume(tmp_path / "parts", tuning, stop=az.Stop(), plots=False)
     assert table(tmp_path / "parts") == whole
 

@@ -53,6 +53,8 @@ class Channel:
         self.ending: Ending | None = None
         """Once it is set, there are no more updates. The method may still examine its gain."""
         self.conclusion: Conclusion | None = None
+        self.in_turn = False
+        """Whether a simulator's calls were found to disturb each other, and no longer overlap."""
         self.over = False
         """Once it is, no rollout begins. `closed` can be waited for."""
         self.closed = threading.Event()

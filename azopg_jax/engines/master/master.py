@@ -63,8 +63,6 @@ class Master:
         self._audit = start.calls and Audit(start.calls)
         self._repeat: Repeat | None = None
         self._aside: tuple[Repeat, Finished] | None = None
-        self._in_turn = False
-        """Whether calls must not overlap."""
         if start.calls:
             channel.begun = self._ledger.begun
 
@@ -81,7 +79,8 @@ class Master:
                     continue
                 if job := self._next_job(worker):
                     return job
-                overdue = [] if self._in_turn else self._ledger.overdue(self._repeat or self._ask)
+                ask = self._repeat or self._ask
+                overdue = [] if self._channel.in_turn else self._ledger.overdue(ask)
                 for late in overdue:
                     self._write_off(late)  # So that a hung worker holds up nothing.
                 if overdue or self._out_of_rollouts():
@@ -248,7 +247,7 @@ class Master:
         if isinstance(self._ask, Calls):
             results, used = self._pool.take()
             self._sources += used
-            parallelism = 1 if self._in_turn else None
+            parallelism = 1 if self._channel.in_turn else None
             return Arrivals(results, parallelism) if results else _PENDING
         if self._round is not None:
             taped = self._round.finished()
@@ -275,7 +274,7 @@ class Master:
     def _next_job(self, worker: int) -> Job | None:
         if self._audit and self._audit.wanted:
             return self._job_to_audit(self._audit, worker)
-        if (ask := self._ask) is None or (self._in_turn and self._ledger.busy):
+        if (ask := self._ask) is None or (self._channel.in_turn and self._ledger.busy):
             return None
         most = (self._limit - self._ledger.committed) / ask.rollouts_each
         current = self._round
@@ -349,7 +348,7 @@ class Master:
             self._tell(None)
         elif finding is AuditResult.DISTURBED:
             log.warning(DISTURBED)
-            self._in_turn = True
+            self._channel.in_turn = True
             self._restart()
         elif finding is AuditResult.EDITED:
             log.warning(EDITED)

@@ -180,6 +180,7 @@ class VirtualRun:
         }
 
     def _publish(self, update: Update) -> None:
+        self.channel.rollouts = update.work.rollouts
         self.channel.publish(update)
         try:
             ending = self.channel.ending or self._serve(
@@ -211,6 +212,7 @@ class VirtualRun:
             rows, rollouts, _, failures, *_ = self._runner.answer(ask, _TRIALS_AT_ONCE)
             self._unscheduled = self._unscheduled.plus(rollouts, failures)
             self.channel.latest = last._replace(work=last.work.plus(rollouts, failures))
+            self.channel.rollouts = self.channel.latest.work.rollouts
             return rows
 
         return serve(steps, answer)

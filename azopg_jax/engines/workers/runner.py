@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 import math
 import threading
 from collections.abc import Callable, Mapping, Sequence
@@ -197,9 +198,13 @@ class SimulatorRunner(Runner):
         self.call = call
         self._setup = setup
         self._block = max(1, _NUMBERS_AT_ONCE // setup.sampler.size)
-        self._draw = bind(Sampler.draw, setup.sampler)
         self._drawn: dict[int, Draws] = {}
         self._on_host: tuple[Tree, Tree] = None, None
+
+    @functools.cached_property
+    def _draw(self) -> Callable[[Keys], Draws]:
+        """Most methods draw nothing here, and then JAX holds no array."""
+        return bind(Sampler.draw, self._setup.sampler)
 
     def warm_up(self, asks: Sequence[Estimates | Trials], chunk: int) -> None:
         if any(isinstance(ask, Estimates) for ask in asks):

@@ -9,13 +9,14 @@ from collections.abc import Callable
 import numpy as np
 
 from azopg_jax.methods.base import Steps
-from azopg_jax.methods.costs_only import constants, far_probes, tails
+from azopg_jax.methods.costs_only import constants, far_probes, tails, verification
 from azopg_jax.methods.costs_only.events import Event, Finding
 from azopg_jax.methods.costs_only.measurement import Fidelity, Measurement
 from azopg_jax.methods.costs_only.oracle import Oracle
 from azopg_jax.methods.costs_only.samples import UNEXCITED
 from azopg_jax.methods.costs_only.state import Search
 from azopg_jax.methods.shared import statistics
+from azopg_jax.methods.shared.constants import RARE_EVENT_SAMPLES
 
 Check = Callable[[Oracle, Search, Finding], Steps[Finding]]
 
@@ -40,40 +41,16 @@ def no_better_gain_was_measured(oracle: Oracle, search: Search, claim: Finding) 
 
 
 def none_lies_further_off(oracle: Oracle, search: Search, claim: Finding) -> Steps[Finding]:
+    """Friction or a dead zone may hide a better gain behind a ridge."""
     if claim.reason != "smooth" and oracle.max_samples > 1:  # CMA-ES has sampled there.
         return claim
     incumbent = claim.incumbent
-    descent = search.descent
-    continuation = search.continuation
-    tolerance = oracle.tolerance
-    horizon = continuation.horizon
-    better = yield from far_probes.poll(oracle, horizon, incumbent, descent.basis, tolerance)
-    idle = (
-        np.abs(oracle.space.entries(incumbent.point)) < constants.IDLE_GAIN * descent.scales
-    ).all()
-    if not better and (oracle.diagnosis.nonlinear_or_driven or idle):
-        # Friction or a dead zone may hide one.
-        better = yield from continuation.sweep(oracle, incumbent, descent.scales, tolerance)
-    return Finding(Event.STALL, better, "a better gain lies further off") if better else claim
-
-
-def is_no_kink(oracle: Oracle, search: Search, claim: Finding) -> Steps[Finding]:
-    """Many initial states smooth kinks out. From one, as in a step response, they look minimal."""
-    incumbent = claim.incumbent
-    if claim.reason != "smooth" or oracle.max_samples > 1:
+    scales = search.descent.scales
+    idle = (np.abs(oracle.space.entries(incumbent.point)) < constants.IDLE_GAIN * scales).all()
+    if not (oracle.diagnosis.nonlinear_or_driven or idle):
         return claim
-    if abs(incumbent.log_cost - search.evolved_log_cost) < oracle.tolerance:
-        # Where gradients had failed, no curvature bounds the gap.
-        return claim._replace(reason="flat")
-    if oracle.diagnosis.noise <= constants.KINK_SHARE * oracle.tolerance:
-        directions = np.vstack([search.descent.basis.T, -search.descent.basis.T])
-        costs = yield from oracle.near(
-            incumbent, incumbent.point + constants.KINK_RADIUS * directions
-        )
-        rises = incumbent.rises(costs).reshape(2, -1).mean(axis=0)
-        if rises.min() >= constants.KINK_SHARE * constants.KINK_RADIUS**2 / 2:
-            return claim
-    return Finding(Event.ROUGH, incumbent, "it is at a kink")
+    better = yield from search.continuation.sweep(oracle, incumbent, scales, oracle.tolerance)
+    return Finding(Event.STALL, better, "a better gain lies further off") if better else claim
 
 
 def is_on_its_active_bounds(oracle: Oracle, search: Search, claim: Finding) -> Steps[Finding]:
@@ -92,6 +69,15 @@ def is_on_its_active_bounds(oracle: Oracle, search: Search, claim: Finding) -> S
             ):
                 incumbent = on_bound
     return claim._replace(incumbent=incumbent)
+
+
+def has_met_rare_events(oracle: Oracle, search: Search, claim: Finding) -> Steps[Finding]:
+    """However alike the costs of a few seeds are."""
+    enough = min(oracle.max_samples, RARE_EVENT_SAMPLES)
+    if not oracle.info.seeded or claim.incumbent.n_samples >= enough:
+        return claim
+    return Finding(Event.REFINE, claim.incumbent, "the seeds are too few", n_samples=enough)
+    yield
 
 
 def works_from_fresh_states(oracle: Oracle, search: Search, claim: Finding) -> Steps[Finding]:
@@ -156,8 +142,9 @@ def hides_no_mode(oracle: Oracle, search: Search, claim: Finding) -> Steps[Findi
 CHECKS: tuple[Check, ...] = (
     no_better_gain_was_measured,
     none_lies_further_off,
-    is_no_kink,
     is_on_its_active_bounds,
+    verification.passes_the_final_check,
+    has_met_rare_events,
     works_from_fresh_states,
     costs_little_later_on,
     hides_no_mode,

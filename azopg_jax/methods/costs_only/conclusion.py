@@ -4,20 +4,21 @@ import math
 
 import numpy as np
 
-from azopg_jax.methods.base import Conclusion, Points, Steps
+from azopg_jax.methods.base import Conclusion, Points, Steps, Vector
 from azopg_jax.methods.costs_only import checks, constants
 from azopg_jax.methods.costs_only.measurement import Fidelity, Measurement
 from azopg_jax.methods.costs_only.oracle import Oracle
 from azopg_jax.methods.costs_only.state import Search
-from azopg_jax.methods.shared import statistics
+from azopg_jax.methods.shared import endings, statistics
 from azopg_jax.status import Ending
 
 
 def rollouts_wanted(oracle: Oracle, usual: int) -> int:
     """To compare the gain with the initial one."""
+    far = constants.FAR_COMPARISON_CALLS * oracle.chooses_horizon
     if oracle.is_exact(constants.COMPARISON_SAMPLES):
-        return 3 * oracle.max_samples
-    return max(2 * max(oracle.samples.source.group, constants.COMPARISON_SAMPLES), usual)
+        return 3 * oracle.max_samples + far
+    return max(2 * max(oracle.samples.source.group, constants.COMPARISON_SAMPLES) + far, usual)
 
 
 def conclude(oracle: Oracle, search: Search, ending: Ending, allowance: float) -> Steps[Conclusion]:
@@ -26,34 +27,58 @@ def conclude(oracle: Oracle, search: Search, ending: Ending, allowance: float) -
     initial = space.point(oracle.info.initial_parameters)
     fidelity = _final_fidelity(oracle, search)
     points = np.vstack([*_candidates(oracle, search, ending), initial])
+    idle = tuple(termination.idle.tolist())
     made_before = len(oracle.evaluations.made)
     checked = not math.isnan(termination.cost)
-    chosen = yield from _choose(oracle, points, fidelity, allowance, checked)
+    compares_later = oracle.chooses_horizon and not checked
+    kept = constants.FAR_COMPARISON_CALLS if compares_later else 0
+    if allowance < kept + 2:  # The comparison at the usual horizon comes first.
+        kept = 0
+    chosen = yield from _choose(oracle, points, fidelity, allowance - kept, checked)
+    if chosen and kept and (yield from _loses_later(oracle, chosen, initial)):
+        left = allowance - _spent(oracle, made_before)
+        affordable = _affordable(oracle, initial[None], chosen.fidelity, left)
+        if not affordable.n_samples:
+            return Conclusion(ending, oracle.info.initial_parameters)
+        chosen = yield from oracle.at(initial, affordable)
     if chosen is None:
         ending = yield from _stable_or_not(oracle, search, ending, 0)
-        return Conclusion(ending, space.parameters(points[0]), termination.cost, termination.error)
+        cost = termination.cost
+        if oracle.info.seeded:
+            ending = endings.from_fresh_seeds(
+                ending, cost, termination.error, termination.n_samples
+            )
+        return Conclusion(ending, space.parameters(points[0]), cost, termination.error, idle=idle)
     cost, error = oracle.estimate(chosen)
+    n_samples = chosen.n_samples
+    if not np.array_equal(chosen.point, search.incumbent.point):
+        idle = ()
     if np.array_equal(chosen.point, search.incumbent.point) and checked:
         cost = termination.cost
         error = termination.error
+        n_samples = termination.n_samples
     elif ending.status == "converged" and np.array_equal(chosen.point, initial):
         by_chance = 3 * np.nan_to_num(math.hypot(error, termination.error))
         if not cost >= termination.cost - oracle.tolerance * abs(cost) - by_chance:
             message = "It found a local minimum that is worse than the initial gain, which is kept."
             ending = Ending("stopped", message)
-    spent = sum(len(made.costs) for made in oracle.evaluations.made[made_before:])
-    ending = yield from _stable_or_not(oracle, search, ending, allowance - spent)
+    left = allowance - _spent(oracle, made_before)
+    ending = yield from _stable_or_not(oracle, search, ending, left)
     if math.isinf(cost) and ending.status == "stopped":
         ending = ending.adding("The gain fails from some initial states.")
+    elif oracle.info.seeded:
+        ending = endings.from_fresh_seeds(ending, cost, error, n_samples)
     elif math.isfinite(cost) and math.isnan(error):
-        ending = ending.adding(
-            f"Its cost is from only {chosen.n_samples} rollouts, so may be far off."
-        )
+        ending = ending.adding(f"Its cost is from only {n_samples} rollouts, so may be far off.")
     for_all_time = ending.status == "converged" and not search.continuation.horizon.frozen
     if oracle.chooses_horizon and not for_all_time and "up to t" not in ending.message:
         depends = "depends on the horizon, and is" if ending.status == "converged" else "is"
         ending = ending.adding(f"The cost {depends} that up to t = {fidelity.horizon:.6g}.")
-    return Conclusion(ending, space.parameters(chosen.point), cost, error)
+    return Conclusion(ending, space.parameters(chosen.point), cost, error, idle=idle)
+
+
+def _spent(oracle: Oracle, made_before: int) -> int:
+    return sum(len(made.costs) for made in oracle.evaluations.made[made_before:])
 
 
 def _final_fidelity(oracle: Oracle, search: Search) -> Fidelity:
@@ -124,6 +149,15 @@ def _choose(
     else:
         best = statistics.best_of(costs, ends_with_initial=has_initial)
     return Measurement.of(points[best], whole, costs[best])
+
+
+def _loses_later(oracle: Oracle, chosen: Measurement, initial: Vector) -> Steps[bool]:
+    """A gain that is slightly unstable can be the cheaper one for a long time."""
+    if np.array_equal(chosen.point, initial):
+        return False
+    far = chosen.fidelity._replace(horizon=constants.FAR * chosen.horizon, n_samples=1)
+    own, guess = yield from oracle.costs(np.array([chosen.point, initial]), far)
+    return bool(own[0] > guess[0] and own[0] > constants.FAR**2 * abs(chosen.costs[0]))
 
 
 def _affordable(oracle: Oracle, points: Points, fidelity: Fidelity, allowance: float) -> Fidelity:

@@ -328,10 +328,6 @@ WASTED_HORIZON = 8
 
 # Far probes
 
-POLL_STEPS = (0.2, -0.2, 2, -2)
-POLL_FACTORS = (0.5, 2)
-FINE_POLL_FACTORS = (0.9, 1.1, 0.98, 1.02)
-"""Along the basis; and on the entries, for small dips, which several states would smooth out."""
 STRIDE_GROWTH = 2.5
 MAX_STRIDES = 12
 MAX_SWEEPS = 4
@@ -350,9 +346,10 @@ KERNEL_SCREENING_SAMPLES = 16
 
 IDLE_GAIN = 0.1
 """A gain this near to zero may be one that a dead zone hides everything from."""
-KINK_RADIUS = 0.1
-KINK_SHARE = 0.1
-"""At a kink, the rise at that radius is less than this share of what the curvature says."""
+CHECK_ROUNDS_ON_A_SAMPLE = 1
+"""Further rounds of the final check would only fit the gain to those few initial states."""
+SOLVER_JUMPS = 1e-6
+"""The most roughness that the final check takes for noise."""
 NEAR_A_BOUND = 2.0
 """An entry within this length of a bound is tried on it."""
 TAIL_SAMPLES = 8
@@ -382,5 +379,7 @@ BACK_FROM_A_CLIFF = (0.9, 0.5)
 """A gain that is fitted up to a cliff fails from a few more states than it has seen."""
 COMPARISON_HORIZON = 4
 """A horizon that is still growing could hide an instability, so gains are compared for longer."""
+FAR_COMPARISON_CALLS = 2
+"""A gain that no check has passed is compared with the initial one once more, far beyond that."""
 STABILITY_PROBES = 3
 """The horizons at which the initial gain is tried. A disturbance's onset is steep only once."""

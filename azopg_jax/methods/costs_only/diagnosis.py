@@ -62,6 +62,7 @@ class Diagnosis:
         states = oracle.samples.first(0, 2)[0]
         # The cost of −ζ may be that of ζ, and a cost of zero shows nothing.
         self.stochastic = bool(first != second or np.array_equal(*np.abs(states)) or not second)
+        self.stochastic |= oracle.info.seeded  # Equal costs prove nothing about a rare event.
         return both
 
     def confirm(self, oracle: Oracle, incumbent: Measurement) -> Steps[None]:

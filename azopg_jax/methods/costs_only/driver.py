@@ -7,7 +7,7 @@ import numpy as np
 
 from azopg_jax.errors import log
 from azopg_jax.methods.base import Steps, Vector
-from azopg_jax.methods.costs_only import checks, constants, gap, initialisation
+from azopg_jax.methods.costs_only import checks, constants, gap, initialisation, verification
 from azopg_jax.methods.costs_only.continuation import Continuation
 from azopg_jax.methods.costs_only.descent import Descent
 from azopg_jax.methods.costs_only.diagnosis import Diagnosis
@@ -17,7 +17,7 @@ from azopg_jax.methods.costs_only.measurement import Measurement
 from azopg_jax.methods.costs_only.oracle import Oracle
 from azopg_jax.methods.costs_only.state import Search
 from azopg_jax.methods.costs_only.termination import Termination
-from azopg_jax.status import WITHOUT_BOUND
+from azopg_jax.status import PLUNGE
 
 
 def begin(oracle: Oracle, search: Search) -> Steps[None]:
@@ -61,8 +61,13 @@ def step(oracle: Oracle, search: Search) -> Steps[None]:
     if search.improved and not (search.diagnosis.confirmed or search.evolving):
         yield from search.diagnosis.confirm(oracle, search.incumbent)
     cost = search.evolution.strategy.median_cost if search.evolving else search.incumbent.cost
-    if cost < -WITHOUT_BOUND * (abs(search.diagnosis.first_cost) or 1):
-        search.termination = Termination("runaway")
+    if cost < -PLUNGE * (abs(search.diagnosis.first_cost) or 1):
+        reached = search.incumbent
+        if search.evolving:
+            reached = reached._replace(point=search.evolution.strategy.mean)
+        if (yield from verification.runs_away(oracle, reached)):
+            search.termination = Termination("runaway")
+        search.diagnosis.first_cost = cost
     elif (
         horizon.forced_extensions > constants.MAX_FORCED_EXTENSIONS
         and not search.termination.reason
@@ -128,6 +133,8 @@ def _stall(oracle: Oracle, search: Search, finding: Finding) -> Steps[Finding]:
         reason = "failing" if ever_finite else "infinite"
     elif lasting and not incumbent.fidelity.asinh_scale:
         reason = "lasting"
+    elif oracle.max_samples == 1 and search.stalls == constants.PATIENCE + 1:
+        return Finding(Event.MINIMUM, incumbent, "it is for the checks to say", reason="flat")
     else:
         reason = "noisy"
     return Finding(Event.ENDED, incumbent, "it keeps stalling", reason=reason)
@@ -269,8 +276,12 @@ def _end(oracle: Oracle, search: Search, finding: Finding) -> Steps[Finding]:
             horizon *= constants.FAR
         later = yield from oracle.again(incumbent, horizon=min(horizon, oracle.max_horizon))
         final = later if later.finite else incumbent
-    estimate = oracle.estimate(final) if final else ()
-    search.termination = Termination(finding.reason, finding.bound, *estimate)
+    search.termination = Termination(finding.reason, finding.bound, idle=finding.idle)
+    if final:
+        cost, error = oracle.estimate(final)
+        search.termination = search.termination._replace(
+            cost=cost, error=error, n_samples=final.n_samples
+        )
     search.evolution.move_to(incumbent)
     return Finding(None, incumbent)
 
@@ -291,8 +302,12 @@ def _check_zero(oracle: Oracle, search: Search, incumbent: Measurement) -> Steps
     far = min(max(constants.FAR * incumbent.horizon, constants.USUAL_HORIZON), oracle.max_horizon)
     later = yield from oracle.again(incumbent, horizon=far)
     if abs(later.cost) < constants.LATER_ZERO_COST * abs(oracle.diagnosis.first_cost):
-        # No share of a cost of zero can be told.
-        return Finding(Event.ENDED, later, "the cost is zero", reason="smooth", validation=later)
+        # No share of a cost of zero can be told, so the other checks have nothing to say.
+        claim = Finding(Event.MINIMUM, later, "the cost is zero", reason="smooth")
+        claim = yield from verification.passes_the_final_check(oracle, search, claim)
+        if claim.event is not Event.MINIMUM:
+            return claim
+        return claim._replace(event=Event.ENDED, validation=claim.incumbent)
     in_logs = incumbent.fidelity._replace(asinh_scale=0.0)
     initial = Measurement(search.continuation.initial_point, in_logs)
     search.descent = Descent.at(oracle.space, initial.point)

@@ -3,6 +3,9 @@
 import enum
 from typing import NamedTuple
 
+import numpy as np
+
+from azopg_jax.methods.base import Indices
 from azopg_jax.methods.costs_only.measurement import Measurement
 
 
@@ -40,5 +43,7 @@ class Finding(NamedTuple):
     bound: float = 0.0
     failed_check: bool = False
     """Whether more initial states are wanted because the point has failed a check."""
+    idle: Indices = np.zeros(0, int)
+    """The parameters that the final check has found to have no effect."""
     validation: Measurement | None = None
     """The point on fresh initial states, once a check has tried them."""

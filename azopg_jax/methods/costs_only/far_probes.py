@@ -14,24 +14,6 @@ from azopg_jax.methods.costs_only.oracle import Oracle
 LogCosts = Float[np.ndarray, " _"]
 
 
-def poll(
-    oracle: Oracle, horizon: Horizon, incumbent: Measurement, basis: np.ndarray, least: float
-) -> Steps[Measurement | None]:
-    """A point on a stencil that is better by `least`, as from a saddle, a stair or a small dip."""
-    along_basis = [incumbent.point + step * basis.T for step in constants.POLL_STEPS]
-    # The basis shrinks to the size of a dip, so the entries are also scaled.
-    factors = (
-        constants.POLL_FACTORS + constants.FINE_POLL_FACTORS
-        if oracle.max_samples == 1
-        else constants.POLL_FACTORS
-    )
-    subsets = _each_and_all(len(basis))
-    scaled = [oracle.space.scaled(incumbent.point, factor**subsets) for factor in factors]
-    points = np.vstack(along_basis + scaled)
-    log_costs = yield from _screen(oracle, horizon, incumbent, points)
-    return (yield from _confirm(oracle, horizon, incumbent, points, log_costs, least))
-
-
 def sweep(
     oracle: Oracle, horizon: Horizon, incumbent: Measurement, scales: Vector, least: float
 ) -> Steps[Measurement | None]:

@@ -13,6 +13,7 @@ from azopg_jax.methods.costs_only.measurement import CostTable, Fidelity, Measur
 from azopg_jax.methods.costs_only.samples import Samples
 from azopg_jax.methods.costs_only.space import Space
 from azopg_jax.methods.shared import trials
+from azopg_jax.methods.shared.constants import RARE_EVENT_SAMPLES
 from azopg_jax.traits import PlantTrait
 
 if TYPE_CHECKING:
@@ -79,6 +80,8 @@ class Oracle:
         """The mean cost of all initial states, and its error, which is NaN if it cannot be told."""
         if found.finite:
             constant = found.n_samples > 2 and not np.ptp(found.costs)
+            if constant and self.info.seeded and found.n_samples < RARE_EVENT_SAMPLES:
+                return found.cost, math.nan
             if constant or self.is_exact(found.n_samples):
                 return found.cost, 0.0
         linear = not self.diagnosis.nonlinear_or_driven

@@ -68,9 +68,9 @@ class Space:
     def point(self, parameters: Parameters) -> Vector:
         return self.points(parameters[self._free])
 
-    def scaled(self, point: Vector, factors: Some | float) -> Some:
+    def scaled(self, points: Some, factors: Float[np.ndarray, "... d"] | float) -> np.ndarray:
         """Where the gain's entries are multiplied by those factors."""
-        return self.points(self.entries(point) * factors)
+        return self.points(self.entries(points) * factors)
 
     def lengths(self, point: Vector, changes: Vector | float) -> Vector:
         """The steps that change each entry by about that much."""

@@ -3,7 +3,9 @@
 import math
 from typing import NamedTuple
 
-from azopg_jax.methods.base import Accuracy, ProblemInfo
+import numpy as np
+
+from azopg_jax.methods.base import Accuracy, Indices, ProblemInfo
 from azopg_jax.methods.shared import endings
 from azopg_jax.status import Ending
 
@@ -17,9 +19,7 @@ _BY_REASON = endings.BY_REASON | {
         "of the initial states, leaves no way to show method.tolerance. Take a `seed` in the "
         "simulator, or raise method.samples.",
     ),
-    "flat": Ending(
-        "converged", "The gains around this one cost the same or more, at every radius tried."
-    ),
+    "flat": endings.BY_REASON["rough minimum"],
     "lasting": Ending(
         "stopped",
         "The state never dies out, as with friction, a dead zone, a limit cycle or a second "
@@ -47,6 +47,8 @@ class Termination(NamedTuple):
     cost: float = math.nan
     """As the checks found it, with its standard error."""
     error: float = math.nan
+    n_samples: int = 0
+    idle: Indices = np.zeros(0, int)
 
     def ending(self, info: ProblemInfo, horizon: float, accuracy: Accuracy) -> Ending | None:
         if not self.reason:

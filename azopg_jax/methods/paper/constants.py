@@ -22,3 +22,5 @@ BLOW_UP_FACTOR = 10
 """A recent cost of this many times the first has blown up."""
 RUNAWAY_FACTOR = 1e3
 """A cost below minus this many times the first, and falling ever faster, has no lower bound."""
+WITHOUT_BOUND = 1e9
+"""A measured cost that reaches this many times the first is taken to have run away."""

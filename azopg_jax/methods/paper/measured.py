@@ -21,7 +21,7 @@ from azopg_jax.methods.base import (
 from azopg_jax.methods.paper import constants
 from azopg_jax.methods.paper.algorithm import Estimator, PaperMethod, PaperState, Updater
 from azopg_jax.methods.shared import statistics, trials
-from azopg_jax.status import RUNAWAY, WITHOUT_BOUND, Ending, Work
+from azopg_jax.status import RUNAWAY, Ending, Work
 
 _BLOWN_UP = Ending(
     "diverged",
@@ -78,7 +78,7 @@ class MeasuredPaper(PaperMethod):
             self._costs.append(cost)
             self._scale = self._scale or abs(cost)
         updates = len(self._costs)
-        if abs(cost) > WITHOUT_BOUND * self._scale > 0:
+        if abs(cost) > constants.WITHOUT_BOUND * self._scale > 0:
             return _BLOWN_UP if cost > 0 else RUNAWAY
         # Testing ever more rarely keeps the work, and the chance of a fluke, in bounds.
         spacing = max(constants.WINDOW, 2 ** (updates.bit_length() - 5))

@@ -5,20 +5,21 @@ import math
 import numpy as np
 
 from azopg_jax.methods.base import Conclusion, Steps
+from azopg_jax.methods.population import verification
 from azopg_jax.methods.population.config import CHOICE, FRESH, PopulationConfig
 from azopg_jax.methods.population.state import Population, Verdict
+from azopg_jax.methods.population.termination import exactly
 from azopg_jax.methods.shared import endings
+from azopg_jax.methods.shared.constants import NOISY_TOLERANCE_FACTOR
+from azopg_jax.methods.shared.final_check.check import Outcome
+from azopg_jax.methods.shared.statistics import estimate
 from azopg_jax.status import Ending
 
-_ENOUGH = 80
+_ENOUGH = 160
 _FEWEST = 12
 """The trials that choose a gain and measure it, unless the device makes more at once."""
 _TO_CHOOSE = 0.6
 """Their share for the choice. The rest are fresh, since the winner of a choice was lucky."""
-_FLAT = (
-    "The gains around this one cost the same or more, and a second search from a wide radius found "
-    "none that is better by {:.1e} of its cost."
-)
 _NOISY = Ending(
     "stopped",
     "The cost is too noisy or too rough to show any more progress, or that the gain is optimal. "
@@ -28,47 +29,57 @@ _NOISY = Ending(
 
 def ending(config: PopulationConfig, state: Population) -> Ending | None:
     reason = state.verdict.reason
-    if reason == "flat" and config.tolerance < config.info.resolution:
+    is_minimum = reason in (Outcome.SMOOTH, Outcome.ROUGH)
+    if is_minimum and config.tolerance < config.info.resolution:
         return endings.limited_by_round_off(config.info.resolution, config.info)
-    if reason == "flat":
-        return Ending("converged", _FLAT.format(config.allowed(state)))
     if reason == "noisy":
         return _NOISY
-    return endings.BY_REASON.get(reason)
+    loose = config.info.seeded and not config.strict
+    bound = config.tolerance * (NOISY_TOLERANCE_FACTOR if loose else 1)
+    return endings.for_reason(reason, bound) if reason else None
 
 
 def rollouts_wanted(config: PopulationConfig, state: Population, usual: int) -> int:
     each = config.rounds.each
-    return max(min(usual, _wanted(config) * each), _FEWEST * each) if state.stochastic else 0
+    if not config.info.seeded:
+        return wanted if (wanted := _to_find_idle(config)) <= usual else 0
+    return max(min(usual, _wanted(config) * each), _FEWEST * each)
 
 
 def conclude(
     config: PopulationConfig, state: Population, end: Ending, allowance: float
 ) -> Steps[Conclusion]:
-    point = state.best.point
+    parameters = state.parameters
     found = state.verdict
     if found.reason == "runaway":
         return Conclusion(end, config.info.initial_parameters)
-    if not (found.reason or state.stochastic) and len(state.best.costs):
-        cost = float(np.nan_to_num(state.best.costs[0], nan=math.inf, posinf=math.inf))
-        found = Verdict("", cost, 0.0 if cost < math.inf else math.nan, state.best.constraints)
-    elif not found.reason:
+    if not found.reason and config.info.seeded:
         trials = int(min(allowance / config.rounds.each, _wanted(config)))
         point, found = yield from _choose(config, state, trials)
+        parameters = config.coordinates.parameters(point)
+    elif not found.reason and len(state.best.costs):
+        found = Verdict("", *exactly(state.best.costs[0]), state.best.constraints)
+        if allowance >= _to_find_idle(config) and math.isfinite(found.cost):
+            reset, idle = yield from verification.without_idle(config, state, parameters)
+            parameters = reset.parameters
+            found = Verdict("", *exactly(reset.cost), reset.values[1:], idle=np.flatnonzero(idle))
     if math.isinf(found.cost) and end.status == "stopped":
         end = end.adding(
-            "The gain fails from some seeds." if state.stochastic else "No cost was finite."
+            "The gain fails from some seeds." if config.info.seeded else "No cost was finite."
         )
-    elif math.isfinite(found.cost) and math.isnan(found.error):
-        end = end.adding("Its cost is from only a few rollouts, so may be far off.")
     objective = config.info.objective
     constraints = None
     if objective and len(found.constraints) == len(objective.constraints):
         constraints = dict(zip(objective.constraints, found.constraints.tolist(), strict=True))
         end = endings.with_violations(end, constraints, bool((state.best.constraints <= 0).all()))
-    return Conclusion(
-        end, config.coordinates.parameters(point), found.cost, found.error, constraints
-    )
+    if config.info.seeded:
+        end = endings.from_fresh_seeds(end, found.cost, found.error, found.n_seeds)
+    named = tuple(found.idle.tolist())
+    return Conclusion(end, parameters, found.cost, found.error, constraints, named)
+
+
+def _to_find_idle(config: PopulationConfig) -> int:
+    return (3 * config.d + 1) * config.rounds.each
 
 
 def _wanted(config: PopulationConfig) -> int:
@@ -85,13 +96,16 @@ def _choose(
     points = list({point.tobytes(): point for point in points}.values())
     while len(points) > 2 and _TO_CHOOSE * trials < 4 * len(points):
         del points[-2]
-    if not (count := int(_TO_CHOOSE * trials) // len(points)):
+    each = int(_TO_CHOOSE * trials) // len(points)
+    if (count := each - len(state.worst_seeds)) < 1:
         return state.strategy.mean, Verdict()
     parameters = config.coordinates.all_parameters(np.array(points))
-    results = yield from config.rounds.run(parameters, (CHOICE, state.strategy.generation), count)
-    best = int(results.fitness(state.margins).order[0])
-    left = trials - count * len(points)
+    generation = state.strategy.generation
     results = yield from config.rounds.run(
-        parameters[best, None], (FRESH, state.strategy.generation), left
+        parameters, (CHOICE, generation), count, state.worst_seeds
     )
-    return points[best], Verdict("", *results.estimate(0, False), results.constraints[0])
+    # The margins change a little at each check, which must not rule out all but the guess.
+    best = int(results.fitness(state.margins / 2).order[0])
+    left = trials - each * len(points)
+    results = yield from config.rounds.run(parameters[best, None], (FRESH, generation), left)
+    return points[best], Verdict("", *estimate(results.costs[0]), results.constraints[0], left)

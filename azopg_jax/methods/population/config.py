@@ -12,7 +12,7 @@ from azopg_jax.methods.population.state import Population
 from azopg_jax.methods.shared import cma
 from azopg_jax.methods.shared.constants import NOISY_TOLERANCE_FACTOR
 
-GENERATION, CHECK, CHOICE, FRESH = range(4)
+GENERATION, CHECK, CHOICE, FRESH, FINAL_CHECK, MARGINS = range(6)
 """Streams of seeds."""
 MAX_FULL_COVARIANCE = 200
 """With more entries, a full covariance takes more generations and more time than it saves."""
@@ -62,23 +62,27 @@ class PopulationConfig:
     def allowed(self, state: Population) -> float:
         """The share of the cost that may be left to gain."""
         noisy = (
-            state.stochastic
+            self.info.seeded
             and state.resampling_factor >= self.max_resampling_factor
             and not self.strict
         )
         return max(self.tolerance * (NOISY_TOLERANCE_FACTOR if noisy else 1), self.info.resolution)
 
+    def affordable(self, seeds: int, share: float) -> int:
+        """So many, unless they would take more than that share of the budget."""
+        return max(int(min(seeds, share * (self.info.budget or math.inf) / self.rounds.each)), 1)
+
     def alike(self, state: Population) -> float:
         """Costs within this share of each other are the same."""
         return max(
-            (_FLAT if state.stochastic else _ON_A_RIDGE) * self.allowed(state), self.info.resolution
+            (_FLAT if self.info.seeded else _ON_A_RIDGE) * self.allowed(state), self.info.resolution
         )
 
     def sizes(self, state: Population) -> tuple[int, int]:
         """Of a generation: its pairs of gains, and the seeds that they are ranked on."""
         usual = cma.default_pairs(self.d, state.strategy.generation)
         parallelism = self.parallelism(state)
-        if not state.stochastic:
+        if not self.info.seeded:
             return max(
                 min(max(usual, parallelism // 2) * state.resampling_factor, _MOST_PAIRS), usual
             ), 1
@@ -98,6 +102,6 @@ class PopulationConfig:
         """Enough to compare two gains by."""
         return (
             max(self.parallelism(state) // 2, _SAMPLES_TO_A_DRAW) * state.resampling_factor
-            if state.stochastic
+            if self.info.seeded
             else 1
         )

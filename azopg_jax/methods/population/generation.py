@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from azopg_jax.methods.base import Steps
+from azopg_jax.methods.population import spreads
 from azopg_jax.methods.population.config import CHECK, GENERATION, PopulationConfig
 from azopg_jax.methods.population.coordinates import ObservationStatistics
 from azopg_jax.methods.population.rounds import RoundResults
@@ -28,23 +29,19 @@ def advance(config: PopulationConfig, state: Population) -> Steps[None]:
     repair = _within_bounds(config, state, normals)
     stream = (GENERATION, strategy.generation) if strategy.informative else (CHECK, 0)
     parameters = config.coordinates.all_parameters(repair.points)
-    results = yield from config.rounds.run(parameters, stream, n_seeds)
+    results = yield from config.rounds.run(parameters, stream, n_seeds, state.worst_seeds)
     fitness = results.fitness(state.margins)
     discarded = strategy._replace(generation=strategy.generation + 1)
     if not strategy.informative and _spoils_the_guess(state, results, fitness.order):
         state.strategy = discarded.scaled(_CLOSER)
         return
-    if config.info.episodic:  # A gain that blows the plant up would swamp the statistics.
+    if config.info.episodic:
         expected = state.statistics
-        observed = results.observed_in(fitness.better_half)
+        observed = spreads.of_generation(expected, results, fitness)
         state.statistics = expected.including(observed)
         if discarded.generation <= _WARMING_UP and _has_grown(expected, observed):
             state.strategy = discarded
             return
-    if n_seeds > 1 and np.ptp(fitness.costs) and not state.retries and not results.varies:
-        state.stochastic = False
-        state.resampling_factor = 1
-        state.best = state.best._replace(costs=state.best.costs[:1])
     best = int(fitness.order[0])
     _keep_the_best(config, state, results.candidate(best, repair.points[best]), fitness.median_cost)
     is_flat = _is_flat(config, state, results, fitness)
@@ -97,7 +94,7 @@ def _spoils_the_guess(state: Population, results: RoundResults, order: np.ndarra
 
 
 def _has_grown(before: ObservationStatistics, after: ObservationStatistics) -> bool:
-    known = before.variance > 0
+    known = (before.variance > 0) & (after.steps > 0)
     spread = after.variance + (after.mean - before.mean) ** 2
     return bool(known.any() and np.mean(spread[known] / before.variance[known]) > _GROWN)
 
@@ -118,9 +115,13 @@ def _is_flat(
 def _keep_the_best(
     config: PopulationConfig, state: Population, first: Candidate, median_cost: float
 ) -> None:
-    if not state.stochastic:
+    if not config.info.seeded:
         first = first._replace(costs=first.costs[:1])
         state.best = first if is_better(first, state.best) else state.best
+    elif len(first.constraints):  # The mean misses a constraint that holds it every other time.
+        if (first.constraints + state.margins <= 0).all():
+            latest = np.hstack([median_cost, first.point, state.leaders])
+            state.leaders = latest[: _LEADERS * (1 + config.d)]
     elif median_cost < math.inf:
         rows = np.vstack(
             [state.leaders.reshape(-1, 1 + config.d), [median_cost, *state.strategy.mean]]

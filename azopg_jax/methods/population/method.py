@@ -47,7 +47,6 @@ class PopulationMethod(LocalMethod[Population]):
             ObservationStatistics(0.0, none, none),
             Candidate(point),
             margins,
-            stochastic=config.info.seeded,
         )
 
     def warm_up(self, state: Population) -> list[Estimates | Trials]:
@@ -58,8 +57,8 @@ class PopulationMethod(LocalMethod[Population]):
         state = copy.copy(state)
         if not len(state.best.costs):
             yield from termination.begin(config, state)
-        elif state.tolerance != config.tolerance or state.verdict.reason == "broken":
-            state.verdict = Verdict()
+        elif state.tolerance != config.tolerance or state.verdict.reason in ("broken", "flat"):
+            state.verdict = Verdict()  # "flat" is an earlier version's, which had no final check.
             state.best_before_restart = np.zeros(0)
             state.stalls = 0
             state.strategy = state.strategy._replace(flat_generations=0)
@@ -72,10 +71,9 @@ class PopulationMethod(LocalMethod[Population]):
         yield from generation.advance(config, state)
         if termination.is_due(config, state):
             yield from termination.check(config, state)
-        chosen = state.verdict.reason or not state.stochastic
-        state.parameters = config.coordinates.parameters(
-            state.best.point if chosen else state.strategy.mean
-        )
+        if not state.verdict.reason:
+            point = state.strategy.mean if config.info.seeded else state.best.point
+            state.parameters = config.coordinates.parameters(point)
         return state
 
     def review(self, state: Population, work: Work) -> Steps[Ending | None]:
@@ -91,7 +89,7 @@ class PopulationMethod(LocalMethod[Population]):
         return conclusion.conclude(self._config, state, ending, allowance)
 
     def report(self, state: Population) -> Report:
-        exact = len(state.best.costs) and not state.stochastic
+        exact = len(state.best.costs) and not self._config.info.seeded
         return Report(
             state.parameters, float(state.best.costs[0]) if exact else state.strategy.median_cost
         )

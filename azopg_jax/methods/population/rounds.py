@@ -1,6 +1,5 @@
 """A round of rollouts: some gains, each from the same seeds."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -19,16 +18,22 @@ ParameterRows = Float[np.ndarray, "gains size"]
 
 _TRIES = 3
 _HUGE = 1e150
-_FEWEST_FOR_AN_ERROR = 16
+_WHOLE = 2**31 - 1
+"""No episode has more steps."""
+_EXPLODING = 10.0
+"""Times the usual spread of an observation."""
+_NO_SEEDS = np.zeros(0, int)
 
 
 @pytree
 class Outcomes:
     observations: int = static()
 
-    def __call__(self, rollouts: OutcomeRollouts, _: object, inputs: tuple[Numbers, ...]) -> Rows:
+    def __call__(
+        self, rollouts: OutcomeRollouts, most_steps: Numbers, inputs: tuple[Numbers, ...]
+    ) -> Rows:
         parameters, seeds = inputs
-        return rollouts.outcomes(parameters, seeds, self.observations)
+        return rollouts.outcomes(parameters, seeds, self.observations, most_steps)
 
 
 class RoundResults(NamedTuple):
@@ -38,40 +43,27 @@ class RoundResults(NamedTuple):
     """The worst that each has been."""
     observed: Float[np.ndarray, "gains seeds width"]
 
-    @property
-    def varies(self) -> bool:
-        """Whether the seed has changed the cost of any gain."""
-        known = np.where(np.isnan(self.costs), 0, self.costs)
-        return bool((known != known[:, :1]).any())
-
     def fitness(self, margins: np.ndarray | float = 0.0) -> cma.Fitness:
         failure_rates, means = statistics.fitness(self.costs)
-        if not self.constraints.size:
-            return cma.Fitness(failure_rates, np.zeros(len(means)), means)
-        with np.errstate(invalid="ignore", over="ignore"):
-            values = np.nan_to_num(self.constraints + margins, nan=np.inf, posinf=np.inf)
-            finite = np.where(np.isfinite(values), values, 0)
-            units = np.abs(finite - finite.mean(axis=0)).mean(axis=0) + 1e-300
-            return cma.Fitness(failure_rates, (values.clip(0) / units).sum(axis=1), means)
+        violations = cma.violations(self.constraints + margins)
+        if self.observed.size:  # Of two gains that blow the plant up, the slower is the better.
+            steps = np.maximum(self.observed[..., 0], 1)
+            violations = np.where(np.isfinite(self.costs), 0, 1 / steps).mean(axis=1)
+        return cma.Fitness(failure_rates, violations, means)
 
     def candidate(self, index: int, point: Vector) -> Candidate:
         return Candidate(point, self.costs[index], self.constraints[index])
 
-    def observed_in(self, some: Int[np.ndarray, " some"]) -> ObservationStatistics:
+    def observed_in(
+        self, some: Int[np.ndarray, " some"], usual: ObservationStatistics | None = None
+    ) -> ObservationStatistics:
+        """One episode that has exploded, beside what is `usual`, would swamp all the others."""
         rows = self.observed[some].reshape(len(some) * self.costs.shape[1], -1)
-        finite = np.abs(rows) < _HUGE
-        return ObservationStatistics.of(rows if finite.all() else rows[finite.all(axis=1)])
-
-    def estimate(self, index: int, exact: bool) -> tuple[float, float]:
-        """Its mean cost, and the error of that, which is NaN if the seeds are too few to tell."""
-        costs = self.costs[index]
-        mean, error = statistics.mean_and_error(costs)
-        if math.isfinite(mean) and (exact or (len(costs) > 2 and not np.ptp(costs))):
-            return float(costs[0]), 0.0
-        known = len(costs) >= _FEWEST_FOR_AN_ERROR and math.isfinite(mean)
-        return mean, error * statistics.error_inflation(
-            costs, len(costs) - 1
-        ) if known else math.nan
+        kept = np.isfinite(self.costs[some].ravel()) & (np.abs(rows) < _HUGE).all(axis=1)
+        if usual is not None:
+            variances = rows[:, 1 + len(usual.mean) :]
+            kept &= ((variances <= _EXPLODING**2 * usual.variance) | (usual.variance == 0)).all(1)
+        return ObservationStatistics.of(rows[kept])
 
 
 class Rounds:
@@ -84,19 +76,39 @@ class Rounds:
         )
         self.task = Outcomes(0 if objective else info.initial_states.n)
 
-    def ask(self, parameters: ParameterRows, seeds: Int[np.ndarray, " gains"]) -> Trials:
-        return Trials("outcomes", (), (parameters, seeds), self.each, recorded=True)
+    def ask(
+        self, parameters: ParameterRows, seeds: Int[np.ndarray, " gains"], most_steps: int = _WHOLE
+    ) -> Trials:
+        inputs = parameters, seeds
+        return Trials(
+            "outcomes", np.asarray(most_steps, np.int32), inputs, self.each, recorded=True
+        )
+
+    def seeds(self, stream: tuple[int, int], count: int) -> Int[np.ndarray, " count"]:
+        return np.random.default_rng([self._seed, *stream]).integers(SEEDS, size=count)
 
     def run(
-        self, parameters: ParameterRows, stream: tuple[int, int], count: int
+        self,
+        parameters: ParameterRows,
+        stream: tuple[int, int],
+        count: int,
+        worst_seeds: Int[np.ndarray, " _"] = _NO_SEEDS,
+        most_steps: int = _WHOLE,
     ) -> Steps[RoundResults]:
-        """From that many seeds of the stream. A simulator's call that crashes is tried again."""
-        seeds = np.random.default_rng([self._seed, *stream]).integers(SEEDS, size=count)
-        inputs = parameters.repeat(count, axis=0), np.tile(seeds, len(parameters))
-        rows = np.asarray((yield self.ask(*inputs)), float)
+        """On that many seeds of the stream. The constraints are those on `worst_seeds`, if any."""
+        seeds = np.append(self.seeds(stream, count), worst_seeds)
+        rows = yield from self.table(parameters, seeds, most_steps)
+        first = 1 + self.constraints
+        constraints = rows[:, -len(worst_seeds) :, 1:first].max(axis=1)
+        return RoundResults(rows[:, :count, 0], constraints, rows[:, :count, first:])
+
+    def table(
+        self, parameters: ParameterRows, seeds: Int[np.ndarray, " seeds"], most_steps: int = _WHOLE
+    ) -> Steps[Float[np.ndarray, "gains seeds width"]]:
+        """A simulator's call that crashes is tried again."""
+        inputs = parameters.repeat(len(seeds), axis=0), np.tile(seeds, len(parameters))
+        rows = np.asarray((yield self.ask(*inputs, most_steps)), float)
         for _ in range(0 if self.compiled else _TRIES - 1):
             if (lost := np.isnan(rows[:, 0])).any():
-                rows[lost] = yield self.ask(inputs[0][lost], inputs[1][lost])
-        rows = rows.reshape(len(parameters), count, -1)
-        first = 1 + self.constraints
-        return RoundResults(rows[..., 0], rows[..., 1:first].max(axis=1), rows[..., first:])
+                rows[lost] = yield self.ask(inputs[0][lost], inputs[1][lost], most_steps)
+        return rows.reshape(len(parameters), len(seeds), -1)

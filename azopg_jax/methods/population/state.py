@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from azopg_jax.methods.base import Parameters, Vector, empty_array
 from azopg_jax.methods.population.coordinates import ObservationStatistics
@@ -27,6 +27,9 @@ class Verdict(NamedTuple):
     cost: float = math.nan
     error: float = math.nan
     constraints: Float[np.ndarray, " constraints"] = np.zeros(0)
+    n_seeds: int = 0
+    """The fresh ones that those are from."""
+    idle: Int[np.ndarray, " _"] = np.zeros(0, int)
 
 
 @jax.tree_util.register_dataclass
@@ -39,17 +42,17 @@ class Population:
     strategy: cma.Strategy
     statistics: ObservationStatistics
     best: Candidate
-    """On the seeds that every check uses. Where seeds do not matter, the best of all rollouts."""
+    """On the seeds that every check uses. Where there are none, the best of all rollouts."""
     margins: Float[np.ndarray, " constraints"]
     """How far inside each constraint it aims, so that it holds for other seeds too."""
     leaders: Float[np.ndarray, " _"] = empty_array()
     """Rows of the median cost of a generation and its mean, for the best few, flattened."""
     resampling_factor: int = 1
     """A factor on the rollouts of a generation."""
-    stochastic: bool = True
-    """Whether the seed changes the cost."""
+    worst_seeds: Int[np.ndarray, " _"] = empty_array(int)
+    """For each constraint, the seed on which it is worst. Candidates must meet it on those."""
     median_cost_at_last_check: float = math.nan
-    """It is known only where seeds do not matter."""
+    """It is known only where there are no seeds."""
     last_check: int = 0
     """The generation in which progress was last checked."""
     stalls: int = 0

@@ -1,19 +1,22 @@
 """Now and then the search checks its progress, and goes on, tries harder, or ends.
 
-It has converged when its gains all cost the same, and a second search, begun wide round the best
-gain, comes to rest with nothing better.
+Once its gains all cost the same, it begins again wide round the best one, for a better basin. If
+that comes to rest with nothing better, the final check has the last word.
 """
 
 import math
 
 import numpy as np
 
-from azopg_jax.methods.base import Steps
+from azopg_jax.methods.base import Parameters, Steps
+from azopg_jax.methods.population import spreads, verification
 from azopg_jax.methods.population.config import CHECK, FRESH, PopulationConfig
 from azopg_jax.methods.population.generation import is_better
 from azopg_jax.methods.population.state import Candidate, Population, Verdict
-from azopg_jax.methods.shared.statistics import fitness, has_outliers, mean_and_error
-from azopg_jax.status import WITHOUT_BOUND
+from azopg_jax.methods.shared.constants import RARE_EVENT_SAMPLES
+from azopg_jax.methods.shared.final_check.check import Outcome
+from azopg_jax.methods.shared.statistics import estimate, fitness, has_outliers, mean_and_error
+from azopg_jax.status import PLUNGE
 
 _PROGRESS = 0.25
 """The share of the tolerance that counts as progress."""
@@ -24,22 +27,24 @@ _NARROWER = 0.3
 _IDLE_GENERATIONS = 40
 _NEAR_A_BOUND = 2.0
 _FIRST_SEEDS = 2
-_FRESH_SEEDS = 64
+_COMPILED_FRESH_SEEDS = 1024
+_FRESH_SHARE = 0.05
+"""Of a budget."""
 _MARGIN = 1.5
 """Times the violation of a constraint on fresh seeds."""
 
 
 def begin(config: PopulationConfig, state: Population) -> Steps[None]:
-    """The initial gain shows the sizes of the observations, and whether the seed matters."""
+    """The initial gain shows the sizes of the observations."""
     count = max(_FIRST_SEEDS, 2 * config.sizes(state)[1]) if config.info.seeded else 1
-    results = yield from config.rounds.run(
-        config.coordinates.parameters(state.strategy.mean)[None], (CHECK, 0), count
-    )
+    parameters = config.coordinates.parameters(state.strategy.mean)
+    yield from verification.update_margins(config, state)
+    results = yield from config.rounds.run(parameters[None], (CHECK, 0), count, state.worst_seeds)
     state.best = results.candidate(0, state.strategy.mean)
-    state.first_cost = results.estimate(0, False)[0]
+    state.first_cost = mean_and_error(results.costs[0])[0]
     state.strategy = state.strategy._replace(median_cost=state.first_cost)
     if config.info.episodic:
-        state.statistics = results.observed_in(np.zeros(1, int))
+        state.statistics = yield from spreads.at_first(config, parameters, results)
     if np.isnan(results.costs).all() and not config.rounds.compiled:
         state.verdict = Verdict("broken")
 
@@ -54,17 +59,20 @@ def check(config: PopulationConfig, state: Population) -> Steps[None]:
     state.last_check = state.strategy.generation
     if not state.strategy.informative:
         if state.strategy.generation > _IDLE_GENERATIONS:
-            yield from _end(
-                config, state, "constant" if state.strategy.median_cost < math.inf else "infinite"
-            )
+            finite = state.strategy.median_cost < math.inf
+            yield from _end(config, state, "constant" if finite else "infinite")
         return
+    if not state.retries:  # After that, the margins are those that fresh seeds have asked for.
+        yield from verification.update_margins(config, state)
     best, best_at_last_check, best_before_restart = yield from _measure(config, state)
     # With many entries the mean arrives long before the gains around it do.
-    closing = state.strategy.median_cost < state.median_cost_at_last_check - config.alike(
-        state
-    ) * abs(state.strategy.median_cost)
-    state.median_cost_at_last_check = math.nan if state.stochastic else state.strategy.median_cost
-    if fitness(state.best.costs[None])[1][0] < -WITHOUT_BOUND * (abs(state.first_cost) or 1):
+    median = state.strategy.median_cost
+    closing = median < state.median_cost_at_last_check - config.alike(state) * abs(median)
+    state.median_cost_at_last_check = math.nan if config.info.seeded else median
+    cost = float(fitness(state.best.costs[None])[1][0])
+    if cost < -PLUNGE * (abs(state.first_cost) or 1) and (
+        yield from verification.runs_away(config, state)
+    ):
         state.verdict = Verdict("runaway")
     elif flat:
         yield from _come_to_rest(config, state, best, best_before_restart)
@@ -89,10 +97,13 @@ def _measure(
 ) -> Steps[tuple[Candidate, Candidate | None, Candidate | None]]:
     """The current best, the last check's best and the best before the restart, on common seeds."""
     best = [_on_its_bounds(config, state), state.strategy.mean, state.best_at_last_check]
+    if config.info.seeded and config.rounds.constraints:
+        best += list(state.leaders.reshape(-1, 1 + config.d)[:1, 1:])
     listed = [point for point in (*best, state.best.point, state.best_before_restart) if len(point)]
     points = list({point.tobytes(): point for point in listed}.values())
     parameters = config.coordinates.all_parameters(np.array(points))
-    results = yield from config.rounds.run(parameters, (CHECK, 0), config.check_seeds(state))
+    count = config.check_seeds(state)
+    results = yield from config.rounds.run(parameters, (CHECK, 0), count, state.worst_seeds)
     ranked = {
         points[i].tobytes(): results.candidate(i, points[i])
         for i in results.fitness(state.margins).order.tolist()
@@ -141,7 +152,7 @@ def _come_to_rest(
     if best_before_restart and not _leads(
         state, state.best, best_before_restart, config.allowed(state)
     ):
-        yield from _end(config, state, "flat")
+        yield from _verify(config, state, is_flat=True)
     elif not _leads(state, state.best, best, config.allowed(state)):
         state.best_before_restart = state.best.point
         _restart(config, state)
@@ -150,7 +161,7 @@ def _come_to_rest(
         state.retries = state.retries + 1
         _restart(config, state, _NARROWER**state.retries)
     else:
-        yield from _end(config, state, "noisy")
+        yield from _verify(config, state, is_flat=False)
 
 
 def _restart(config: PopulationConfig, state: Population, share: float = 1.0) -> None:
@@ -172,32 +183,69 @@ def _stall(config: PopulationConfig, state: Population) -> Steps[None]:
         failing = not (
             np.isfinite(state.best.costs).all() and state.strategy.median_cost < math.inf
         )
-        yield from _end(config, state, "failing" if failing else "noisy")
+        if failing or not config.rounds.compiled:
+            yield from _end(config, state, "failing" if failing else "noisy")
+        else:
+            yield from _verify(config, state, is_flat=False)
 
 
-def _end(config: PopulationConfig, state: Population, reason: str) -> Steps[None]:
+def _verify(config: PopulationConfig, state: Population, is_flat: bool) -> Steps[None]:
+    result = yield from verification.check(config, state)
+    parameters = verification.all_parameters(config, result.found.parameters[None])[0]
+    moved = not np.array_equal(parameters, config.coordinates.parameters(state.best.point))
+    state.best = state.best._replace(point=config.coordinates.point(parameters))
+    reason: str = result.outcome
+    # Without a search of its own, the check cannot speak for a cost that is not smooth.
+    unsearched = result.outcome == Outcome.ROUGH and config.info.episodic and not is_flat
+    if unsearched or (result.outcome == Outcome.UNPROVEN and config.info.seeded):
+        reason = "noisy"
+    if reason == Outcome.UNPROVEN and moved and state.retries < _MOST_RETRIES:
+        state.best = Candidate(state.best.point, result.found.samples, result.found.values[1:])
+        state.best_before_restart = np.zeros(0)
+        state.retries += 1
+        _restart(config, state, _NARROWER)
+        return
+    yield from _end(config, state, reason, parameters)
+    if state.verdict.reason:
+        state.verdict = state.verdict._replace(idle=config.info.free[result.idle])
+
+
+def _end(
+    config: PopulationConfig, state: Population, reason: str, parameters: Parameters | None = None
+) -> Steps[None]:
     """Unless seeds that the gain was not fitted to show that there is more to do."""
-    count = max(_FRESH_SEEDS, 2 * config.check_seeds(state), config.parallelism(state))
-    count = count if config.info.seeded else 1
-    parameters = config.coordinates.parameters(state.best.point)[None]
-    results = yield from config.rounds.run(parameters, (FRESH, state.strategy.generation), count)
+    if parameters is None:
+        parameters = config.coordinates.parameters(state.best.point)
+    count = 1
+    if config.info.seeded:
+        wanted = _COMPILED_FRESH_SEEDS if config.rounds.compiled else 2 * config.check_seeds(state)
+        count = max(config.affordable(wanted, _FRESH_SHARE), RARE_EVENT_SAMPLES)
+    stream = FRESH, state.strategy.generation
+    results = yield from config.rounds.run(parameters[None], stream, count)
     costs = results.costs[0]
     constraints = results.constraints[0]
     finite = np.isfinite(costs).all()
     met = (state.best.constraints + state.margins <= 0).all()
-    unforeseen = not state.stochastic and results.varies
-    missed = met and (constraints > 0).any() and state.stochastic
-    unreliable = reason == "flat" and (not finite or has_outliers(costs, config.tolerance))
-    if unforeseen or ((unreliable or missed) and state.retries < _MOST_RETRIES):
+    missed = met and (constraints > 0).any() and config.info.seeded
+    # An episode that fails now and then is a stair, which a few seeds take for a plateau.
+    rare = (
+        reason == Outcome.ROUGH and config.info.episodic and has_outliers(costs, config.tolerance)
+    )
+    unreliable = rare or (reason in (Outcome.SMOOTH, Outcome.ROUGH) and not finite)
+    if (unreliable or missed) and state.retries < _MOST_RETRIES:
         state.margins = state.margins + _MARGIN * np.nan_to_num(constraints, posinf=0).clip(0)
-        growth = 2 if state.stochastic else 1
-        state.resampling_factor = min(
-            growth * state.resampling_factor, config.max_resampling_factor
-        )
-        state.stochastic = True
+        state.resampling_factor = min(2 * state.resampling_factor, config.max_resampling_factor)
         state.best_before_restart = np.zeros(0)
-        state.retries = state.retries + 1
+        state.retries += 1
         _restart(config, state)
         return
-    reason = reason if not unreliable else "noisy" if finite else "failing"
-    state.verdict = Verdict(reason, *results.estimate(0, not config.info.seeded), constraints)
+    if unreliable:
+        reason = "noisy" if finite else "failing"
+    cost, error = estimate(costs) if config.info.seeded else exactly(costs[0])
+    state.parameters = parameters
+    state.verdict = Verdict(reason, cost, error, constraints, count)
+
+
+def exactly(cost: float) -> tuple[float, float]:
+    """A cost that no seed can change, and its error."""
+    return (float(cost), 0.0) if math.isfinite(cost) else (math.inf, math.nan)

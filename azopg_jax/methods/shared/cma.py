@@ -86,6 +86,15 @@ class Repair(NamedTuple):
     """Those that lead to the points."""
 
 
+def violations(constraints: Float[np.ndarray, "population constraints"]) -> Column:
+    """Each constraint is measured in its own spread over the generation, so they can be added."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        values = np.nan_to_num(constraints, nan=np.inf, posinf=np.inf)
+        finite = np.where(np.abs(values) < 1e300, values, 0)
+        units = np.abs(finite - finite.mean(axis=0)).mean(axis=0) + 1e-300
+        return np.asarray((values.clip(0) / units).sum(axis=1))
+
+
 def default_pairs(d: int, generation: int) -> int:
     """A search that is not over soon has local minima, which a larger population meets less."""
     first = 2 + int(1.5 * math.log(d))

@@ -13,13 +13,20 @@ from azopg_jax.methods.shared import constants
 Some = Float[np.ndarray, "*rows d"]
 
 
+def plausible_bounds(guess: Vector, bounds: Float[np.ndarray, "2 d"]) -> Bool[np.ndarray, "2 d"]:
+    """Those that say something of a parameter's size. "No bound" is often typed as ±1e9."""
+    sizes = np.where(guess != 0, np.abs(guess), 1)
+    return np.abs(bounds - guess) <= constants.MAX_REACH * sizes
+
+
 def initial_asinh_scales(guess: Vector, bounds: Float[np.ndarray, "2 d"]) -> Vector:
     """The size of the guess, or where that is zero a share of the range."""
-    reach = np.where(np.isfinite(bounds), np.abs(bounds - guess), 0).max(axis=0)
+    plausible = plausible_bounds(guess, bounds)
+    reach = np.where(plausible, np.abs(bounds - guess), 0).max(axis=0)
     from_zero = np.where(reach > 0, constants.ASINH_SCALE_OF_RANGE * reach, 1)
     scales = np.where(guess != 0, np.abs(guess), from_zero)
     least = np.minimum(constants.MIN_ASINH_SCALE * reach, scales / constants.ASINH_SCALE_OF_RANGE)
-    bounded = np.isfinite(bounds[1] - bounds[0]) & (guess != 0)
+    bounded = plausible.all(axis=0) & (guess != 0)
     return np.where(bounded, np.maximum(scales, least), scales)
 
 

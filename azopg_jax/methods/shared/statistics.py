@@ -26,6 +26,34 @@ def error_inflation(samples: Float[np.ndarray, " samples"], degrees_of_freedom: 
     return float(student * (1 + 2 * (1 + skewness) / math.sqrt(len(samples))))
 
 
+def estimate(costs: Float[np.ndarray, " count"]) -> tuple[float, float]:
+    """The mean cost on fresh seeds, and its standard error, which is NaN if they are too few."""
+    mean, error = mean_and_error(costs)
+    if not math.isfinite(mean) or len(costs) < constants.MIN_SAMPLES_FOR_AN_ERROR:
+        return mean, math.nan
+    if not np.ptp(costs):
+        return float(costs[0]), 0.0 if len(costs) >= constants.RARE_EVENT_SAMPLES else math.nan
+    return mean, error * error_inflation(costs, len(costs) - 1)
+
+
+def tail_margins(
+    constraints: Float[np.ndarray, "seeds constraints"],
+) -> Float[np.ndarray, " constraints"]:
+    """By how much each constraint may exceed its worst on these seeds, on as many again.
+
+    The gap below the worst overstates that for a rare event, and a normal fit does for a bounded
+    spread, so the smaller of the two is taken.
+    """
+    ordered = np.sort(constraints, axis=0)
+    with np.errstate(invalid="ignore"):
+        by_spacing = ordered[-1] - ordered[-min(constants.TAIL_RANK, len(ordered))]
+        median = np.median(ordered, axis=0)
+        deviation = np.median(np.abs(ordered - median), axis=0) / scipy.special.ndtri(0.75)
+        by_spread = median + constants.TAIL_DEVIATIONS * deviation - ordered[-1]
+        margins = np.minimum(constants.TAIL_SPACINGS * by_spacing, by_spread)
+    return np.nan_to_num(margins, posinf=0, neginf=0).clip(0)
+
+
 def fitness(
     costs: Float[np.ndarray, "candidates samples"],
 ) -> tuple[Float[np.ndarray, " candidates"], Float[np.ndarray, " candidates"]]:

@@ -7,11 +7,10 @@ import numpy as np
 
 from azopg_jax.methods.base import Conclusion, Vector
 from azopg_jax.methods.shared import endings, statistics
-from azopg_jax.methods.tuning import constants, fallback_stage
+from azopg_jax.methods.tuning import constants, fallback_stage, idle, repeats
 from azopg_jax.methods.tuning.config import Config
-from azopg_jax.methods.tuning.state import Noise, Stage, TunerState
-from azopg_jax.methods.tuning.trial_log import Purpose
-from azopg_jax.status import RUNAWAY, WITHOUT_BOUND, Ending
+from azopg_jax.methods.tuning.state import FEW_SEEDS, Noise, Stage, TunerState
+from azopg_jax.status import RUNAWAY, Ending
 
 _NOTHING_FINITE = Ending(
     "diverged",
@@ -25,27 +24,25 @@ class CostEstimate(NamedTuple):
     error: float
     constraints: np.ndarray
     """The worst that each has been."""
-    n_trials: int
+    n_fresh: int = 0
+    """The trials that it is from, if the parameters were not chosen on them."""
 
 
-def estimate(state: TunerState, parameters: Vector) -> CostEstimate | None:
+def estimate(config: Config, state: TunerState, parameters: Vector) -> CostEstimate | None:
     """From the trials of those parameters, if there are any."""
     log = state.log
     trials = np.flatnonzero(log.at(parameters) & ~log.pending & ~log.outdated)
     if not len(trials):
         return None
     worst = log.values[trials, 1:].max(axis=0)
-    if state.noise <= Noise.NONE:
+    if not repeats.is_random(config, state):
         error = 0.0 if state.noise == Noise.NONE else math.nan
-        return CostEstimate(float(log.costs[trials[0]]), error, worst, 1)
+        return CostEstimate(float(log.costs[trials[0]]), error, worst)
     # The trials that the parameters were chosen on were lucky.
-    fresh = trials[log.purposes[trials] == Purpose.REPEAT]
-    costs = log.costs[fresh if len(fresh) else trials]
-    cost, error = statistics.mean_and_error(costs)
-    if len(fresh) < constants.MIN_REPEATS_FOR_AN_ERROR or math.isinf(cost):
-        return CostEstimate(cost, math.nan, worst, len(costs))
-    error *= statistics.error_inflation(costs, len(costs) - 1)
-    return CostEstimate(cost, error, worst, len(costs))
+    fresh = trials[repeats.fresh(config, log)[trials]]
+    if not len(fresh):
+        return CostEstimate(float(log.costs[trials[-1]]), math.nan, worst)
+    return CostEstimate(*statistics.estimate(log.costs[fresh]), worst, len(fresh))
 
 
 def ending(config: Config, state: TunerState) -> Ending | None:
@@ -56,34 +53,40 @@ def ending(config: Config, state: TunerState) -> Ending | None:
     finite = costs[np.isfinite(costs)]
     if not len(finite):
         return _NOTHING_FINITE if np.isinf(costs).sum() >= constants.MAX_INFINITE_TRIALS else None
-    if finite.min() < -WITHOUT_BOUND * (np.abs(finite[: config.d + 1]).max() or 1):
-        return RUNAWAY
     if state.stage != Stage.ENDED:
         return None
-    ranking = state.ranking(config)
-    if ranking.is_zero and state.noise == Noise.NONE:
-        return Ending("converged", "The cost is zero, beside that of any parameters nearby.")
-    if not state.progress.costs_only:
-        return Ending(
-            "converged",
-            "A model of the signals, checked round these parameters, puts the cost within "
-            f"{config.tolerance:.1e} of a local minimum.",
-        )
-    if fallback_stage.is_superseded(config, state, ranking):
+    if state.verdict == FEW_SEEDS:
+        return _on_few_seeds(state.sample.size)
+    if state.verdict:
+        return endings.for_reason(state.verdict, config.allowed)
+    if fallback_stage.is_superseded(config, state, state.ranking(config)):
         return Ending("stopped", "No minimum could be shown that meets the constraints.")
     return config.search.ending(state.fallback)
+
+
+def _on_few_seeds(count: int) -> Ending:
+    remedy = "Raise method.tolerance." if count >= constants.MAX_SAMPLE else "Give a larger budget."
+    return Ending(
+        "stopped",
+        f"Calls show a minimum of the mean cost on {count:,} of the seeds, which are too few to "
+        f"stand for all. {remedy}",
+    )
 
 
 def conclude(config: Config, state: TunerState, ending: Ending) -> Conclusion:
     log = state.log
     parameters = state.parameters
-    found = estimate(state, parameters)
-    at_guess = estimate(state, config.initial_guess)
+    without_effect = state.idle
+    if not state.verdict:
+        parameters, without_effect = idle.shown(config, state)
+    found = estimate(config, state, parameters)
+    at_guess = estimate(config, state, config.initial_guess)
     guess_is_better = False
     if state.noise == Noise.RANDOM and found and at_guess:
         guess_is_better = at_guess.cost < found.cost and bool((at_guess.constraints <= 0).all())
     if ending.message == RUNAWAY.message or guess_is_better:
         parameters = config.initial_guess
+        without_effect = without_effect[:0]
         found = at_guess
         if ending.status == "converged":
             ending = Ending("stopped", "It found nothing that is better than the start.")
@@ -97,7 +100,10 @@ def conclude(config: Config, state: TunerState, ending: Ending) -> Conclusion:
     else:
         ever_feasible = (log.values[:, 1:] <= 0).all(axis=1).any()
         ending = endings.with_violations(ending, constraints, bool(ever_feasible))
-    if state.noise > Noise.NONE and math.isfinite(found.cost) and math.isnan(found.error):
-        trials = "1 trial" if found.n_trials == 1 else f"{found.n_trials} trials"
+    if config.seeded:
+        ending = endings.from_fresh_seeds(ending, found.cost, found.error, found.n_fresh)
+    elif state.noise == Noise.RANDOM and math.isfinite(found.cost) and math.isnan(found.error):
+        trials = "1 trial" if found.n_fresh <= 1 else f"{found.n_fresh} trials"
         ending = ending.adding(f"Its cost is noisy, and from only {trials}, so may be far off.")
-    return Conclusion(ending, parameters, found.cost, found.error, constraints)
+    named = tuple(without_effect.tolist())
+    return Conclusion(ending, parameters, found.cost, found.error, constraints, named)

@@ -46,12 +46,12 @@ PATIENCE_PER_WORKER = 2
 GLOBAL_TRIALS = (4, 18)
 MAX_GLOBAL_DIMENSION = 8
 """The trials of the first global search and of the second, times d + 2 up to that limit."""
-MAX_CHECKS = 4
-"""A surrogate of the signals that has failed so many is given up."""
+MAX_CHECKS = 2
+"""The fallback search gets its turn after a final check that shows nothing, but not again."""
 MAX_FALLBACKS = 8
 """How often the fallback search may begin again, with a heavier penalty or from a better point."""
-TIE = 1e-6
-"""A share of the tolerance, by which the fallback's result may be worse than the best trial."""
+NEGLIGIBLE_SHARE = 0.2
+"""Of the tolerance: what a surrogate may still predict, when there is nothing to gain."""
 
 # The initial design
 
@@ -68,14 +68,31 @@ RESCALING = 30.0
 MAX_RESCALINGS = 4
 """A probe from zero that changes the cost by those shares was in the wrong units. Its scale then
 changes by that factor, at most so many times."""
+NEGLIGIBLE_CHANGE = 1e-5
+"""A guess whose probe changes every output by less is taken for zero."""
+
+# The samples of seeds
+
+ONE_SEED_SHARE = 0.35
+"""Of a budget, where there are constraints."""
+MIN_SAMPLE = 4
+SECOND_SAMPLE = 16
+SAMPLE_GROWTH = 4
+MAX_SAMPLE = 1024
+"""The surrogates search the second sample, and the final check alone any larger one."""
+SIGNAL_TRIALS_ON_A_SAMPLE = (3, 1)
+COST_TRIALS_ON_A_SAMPLE = (4, 4)
+"""A sample is no larger than leaves so many trials in the budget."""
 
 # The ranking
 
 CONSTRAINT_SCALE_TRIALS = 3
 """The sizes of the constraints are taken from the first so many trials for each parameter."""
+INFINITE_VIOLATION = 1e6
+"""In those sizes."""
 ZERO_COST = 1e-9
 FAIR_STEP = 0.3
-"""A cost is zero at that share of the cost of any trial that is this far away."""
+"""A cost seems zero at that share of the cost of any trial that is this far away."""
 LENIENCE = 0.2
 """What a violation costs a step, as a share of the cost, when the trust region is resized."""
 PENALTY_MARGIN = 2.0
@@ -132,6 +149,8 @@ MAX_OUTLIER_RATIO = 10.0
 and given noise, which grows with the square of the excess up to this limit."""
 BACK_OFF = 0.1
 """A step keeps this many standard deviations inside each constraint."""
+MISSES = 2
+"""After so many steps in a row have missed one, the next keeps inside by the least of those."""
 STEP_SHARE = 0.3
 STEP_RADII = (1, 2, 0.5, 4, 0.25)
 DISTINCT_STEPS = 0.2
@@ -142,24 +161,6 @@ PROBE_RADIUS = 0.5
 POISED_WITHIN = 2.0
 MIN_POISEDNESS = 0.3
 """The trials within so many radii must spread this much in every direction, or a probe is due."""
-
-# The subproblem
-
-SUBPROBLEM_SAMPLES = 16
-SLSQP_ITERATIONS = 15
-DIFFERENCE_STEP = 1e-4
-"""As a share of the box."""
-THOROUGH_FACTOR = 4
-CMA_GENERATIONS = 60
-CMA_SIGMA = 0.03
-"""A thorough solve has that many times the iterations, and then runs CMA-ES from this share of the
-box, for kinks and stairs."""
-INSIDE = 1e-6
-"""The solver meets a constraint only to round-off, so it aims this far inside."""
-NEARLY_VIOLATED = 0.05
-"""While some constraint is violated, those this near to it are pushed away from too."""
-MAX_VALUE = 1e6
-"""In the units of each value. It stands for one that is infinite or unknown."""
 
 # The global search
 
@@ -188,26 +189,15 @@ LOCAL_DISTANCE = 0.7
 PARENTS = 8
 """The best trials, near which candidates are drawn."""
 
-# The stencil that checks the surrogate of the signals
-
-STENCIL_RADIUS = 0.2
-INNER_STENCIL_RADIUS = 0.02
-"""The surrogate is asked for better points within the one, and given slopes at the other."""
-NEGLIGIBLE_SHARE = 0.2
-"""Of the tolerance: what it may still predict, when there is taken to be nothing to gain."""
-FAR_PROBES = (-8.0, -3.0, 2.0, 4.0, 7.0, 11.0)
-"""Along an axis that seems to do nothing, since its scale may be far off."""
-MAX_NONLINEARITY = 0.3
-"""Smooth signals lie nearer than this share of their change to a line through the inner pair."""
-
 # Repeats, failures and storage
 
 NOISE_PATIENCE = (6, 1)
 """The trials without progress that could be the noise's doing, so that a repeat is due."""
 REPEAT_SHARE = 0.1
+SEEDED_REPEAT_SHARE = 0.2
 MAX_REPEATS = 32
-MIN_REPEATS_FOR_AN_ERROR = 4
-"""Of the budget, and in all, to measure a noisy cost at the end."""
+"""Of the budget, and in all, to measure a noisy cost at the end. A seed may hide a rare event, so
+it gets more."""
 ROUND_OFF = 1e-9
 """Two values that differ by a smaller share are the same."""
 MAX_TRIES = 3

@@ -8,11 +8,11 @@ import numpy as np
 from azopg_jax.errors import log as logger
 from azopg_jax.methods.base import Indices, Vector
 from azopg_jax.methods.shared.scales import initial_asinh_scales
-from azopg_jax.methods.tuning import recording, repeats, updates
+from azopg_jax.methods.tuning import recording, updates
 from azopg_jax.methods.tuning.config import Config
-from azopg_jax.methods.tuning.stages import STAGES
-from azopg_jax.methods.tuning.state import Stage, StageState, TunerState
-from azopg_jax.methods.tuning.trial_log import CallStatus, Purpose, TrialLog
+from azopg_jax.methods.tuning.stages import INTERRUPTIONS, STAGES
+from azopg_jax.methods.tuning.state import FEW_SEEDS, Stage, StageState, TunerState
+from azopg_jax.methods.tuning.trial_log import CallStatus, Purpose, Sample, TrialLog
 from azopg_jax.methods.tuning.trust_region import TrustRegion
 from azopg_jax.rollouts.calls.caller import Arguments
 from azopg_jax.rollouts.calls.results import CallResult
@@ -28,6 +28,7 @@ def init(config: Config, parameters: Vector, parallelism: int = 1) -> TunerState
         region=TrustRegion.around(config.d),
         fallback=config.search.init(parameters, scales, math.inf, seeded=False),
         progress=StageState(costs_only=config.objective.cost is None),
+        sample=Sample(config.search.first_seed),
         tolerance=config.tolerance,
         parallelism=parallelism,
     )
@@ -41,8 +42,8 @@ def ask(config: Config, state: TunerState) -> tuple[TunerState, dict[int, Argume
     """
     while state.stage != Stage.ENDED and len(_open_calls(state)) < state.parallelism:
         ranking = state.ranking(config)
-        due = repeats.is_due(config, state, ranking)
-        rule = repeats.with_repeat if due else STAGES[state.stage]
+        due = (rule for is_due, rule in INTERRUPTIONS if is_due(config, state, ranking))
+        rule = next(due, STAGES[state.stage])
         before = state
         state = rule(config, state, ranking)
         if len(state.log) == len(before.log) and state.stage == before.stage:
@@ -90,12 +91,16 @@ def add(
 @np.errstate(all="ignore")
 def resume(config: Config, state: TunerState) -> TunerState:
     """For a stored state, whose cost, constraints or tolerance may have been others."""
+    if not len(state.log):
+        state = state._replace(sample=Sample(config.search.first_seed))
     log = recording.revalued(config.objective, state.log)
     if log is not None:
         logger.warning("The cost or a constraint has changed, so the calls are judged anew.")
         state = state._replace(log=log)
     if len(state.log) and (log is not None or state.tolerance != config.tolerance):
         state = updates.after_new_objective(config, state)
+    elif state.verdict == FEW_SEEDS:  # The budget may now allow more.
+        state = state._replace(verdict="").entering(Stage.CHECK)
     return state._replace(tolerance=config.tolerance, fault="")
 
 

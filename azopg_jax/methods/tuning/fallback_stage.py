@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from azopg_jax.methods.tuning import constants
+from azopg_jax.methods.tuning import constants, repeats
 from azopg_jax.methods.tuning.config import Config
 from azopg_jax.methods.tuning.ranking import Ranking
 from azopg_jax.methods.tuning.state import Noise, Stage, TunerState
-from azopg_jax.methods.tuning.trial_log import Purpose
+from azopg_jax.methods.tuning.trial_log import Purpose, Sample
 
 
 def begin(config: Config, state: TunerState, ranking: Ranking) -> TunerState:
@@ -16,7 +16,7 @@ def begin(config: Config, state: TunerState, ranking: Ranking) -> TunerState:
     corners = ranking.points[region.centre] + constants.RESTART_RADIUS * region.aspect * [[-1], [1]]
     scales = np.ptp(ranking.scales.parameters(corners), axis=0)
     parameters = state.log.parameters[region.centre]
-    fallback = config.search.init(parameters, scales, ranking.penalty, state.noise == Noise.SEEDED)
+    fallback = config.search.init(parameters, scales, ranking.penalty, config.seeded)
     state = state._replace(fallback=fallback).with_progress(fallbacks=state.progress.fallbacks + 1)
     return state.entering(Stage.FALLBACK)
 
@@ -61,14 +61,18 @@ def _run(config: Config, state: TunerState, ranking: Ranking) -> TunerState:
         fallback, wanted = config.search.advance(fallback, merits)
         if not wanted:
             return state._replace(fallback=fallback)
+        if state.noise != Noise.NONE and len(wanted) > repeats.trials_before_the_reserve(
+            config, state
+        ):
+            return state._replace(fallback=fallback)
         trials = []
         for parameters, seed in wanted:
-            same = state.log.at(parameters) & config.comparable(state.log)
+            same = state.log.at(parameters) & state.ranking(config).comparable
             if state.noise == Noise.NONE and same.any():
                 trials.append(int(same.argmax()))
             else:
                 trials.append(len(state.log))
-                state = state.with_trial(config, parameters, Purpose.SEARCH, seed)
+                state = state.with_trial(config, parameters, Purpose.SEARCH, Sample(seed))
         fallback = fallback._replace(tape=np.append(fallback.tape, trials))
 
 
@@ -76,8 +80,6 @@ def _end(config: Config, state: TunerState, ranking: Ranking) -> TunerState:
     result, _ = config.search.incumbent(state.fallback)
     if state.noise != Noise.NONE:
         return state._replace(parameters=result).entering(Stage.FINAL_REPEATS)
-    # Its own result lies on the active bounds, where the best trial may be just off them.
-    for trial in np.flatnonzero(state.log.at(result) & ranking.finite).tolist():
-        if ranking.reduction(trial, state.region.centre) < constants.TIE * config.tolerance:
-            state = state._replace(parameters=result, region=state.region.centred_on(trial))
-    return state.entering(Stage.ENDED)
+    ending = config.search.ending(state.fallback)
+    assert ending is not None
+    return state.entering(Stage.CHECK if ranking.feasible and not ending.exit_code else Stage.ENDED)

@@ -49,6 +49,7 @@ def configure(
         initial_guess=info.initial_parameters,
         bounds=info.limits,
         tolerance=accuracy.tolerance,
+        strict=accuracy.strict,
         seed=info.seed,
         seeded=info.seeded,
         budget=info.budget,
@@ -98,5 +99,5 @@ class TuningMethod(Method[TunerState]):
         yield
 
     def report(self, state: TunerState) -> Report:
-        found = conclusion.estimate(state, state.parameters)
+        found = conclusion.estimate(self.config, state, state.parameters)
         return Report(state.parameters, found.cost if found else math.nan)

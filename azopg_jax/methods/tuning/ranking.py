@@ -10,22 +10,29 @@ from jaxtyping import Bool, Float
 
 from azopg_jax.methods.shared.scales import Scales
 from azopg_jax.methods.tuning import constants
+from azopg_jax.status import PLUNGE
 
 ValueTable = Float[np.ndarray, "*trials outputs"]
 
 
 @dataclasses.dataclass(frozen=True)
 class Ranking:
-    """Of the trials that can be compared, which are those of the first seed."""
+    """Of the trials that can be compared, which are those of the current sample of seeds."""
 
     scales: Scales
     points: Float[np.ndarray, "trials d"]
     values: Float[np.ndarray, "trials outputs"]
     comparable: Bool[np.ndarray, " trials"]
+    margins: Float[np.ndarray, " outputs"] | float = 0.0
+    """They are part of the values, and keep a constraint from being missed on other seeds."""
 
     @property
     def d(self) -> int:
         return self.points.shape[1]
+
+    @property
+    def first(self) -> int:
+        return int(self.comparable.argmax())
 
     @functools.cached_property
     def done(self) -> Bool[np.ndarray, " trials"]:
@@ -48,14 +55,27 @@ class Ranking:
 
     @functools.cached_property
     def is_zero(self) -> bool:
-        """Whether the best cost is nothing beside that of any trial a fair step away."""
+        """Whether the best cost seems to be nothing, so that no share of it is worth a step."""
         distances = np.abs(self.points - self.points[self.best]).max(axis=1)
         far = self.finite & (distances > constants.FAIR_STEP)
-        others = self.values[far, 0].min() if far.any() else 0.0
-        return self.feasible and bool(0 <= self.values[self.best, 0] < constants.ZERO_COST * others)
+        # The first improvement is on an ordinary cost, even where the guess has met a penalty.
+        records = np.unique(np.minimum.accumulate(self.values[self.finite, 0]))
+        if not (self.feasible and far.any()):
+            return False
+        reference = min(self.values[far, 0].min(), records[-2:][0])
+        return bool(0 <= self.values[self.best, 0] <= constants.ZERO_COST * reference)
+
+    @property
+    def has_plunged(self) -> bool:
+        costs = self.values[self.finite, 0]
+        first = np.abs(costs[: self.d + 1]).max(initial=0) or 1
+        return self.feasible and bool(self.values[self.best, 0] < -PLUNGE * first)
 
     def constraint_violation(self, values: ValueTable) -> Float[np.ndarray, "*trials"]:
-        return np.asarray((np.maximum(values[..., 1:], 0) / self.constraint_scales).sum(axis=-1))
+        violations = np.maximum(values[..., 1:], 0) / self.constraint_scales
+        # One that is infinite must still rank above a failure, and leave a merit to be modelled.
+        violations = np.nan_to_num(violations, nan=np.nan, posinf=constants.INFINITE_VIOLATION)
+        return np.asarray(violations.sum(-1))
 
     @functools.cached_property
     def order(self) -> np.ndarray:

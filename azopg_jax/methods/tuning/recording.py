@@ -22,11 +22,13 @@ def record(objective: Objective, state: TunerState, call: int, result: CallResul
         state = state._replace(retry_balance=balance)
     values: Values | Failure
     if isinstance(result, Signals):
-        earlier = log.forms[log.calls[call, 1]]
-        if earlier and earlier != result.form.text():
-            return state._replace(fault=_changed_shape(Form.read(earlier), result.form, call))
-        log = log.with_signals(call, result)
+        earlier = log.form_of(call)
+        if earlier and earlier != result.form:
+            return state._replace(fault=_changed_shape(earlier, result.form, call))
         values = objective.evaluate(result)
+        if discrepancy := objective.discrepancy(result, values):
+            return state._replace(fault=_unsupported(discrepancy))
+        log = log.with_signals(call, result)
         if isinstance(values, Failure) and not len(log.calls_with(CallStatus.FAILED)):
             logger.warning(
                 "A call counts as failed, and so will any more like it: %s.", values.cause
@@ -58,7 +60,9 @@ def revalued(objective: Objective, log: TrialLog) -> TrialLog | None:
     """
     values = {}
     for call, row in log.signals.items():
-        found = objective.evaluate(Signals(Form.read(log.forms[log.calls[call, 1]]), row))
+        form = log.form_of(call)
+        assert form is not None
+        found = objective.evaluate(Signals(form, row))
         values[call] = (
             np.full(objective.n_outputs, math.nan) if isinstance(found, Failure) else found
         )
@@ -87,6 +91,14 @@ def _deserves_retry(failure: Failure, tries: int, retry_balance: int) -> bool:
         return True
     return tries == 1 and (
         retry_balance > -constants.RETRIES_IN_VAIN or bool(failure.failures.crashes)
+    )
+
+
+def _unsupported(discrepancy: str) -> str:
+    return (
+        "What the simulator returns cannot be rebuilt from its numbers, as predicted signals must "
+        f"be. {discrepancy}. Return a dict of the arrays that the cost and the constraints need, "
+        "and start a new run."
     )
 
 

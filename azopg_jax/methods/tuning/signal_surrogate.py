@@ -4,20 +4,17 @@ The signals are smooth in the parameters even where the cost is not, and one cal
 of them. So after d + 1 calls the surrogate knows the cost's curvature, and its kinks.
 """
 
-import math
-
 import numpy as np
 from jaxtyping import Float
 
 from azopg_jax.methods.base import Points, Vector
+from azopg_jax.methods.shared import subproblem
 from azopg_jax.methods.shared.objective import Objective
-from azopg_jax.methods.tuning import constants, gaussian_process, subproblem
+from azopg_jax.methods.tuning import constants, gaussian_process
 from azopg_jax.methods.tuning.gaussian_process import GaussianProcess
 from azopg_jax.methods.tuning.ranking import Ranking, n_trials
 from azopg_jax.methods.tuning.trial_log import Purpose, TrialLog
 from azopg_jax.methods.tuning.trust_region import Proposal, TrustRegion
-from azopg_jax.rollouts.calls.forms import Form
-from azopg_jax.rollouts.calls.results import Failure, Signals
 
 
 class SignalSurrogate:
@@ -26,14 +23,15 @@ class SignalSurrogate:
     ) -> None:
         trials = region.training_set
         if not len(trials):
-            cases_kept = np.bincount(log.calls[list(log.signals), 0], minlength=len(log))
-            usable = ranking.finite & (cases_kept == objective.cases)
+            calls_kept = np.bincount(log.calls[list(log.signals), 0], minlength=len(log))
+            usable = ranking.finite & (calls_kept == len(log.calls_of(region.centre)))
             most = n_trials(constants.SIGNAL_TRAINING_SET, ranking.d)
             trials = ranking.nearest(region.centre, usable, region.kernel.metric, most)
         self._objective = objective
         self._ranking = ranking
-        self._forms = list(map(Form.read, log.forms))
-        self._parts = log.signal_parts()
+        self._back_off = _repeated_misses(log, ranking)
+        self._forms = log.forms_of(region.centre)
+        self._parts = log.signal_parts(region.centre)
         self._origin = ranking.points[region.centre]
         self._points = ranking.points[trials] - self._origin
         rows = np.array([np.hstack(log.signals_of(trial) or ()) for trial in trials.tolist()])
@@ -65,21 +63,11 @@ class SignalSurrogate:
 
     def predict(self, offsets: Points) -> Float[np.ndarray, "points outputs"]:
         """The cost and the constraints, at those offsets from the centre."""
-        objective = self._objective
         rows = self._process.mean(offsets) + self._intercept
-        values = np.empty((len(rows), objective.cases, objective.n_outputs))
-        end = 0
-        for case, form in enumerate(self._forms):
-            end += form.size
-            for index, row in enumerate(rows[:, end - form.size : end]):
-                found = objective.evaluate(Signals(form, row))
-                values[index, case] = math.inf if isinstance(found, Failure) else found
-        if objective.cases == 1:
-            return values[:, 0]
-        return np.array([objective.combine(cases) for cases in values])
+        return self._objective.evaluate_rows(self._forms, rows) + self._ranking.margins
 
-    def step(self, radius: float, random: np.random.Generator, thorough: bool) -> Proposal:
-        """To the least predicted cost within that radius. `thorough` searches kinks and stairs."""
+    def step(self, radius: float, random: np.random.Generator) -> Proposal:
+        """To the least predicted cost within that radius."""
         ranking = self._ranking
         at_centre = ranking.values[self.region.centre]
         changes = ranking.values[self.region.training_set, 1:] - at_centre[1:]
@@ -89,7 +77,7 @@ class SignalSurrogate:
         std_at_centre = self._process.posterior_std(self._points[:1])
 
         def with_margins(offsets: Points) -> np.ndarray:
-            values = self.predict(offsets)
+            values = self.predict(offsets) + self._back_off
             if not amplitudes:
                 return values
             return (
@@ -99,7 +87,7 @@ class SignalSurrogate:
         units = np.append(abs(at_centre[0]) or ranking.unit, ranking.constraint_scales)
         box = self.region.box(ranking, radius)
         basis = self._whitening_basis()
-        offset, predicted = subproblem.solve(with_margins, units, box, basis, random, thorough)
+        offset, predicted = subproblem.solve(with_margins, units, box, basis, random)
         return Proposal(self._origin + offset, Purpose.STEP, predicted)
 
     def propose(
@@ -108,7 +96,6 @@ class SignalSurrogate:
         parallelism: int,
         random: np.random.Generator,
         after_poor_step: bool = False,
-        thorough: bool = False,
     ) -> Proposal:
         """A step, or a probe if that would teach more."""
         region = self.region
@@ -116,7 +103,7 @@ class SignalSurrogate:
             return self.probe(self._origin, random)
         if len(pending_steps) < max(constants.STEP_SHARE * parallelism, 1):
             factor = random.choice(constants.STEP_RADII) if len(pending_steps) else 1
-            step = self.step(region.radius * factor, random, thorough)
+            step = self.step(region.radius * factor, random)
             least = constants.DISTINCT_STEPS * region.norm(step.point - self._origin)
             if all(region.norm(step.point - other) > least for other in pending_steps):
                 return step
@@ -165,6 +152,14 @@ class SignalSurrogate:
         jacobian = self._normalised(self._process.mean(step) - self._process.mean(-step))
         eigenvalues, eigenvectors = np.linalg.eigh(jacobian @ jacobian.T)
         return eigenvectors / np.sqrt(np.maximum(eigenvalues / (eigenvalues[-1] or 1), 1e-3))
+
+
+def _repeated_misses(log: TrialLog, ranking: Ranking) -> Float[np.ndarray, " outputs"]:
+    """Steps can close in on a constraint from outside for ever, and so never count as progress."""
+    steps = np.flatnonzero((log.purposes == Purpose.STEP) & ranking.finite)[-constants.MISSES :]
+    if len(steps) < constants.MISSES or not ranking.feasible:
+        return np.zeros(ranking.values.shape[1])
+    return np.append(0, np.nan_to_num(ranking.values[steps, 1:].min(axis=0), posinf=0).clip(0))
 
 
 def _outlier_ratios(changes: np.ndarray, distances: np.ndarray) -> np.ndarray:

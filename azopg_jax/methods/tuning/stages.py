@@ -2,15 +2,15 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
 from azopg_jax.methods.tuning import (
+    check_stage,
     constants,
     fallback_stage,
     global_search,
+    idle,
     initial_design,
     repeats,
-    stencil,
+    sampling,
 )
 from azopg_jax.methods.tuning.config import Config
 from azopg_jax.methods.tuning.cost_surrogate import CostSurrogate
@@ -27,12 +27,18 @@ def design(config: Config, state: TunerState, ranking: Ranking) -> TunerState:
     """The guess, and a probe along each axis."""
     if not len(state.log):
         return state.with_trial(config, state.parameters, Purpose.START)
-    scales = initial_design.rescaled(config, state.log, ranking, state.asinh_scales)
-    state = state._replace(asinh_scales=scales)
-    ranking = state.ranking(config)
-    if initial_design.is_complete(config, state.log, ranking):
+    if state.sample.size == 1:
+        scales = initial_design.rescaled(config, state.log, ranking, state.asinh_scales)
+        state = state._replace(asinh_scales=scales)
+        ranking = state.ranking(config)
+    elif not ranking.done[ranking.first]:
+        return state
+    elif state.sample.size > constants.SECOND_SAMPLE and ranking.feasible:
+        return state.entering(Stage.CHECK)  # It is near the minimum, and trials are dear.
+    radius = state.region.radius
+    if initial_design.is_complete(config, state.log, ranking, radius):
         return state.entering_local_stage()
-    proposal = initial_design.propose(ranking, config.random(state.log))
+    proposal = initial_design.propose(ranking, radius, config.random(state.log))
     return state.with_proposal(config, ranking.scales, proposal)
 
 
@@ -46,8 +52,6 @@ def step_on_signals(config: Config, state: TunerState, ranking: Ranking) -> Tune
         state.parallelism,
         config.random(log),
         after_poor_step=state.progress.poor_step,
-        # A check has shown that quick steps stop short of the minimum.
-        thorough=state.progress.checks > 0,
     )
     state = state._replace(region=surrogate.region).with_progress(poor_step=False)
     if proposal.purpose == Purpose.STEP and _is_negligible(config, proposal):
@@ -75,50 +79,23 @@ def search_globally(config: Config, state: TunerState, ranking: Ranking) -> Tune
     return _move_on(config, state, ranking) if searches else state.entering_local_stage()
 
 
-def check_surrogate(config: Config, state: TunerState, ranking: Ranking) -> TunerState:
-    """Whether that of the signals can be believed when it sees nothing better."""
-    log = state.log
-    centre = state.progress.best_at_last_progress
-    first = state.progress.first_trial
-    made = first + np.flatnonzero(log.purposes[first:] == Purpose.CHECK)
-    outer = made[: config.d]
-    points = stencil.points(ranking, centre)
-    if len(made) >= len(points) and not log.pending[outer].any():
-        points = np.vstack([points, stencil.far_probes(ranking, centre, outer, config.tolerance)])
-    if len(made) < len(points):
-        return state.with_proposal(
-            config, ranking.scales, Proposal(points[len(made)], Purpose.CHECK)
-        )
-    if log.pending[made].any():
-        return state
-    state = state.with_progress(checks=state.progress.checks + 1)
-    if not stencil.is_smooth(log, ranking, centre, made[: 3 * config.d]):
-        return _give_up_signals(config, state)
-    surrogate = SignalSurrogate(config.objective, log, ranking, state.region)
-    step = surrogate.step(constants.STENCIL_RADIUS, config.random(log), thorough=True)
-    state = state._replace(region=surrogate.region)
-    if _is_negligible(config, step):
-        return state.entering(Stage.ENDED)
-    if state.progress.checks >= constants.MAX_CHECKS:
-        return _give_up_signals(config, state)
-    state = state._replace(region=state.region.with_radius(constants.STENCIL_RADIUS))
-    return state.entering(Stage.SIGNAL_SURROGATE).with_proposal(config, ranking.scales, step)
-
-
 def fall_back(config: Config, state: TunerState, ranking: Ranking) -> TunerState:
     """The direct search asks in rounds, so the workers that it leaves idle use the surrogates."""
     count = len(state.log)
     state = fallback_stage.advance(config, state)
-    if len(state.log) > count or state.stage != Stage.FALLBACK or state.noise != Noise.NONE:
+    if len(state.log) > count or state.stage != Stage.FALLBACK:
         return state
+    if state.noise != Noise.NONE:  # With nothing under way, its next round is beyond the budget.
+        waits = (state.log.pending & (state.log.purposes != Purpose.REPEAT)).any()
+        return state if waits else repeats.with_measurement(config, state, ranking)
     return (_with_global_trial if count % 2 else _with_cost_step)(config, state, ranking)
 
 
 def repeat_result(config: Config, state: TunerState, ranking: Ranking) -> TunerState:
     """For the cost that a noisy result is said to have."""
-    made = state.log.at(state.parameters) & (state.log.purposes == Purpose.REPEAT)
-    if made.sum() < constants.MAX_REPEATS:
-        return repeats.with_repeat(config, state, ranking)
+    made = state.log.at(state.parameters) & repeats.fresh(config, state.log)
+    if made.sum() < repeats.wanted(config):
+        return repeats.with_measurement(config, state, ranking)
     return state if state.log.pending[made].any() else state.entering(Stage.ENDED)
 
 
@@ -127,26 +104,40 @@ STAGES: dict[Stage, StageRule] = {
     Stage.SIGNAL_SURROGATE: step_on_signals,
     Stage.COST_SURROGATE: step_on_costs,
     Stage.GLOBAL_SEARCH: search_globally,
-    Stage.CHECK: check_surrogate,
+    Stage.CHECK: check_stage.advance,
     Stage.FALLBACK: fall_back,
     Stage.FINAL_REPEATS: repeat_result,
 }
+INTERRUPTIONS: tuple[tuple[Callable[[Config, TunerState, Ranking], bool], StageRule], ...] = (
+    (idle.reset_is_due, idle.with_reset),
+    (repeats.measurement_is_due, repeats.with_measurement),
+    (sampling.is_overdue, sampling.leave_one_seed),
+    (repeats.noise_test_is_due, repeats.finding_the_noise),
+)
+"""Each rule comes before the stage's own, whenever it is due."""
 
 
 def _move_on(config: Config, state: TunerState, ranking: Ranking) -> TunerState:
     """From a stage that has given what it can."""
     progress = state.progress
-    searches = len(constants.GLOBAL_TRIALS) if progress.costs_only and not ranking.is_zero else 1
+    searches = len(constants.GLOBAL_TRIALS)
+    if not progress.costs_only or ranking.is_zero or config.seeded:
+        searches = 1
+    if state.sample.size > 1 or ranking.has_plunged:
+        searches = 0
     if progress.global_searches < searches:
         return state.entering(Stage.GLOBAL_SEARCH)
-    if state.noise == Noise.UNKNOWN:  # The last stages must know it, and a repeat is under way.
-        return state
-    if ranking.is_zero and state.noise == Noise.NONE:
-        return state.entering(Stage.ENDED)
+    if state.noise == Noise.UNKNOWN:  # The last stages must know it.
+        return repeats.finding_the_noise(config, state, ranking)
+    if state.noise == Noise.NONE and config.seeded:
+        on_few_seeds = state.sample.size <= constants.SECOND_SAMPLE and not ranking.has_plunged
+        if ranking.feasible and on_few_seeds and (size := sampling.larger_size(config, state)):
+            return sampling.with_larger_sample(config, state, size)
+        return state.entering(Stage.CHECK)
+    if state.noise == Noise.NONE and ranking.feasible:
+        return state.entering(Stage.CHECK)
     if progress.costs_only:
         return fallback_stage.begin(config, state, ranking)
-    if state.noise == Noise.NONE and state.stage == Stage.SIGNAL_SURROGATE:
-        return state.entering(Stage.CHECK)
     return _give_up_signals(config, state)
 
 
@@ -172,9 +163,9 @@ def _is_negligible(config: Config, step: Proposal) -> bool:
 
 
 def _has_stalled(state: TunerState, ranking: Ranking, patience: tuple[int, int]) -> bool:
-    if state.region.radius < constants.MIN_RADIUS or ranking.is_zero:
+    if state.region.radius < constants.MIN_RADIUS or ranking.is_zero or ranking.has_plunged:
         return True
-    if not state.progress.global_searches:
+    if not state.progress.global_searches or state.sample.size > 1:
         patience = constants.FIRST_PATIENCE
     return _is_out_of_patience(state, n_trials(patience, ranking.d))
 

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from azopg_jax.errors import log as logger
-from azopg_jax.methods.base import Vector
+from azopg_jax.methods.base import Indices, Vector
 from azopg_jax.methods.shared.scales import Scales
 from azopg_jax.methods.tuning import constants
 from azopg_jax.methods.tuning.config import Config
 from azopg_jax.methods.tuning.fallback import Fallback
 from azopg_jax.methods.tuning.ranking import Ranking
-from azopg_jax.methods.tuning.trial_log import Purpose, TrialLog
+from azopg_jax.methods.tuning.trial_log import Purpose, Sample, TrialLog
 from azopg_jax.methods.tuning.trust_region import Proposal, TrustRegion
 
 
@@ -30,12 +30,15 @@ class Stage(enum.IntEnum):
 
 
 class Noise(enum.IntEnum):
-    UNKNOWN = enum.auto()
-    NONE = enum.auto()
-    SEEDED = enum.auto()
-    """Another seed gives another cost."""
-    RANDOM = enum.auto()
-    """A call does not repeat."""
+    """Whether a call repeats, on the same seed if it takes one. A checkpoint holds the numbers."""
+
+    UNKNOWN = 1
+    NONE = 2
+    RANDOM = 4
+
+
+FEW_SEEDS = "few seeds"
+"""The verdict on a minimum of too small a sample."""
 
 
 class StageState(NamedTuple):
@@ -64,6 +67,8 @@ class TunerState(NamedTuple):
     region: TrustRegion
     fallback: Fallback
     progress: StageState
+    sample: Sample
+    """The seeds on which trials are compared."""
     tolerance: float
     """That which the stages have gone by. A resumed run may have another."""
     noise: int = Noise.UNKNOWN
@@ -72,13 +77,17 @@ class TunerState(NamedTuple):
     """The retries that have worked, less those that have not."""
     fault: str = ""
     """Why the run cannot go on until the user has mended something."""
+    verdict: str = ""
+    """The final check's `Outcome`, once it has had the last word."""
+    idle: Indices = np.zeros(0, int)
+    """The parameters that it found to have no effect."""
 
     @property
     def stage(self) -> Stage:
         return Stage(self.progress.stage)
 
     def ranking(self, config: Config) -> Ranking:
-        return config.rank(self.log, self.asinh_scales)
+        return config.rank(self.log, self.asinh_scales, self.sample)
 
     def with_progress(self, **changes: int) -> "TunerState":
         return self._replace(progress=self.progress._replace(**changes))  # type: ignore[arg-type]
@@ -102,13 +111,13 @@ class TunerState(NamedTuple):
         config: Config,
         parameters: Vector,
         purpose: Purpose,
-        seed: int | None = None,
+        sample: Sample | None = None,
         predicted_reduction: float = 0.0,
     ) -> "TunerState":
-        if seed is None or not config.seeded:
-            seed = config.search.first_seed
+        if sample is None or not config.seeded:
+            sample = self.sample
         origin = self.region.centre
-        log = self.log.with_trial(parameters, seed, purpose, origin, predicted_reduction)
+        log = self.log.with_trial(parameters, sample, purpose, origin, predicted_reduction)
         return self._replace(log=log)
 
     def with_proposal(self, config: Config, scales: Scales, proposal: Proposal) -> "TunerState":
@@ -120,7 +129,7 @@ class TunerState(NamedTuple):
                 point = np.where(
                     np.abs(point - bound) < constants.SNAP * min(radius, 1), bound, point
                 )
-        if purpose != Purpose.CHECK and self.log.at(scales.parameters(point)).any():
+        if self.log.at(scales.parameters(point)).any():
             step = constants.SIDESTEP * radius * config.random(self.log).standard_normal(config.d)
             outside = (point + step < scales.low) | (point + step > scales.high)
             point = point + np.where(outside, -step, step)

@@ -1,10 +1,10 @@
-"""Every call that a tuning has asked for. A trial is some parameters and a seed, in all cases."""
+"""A tuning's calls. A trial is those of some parameters, in all cases, on some seeds."""
 
 import dataclasses
 import enum
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -46,6 +46,13 @@ class CallStatus(enum.IntEnum):
     """The user's cost has changed since, and its signals were not kept."""
 
 
+class Sample(NamedTuple):
+    """The seeds that a trial is called on."""
+
+    seed: int
+    size: int = 1
+
+
 @jax.tree_util.register_pytree_with_keys_class
 class SignalRows(dict[int, Float[np.ndarray, " signals"]]):
     """By call."""
@@ -69,14 +76,15 @@ class SignalRows(dict[int, Float[np.ndarray, " signals"]]):
 class TrialLog:
     parameters: Float[np.ndarray, "trials d"]
     seeds: Int[np.ndarray, " trials"]
+    """The first. A trial that has more goes on with the next whole numbers."""
     purposes: Int[np.ndarray, " trials"]
     origins: Int[np.ndarray, " trials"]
     """The trust region's centre when each was proposed."""
     predicted_reductions: Float[np.ndarray, " trials"]
     values: Float[np.ndarray, "trials outputs"]
-    """NaN until every case is back, and infinite if one has failed."""
+    """NaN until every call is back, and infinite if one has failed."""
     calls: Int[np.ndarray, "calls 3"]
-    """The trial, the case and the `CallStatus`. A call's row is its ticket."""
+    """The trial, the call's place in it, and the `CallStatus`. A call's row is its ticket."""
     call_values: Float[np.ndarray, "calls outputs"]
     signals: SignalRows
     forms: tuple[str, ...]
@@ -122,7 +130,7 @@ class TrialLog:
         return np.asarray((self.parameters == parameters).all(axis=1))
 
     def calls_of(self, trial: int) -> Indices:
-        """The one that counts in each case."""
+        """The one that counts at each place."""
         counted = self.calls[:, 2] != CallStatus.RETRIED
         calls = np.flatnonzero((self.calls[:, 0] == trial) & counted)
         return calls[np.argsort(self.calls[calls, 1])]
@@ -131,40 +139,49 @@ class TrialLog:
         return int((self.calls[:, :2] == self.calls[call, :2]).all(axis=1).sum())
 
     def arguments(self, call: int) -> Arguments:
-        trial, case, _ = self.calls[call].tolist()
-        return Arguments(self.parameters[trial], seed=int(self.seeds[trial]), case=case)
+        trial, place, _ = self.calls[call].tolist()
+        later, case = divmod(place, len(self.forms))
+        return Arguments(self.parameters[trial], seed=int(self.seeds[trial]) + later, case=case)
+
+    def form_of(self, call: int) -> Form | None:
+        """Of the signals in that call's case, once some have come."""
+        text = self.forms[self.arguments(call).case]
+        return Form.read(text) if text else None
+
+    def forms_of(self, trial: int) -> list[Form]:
+        return [Form.read(self.forms[place % len(self.forms)]) for place in self._places(trial)]
 
     def signals_of(self, trial: int) -> list[np.ndarray] | None:
         calls = self.calls_of(trial).tolist()
         return [self.signals[call] for call in calls] if self.signals.keys() >= {*calls} else None
 
-    def signal_parts(self) -> list[slice]:
-        """Where each named signal of each case lies, in the signals of a whole trial."""
-        sizes = [math.prod(shape) for form in self.forms for shape in Form.read(form).shapes]
+    def signal_parts(self, trial: int) -> list[slice]:
+        """Where each named signal of each call lies, in the signals of that whole trial."""
+        sizes = [math.prod(shape) for form in self.forms_of(trial) for shape in form.shapes]
         return [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
 
     def with_trial(
-        self, parameters: Vector, seed: int, purpose: Purpose, origin: int, predicted: float
+        self, parameters: Vector, sample: Sample, purpose: Purpose, origin: int, predicted: float
     ) -> "TrialLog":
-        """It is the last, and has an unfinished call for each case."""
+        """It is the last, and has an unfinished call for each case and seed."""
         longer = dataclasses.replace(
             self,
             parameters=np.vstack([self.parameters, parameters]),
-            seeds=np.append(self.seeds, seed),
+            seeds=np.append(self.seeds, sample.seed),
             purposes=np.append(self.purposes, purpose),
             origins=np.append(self.origins, origin),
             predicted_reductions=np.append(self.predicted_reductions, predicted),
             values=_with_blank_rows(self.values, 1),
         )
-        return longer._with_calls(len(self), range(len(self.forms)))
+        return longer._with_calls(len(self), range(sample.size * len(self.forms)))
 
     def with_retry(self, call: int) -> "TrialLog":
-        trial, case, _ = self.calls[call].tolist()
+        trial, place, _ = self.calls[call].tolist()
         marked = dataclasses.replace(self, calls=_with(self.calls, (call, 2), CallStatus.RETRIED))
-        return marked._with_calls(trial, [case])
+        return marked._with_calls(trial, [place])
 
     def with_signals(self, call: int, signals: Signals) -> "TrialLog":
-        case = self.calls[call, 1]
+        case = self.arguments(call).case
         forms = (*self.forms[:case], signals.form.text(), *self.forms[case + 1 :])
         rows = SignalRows(self.signals | {call: signals.row})
         return dataclasses.replace(self, forms=forms, signals=rows)
@@ -200,11 +217,11 @@ class TrialLog:
 
     def thinned(self, most_useful: Callable[[], Indices]) -> "TrialLog":
         """It keeps the signals of the guess, of the newest trials, and of the first of those."""
-        cases = len(self.forms)
-        numbers_per_trial = cases * max(map(len, self.signals.values()), default=1)
+        per_trial = int(self.calls[:, 1].max()) + 1
+        numbers_per_trial = per_trial * max(map(len, self.signals.values()), default=1)
         fewest = constants.MIN_STORED_TRIALS * (self.parameters.shape[1] + 1)
         most = max(constants.MAX_STORED_NUMBERS // numbers_per_trial, fewest)
-        if len(self.signals) <= most * cases:
+        if len(self.signals) <= most * per_trial:
             return self
         newest = self.pending | (np.arange(len(self)) >= len(self) - fewest)
         kept = {0, *most_useful()[:most].tolist(), *np.flatnonzero(newest).tolist()}
@@ -215,8 +232,11 @@ class TrialLog:
         values = objective.combine(self.call_values[self.calls_of(trial)])
         return values if math.isfinite(values[0]) else math.inf
 
-    def _with_calls(self, trial: int, cases: Iterable[int]) -> "TrialLog":
-        new = [[trial, case, CallStatus.UNFINISHED] for case in cases]
+    def _places(self, trial: int) -> list[int]:
+        return list(self.calls[self.calls_of(trial), 1].tolist())
+
+    def _with_calls(self, trial: int, places: Iterable[int]) -> "TrialLog":
+        new = [[trial, place, CallStatus.UNFINISHED] for place in places]
         call_values = _with_blank_rows(self.call_values, len(new))
         return dataclasses.replace(
             self, calls=np.vstack([self.calls, new]), call_values=call_values

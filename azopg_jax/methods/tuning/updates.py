@@ -20,7 +20,8 @@ def after_trial(config: Config, state: TunerState, trial: int) -> TunerState:
         state = state.with_progress(poor_step=False, trials_without_progress=waited)
         if state.log.purposes[trial] == Purpose.STEP:
             state = _resized(state, ranking, trial)
-        state = _with_any_progress(config, state, ranking)
+        if state.stage != Stage.CHECK:  # That goes on from a better point by itself.
+            state = _with_any_progress(config, state, ranking)
     if state.stage == Stage.FALLBACK:
         state = fallback_stage.advance(config, state)
     return state._replace(parameters=_result(config, state))
@@ -31,6 +32,8 @@ def after_new_objective(config: Config, state: TunerState) -> TunerState:
     ranking = state.ranking(config)
     state = state._replace(
         parameters=state.log.parameters[ranking.best],
+        verdict="",
+        idle=state.idle[:0],
         region=TrustRegion.around(config.d, ranking.best, constants.RESTART_RADIUS),
     )
     costs_only = config.objective.cost is None
@@ -81,9 +84,7 @@ def _with_any_progress(config: Config, state: TunerState, ranking: Ranking) -> T
         least = max(constants.NOTABLE_REDUCTION, least)
     if not ranking.reduction(progress.best_at_last_progress, centre) > least:
         return state
-    if state.stage == Stage.CHECK:
-        state = state.with_progress(checks=max(progress.checks, 1))
-    if state.stage in (Stage.GLOBAL_SEARCH, Stage.CHECK):
+    if state.stage == Stage.GLOBAL_SEARCH:
         state = state._replace(region=state.region.with_radius(constants.RESTART_RADIUS))
         return state.entering_local_stage()
     return state.with_progress(best_at_last_progress=centre, trials_without_progress=0)
@@ -91,9 +92,10 @@ def _with_any_progress(config: Config, state: TunerState, ranking: Ranking) -> T
 
 def _result(config: Config, state: TunerState) -> Vector:
     log = state.log
-    noisy = state.noise > Noise.NONE
-    if noisy and state.stage <= Stage.FALLBACK and log.purposes[-1] == Purpose.REPEAT:
+    if state.stage > Stage.FALLBACK:
+        return state.parameters
+    if repeats.is_random(config, state) and repeats.fresh(config, log)[-1]:
         return log.parameters[-1]  # Its cost is being measured.
-    if noisy and state.stage >= Stage.FALLBACK:
+    if state.noise == Noise.RANDOM and state.stage == Stage.FALLBACK:
         return config.search.incumbent(state.fallback)[0]
     return log.parameters[state.region.centre]

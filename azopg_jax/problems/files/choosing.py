@@ -50,6 +50,12 @@ def _leaf(key: str) -> str:
     return key.rpartition(".")[2]
 
 
+def _named_alike(A: str, B: str) -> bool:
+    """As Ac and Bc are, or plant_A and plant_B."""
+    differences = [pair for pair in zip(A.lower(), B.lower(), strict=False) if len(set(pair)) > 1]
+    return len(A) == len(B) and differences == [("a", "b")]
+
+
 def _once(read: Callable[[], Any]) -> Callable[[], Any]:
     """Unlike `functools.cache`, it keeps a refusal too, which may have taken as long."""
 
@@ -146,6 +152,14 @@ class Contents:
         if _leaf(self._B).upper() == "B2":
             self._note(f"there is no B, so {self._B} is used, the control input by convention.")
         return as_plant(A, B)
+
+    def check_not_sampled(self) -> None:
+        if (doubted := self._doubted.get(self._A)) and doubted.sampled_by:
+            raise InputError(
+                f"{doubted.sampled_by} samples {self._A}, and a script's calls are not run here. "
+                "For the sampled plant, run the script in MATLAB, save its discrete-time matrices "
+                "as A and B, and give plant.dt. For the continuous-time plant, add plant.dt=0."
+            )
 
     def check_continuous(self) -> None:
         if (doubted := self._doubted.get(self._A)) and doubted.as_plant:
@@ -288,11 +302,26 @@ class Contents:
             return best[0]
         if self._holds_object:
             raise InputError(binary.OPAQUE)
+        if not (other and _named_alike(other.A, other.B)):
+            self._check_evaluated()
         remedy = f"name them, as in {other or 'plant.A=… plant.B=…'}"
         raise InputError(
             f"It has no {'B' if self._candidates(r'[Aa]') else 'A'}. {listing(self._variables)} "
             f"Save the matrices of ẋ = Ax + Bu under the names A and B, or {remedy}."
         )
+
+    def _check_evaluated(self) -> None:
+        """Of a pair that is named like A and B. If it is unknown, no other can be advised."""
+        for A in self._candidates(r".*A.*"):
+            for B in filter(functools.partial(_named_alike, A), self._variables):
+                try:
+                    self._variables[A]()
+                    self._variables[B]()
+                except InputError as error:
+                    raise InputError(
+                        f"It has no A, and {A} and {B} cannot be used. {error} If they are the "
+                        f"plant, then add plant.A={A} plant.B={B}."
+                    ) from None
 
     def _otherwise_named(self) -> _Pair | None:
         """Two matrices of the right shapes: for choice named alike, as Ac and Bc are."""
@@ -308,7 +337,7 @@ class Contents:
             for B in keys
             if B != A and _home(B) == _home(A) and shapes[B][:1] == shape[:1]
         ]
-        alike = [p for p in pairs if _leaf(p.A).lower().replace("a", "b", 1) == _leaf(p.B).lower()]
+        alike = [p for p in pairs if _named_alike(p.A, p.B)]
         real = functools.cache(lambda key: self._quietly(key) is not None)
         return next((pair for pair in alike + pairs if real(pair.A) and real(pair.B)), None)
 

@@ -76,6 +76,8 @@ def load_plant(
     keys = {name: contents.named(name, value) for name, value in structure.items()}
     structure = {k: None if keys[k] else resolve(k, value) for k, value in structure.items()}
     with readers.reading(path):
+        if dt != 0:
+            contents.check_not_sampled()
         if dt is None:
             contents.check_continuous()
         plant = contents.plant()

@@ -20,6 +20,8 @@ class Doubted:
     read: Callable[[], Any]
     as_plant: str | None
     as_weight: str | None
+    sampled_by: str | None
+    """The call that makes a discrete-time model of it."""
 
     def __call__(self) -> Any:
         return self.read()

@@ -25,13 +25,15 @@ def write_calls(folder: Path, problem: Tuning, log: TrialLog) -> None:
     cases = [""] if problem.cases is None else list(map(as_text, case_labels(problem)))
     table = csv.writer(text := io.StringIO())
     table.writerow([*_OWN[:-1], *map(as_text, names), "cost", *limits])
-    for call, (trial, case, status) in enumerate(log.calls.tolist()):
+    for call, (trial, _, status) in enumerate(log.calls.tolist()):
         if status == CallStatus.UNFINISHED:
             continue
         purpose = Purpose(log.purposes[trial]).name.lower()
-        seed = log.seeds[trial] if problem.seeded else ""
+        arguments = log.arguments(call)
+        seed = arguments.seed if problem.seeded else ""
         values = ["" if math.isnan(value) else value for value in log.call_values[call].tolist()]
-        place = call + 1, trial + 1, purpose, cases[case], seed, CallStatus(status).name.lower()
+        outcome = CallStatus(status).name.lower()
+        place = call + 1, trial + 1, purpose, cases[arguments.case], seed, outcome
         table.writerow([*place, *log.parameters[trial].tolist(), *values])
     with replacing(folder / "calls.csv") as file:
         file.write(text.getvalue().encode("utf-8-sig", "replace"))  # Excel needs the mark.

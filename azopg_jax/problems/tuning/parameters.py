@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from azopg_jax.errors import InputError
-from azopg_jax.problems.bounds import as_pair, real_numbers
+from azopg_jax.problems.bounds import as_pair, real_numbers, warn_if_ambiguous
 from azopg_jax.rollouts.calls.forms import Form
 
 Row = Float[np.ndarray, " d"]
@@ -63,7 +63,10 @@ class ParameterSpace:
             shared = as_pair(bounds, shape).reshape(2, -1)
             low, high = np.where(np.isinf([low, high]), shared, [low, high])
         columns = zip(form.labels(), start, low, high, log > 0, strict=True)
-        return cls(form, np.array([_start(*column) for column in columns]), low, high, log > 0)
+        guess = np.array([_start(*column) for column in columns])
+        if bounds is not None:
+            warn_if_ambiguous(bounds, guess)
+        return cls(form, guess, low, high, log > 0)
 
 
 def _table(name: str, given: Any) -> Float[np.ndarray, "4 ..."]:
@@ -79,6 +82,11 @@ def _table(name: str, given: Any) -> Float[np.ndarray, "4 ..."]:
             f"az.Parameter(low={given[0]!r}, high={given[1]!r}). For two starts, write a list."
         )
     parameter = given if isinstance(given, Parameter) else Parameter(given)
+    if _has_booleans(parameter.start):
+        raise InputError(
+            f"{name} is {parameter.start!r:.60}, but parameters are real numbers. Set a switch in "
+            "the simulator, as with functools.partial, and tune once for each of its values."
+        )
     missing = math.nan, -math.inf, math.inf, 0.0
     fields = zip(vars(parameter).items(), missing, strict=True)
     rows = [_numbers(f"The {field} of {name}", value, none) for (field, value), none in fields]
@@ -90,6 +98,10 @@ def _table(name: str, given: Any) -> Float[np.ndarray, "4 ..."]:
             f"The start and the bounds of {name} have the shapes {shapes}. Give each one number, "
             "or the shape of the start."
         ) from None
+
+
+def _has_booleans(value: Any) -> bool:
+    return any(isinstance(entry, bool | np.bool_) for entry in np.array(value, object).flat)
 
 
 def _numbers(what: str, value: Any, none: float) -> np.ndarray:

@@ -14,7 +14,8 @@ import numpy as np
 from azopg_jax.methods.base import Parameters, bounds_or_infinite
 from azopg_jax.problems.reports import Reports
 from azopg_jax.problems.tuning import call_table
-from azopg_jax.rollouts.calls.forms import Form, flatten
+from azopg_jax.rollouts.calls.forms import Form
+from azopg_jax.rollouts.calls.signals import flatten
 
 if TYPE_CHECKING:  # Every run would wait for SciPy's optimisers to load.
     from azopg_jax.methods.tuning.state import TunerState
@@ -55,7 +56,8 @@ class TuningReports(Reports):
             kept = map(log.signals_of, np.flatnonzero(log.at(point)).tolist())
             if (rows := next(filter(None, kept), None)) is None:
                 return None
-            return [Form.read(form).parts(row) for form, row in zip(log.forms, rows, strict=True)]
+            on_one_seed = zip(log.forms, rows, strict=False)
+            return [Form.read(form).parts(row) for form, row in on_one_seed]
 
         if after := signals_at(parameters):
             unknown: list[Any] = [None] * len(after)

@@ -76,14 +76,18 @@ class SimulatorRollouts:
         parameters: Float[np.ndarray, "batch size"],
         seeds: Integer[np.ndarray, " batch"],
         observations: int,
+        most_steps: Integer[np.ndarray | np.integer, ""],
     ) -> Float[np.ndarray, "batch width"]:
         rows = np.zeros((len(seeds), 2 + 2 * observations))
         for i, seed in enumerate(seeds.tolist()):
-            result = self.call(Arguments(parameters[i], np.zeros(observations), seed=seed))
+            state = np.zeros(observations)
+            result = self.call(Arguments(parameters[i], state, seed=seed, steps=int(most_steps)))
             assert not isinstance(result, Signals)
             rows[i, 0] = cost_of(result)
             if isinstance(result, Episode) and np.isfinite([result.cost, *result.statistics]).all():
                 rows[i, 1:] = result.statistics
+            elif isinstance(result, Episode) and math.isinf(result.cost):
+                rows[i, 1] = result.statistics[0]
         return rows
 
     def _cost(self, parameters: np.ndarray, state: np.ndarray, horizon: float, seed: int) -> float:

@@ -30,6 +30,8 @@ class Arguments(NamedTuple):
     seed: int = 0
     case: int = 0
     """An index into a `Tuning`'s cases."""
+    steps: int = 0
+    """The most in an episode, if not zero."""
 
 
 Call = Callable[[Arguments], CallResult]

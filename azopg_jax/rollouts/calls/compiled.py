@@ -57,15 +57,18 @@ class TuningKernel(Kernel):
         parameters: Float[Array, "batch d"],
         seeds: Integer[Array, " batch"],
         observations: int,
+        most_steps: object,
     ) -> Float[Array, "batch values"]:
-        return in_tiles(jax.vmap(self.trial), self.tile, parameters, seeds.astype(jnp.int32))
+        values = in_tiles(jax.vmap(self.trial), self.tile, parameters, seeds.astype(jnp.int32))
+        # A constraint that is NaN marks bad parameters, and no fault of the simulator.
+        return jnp.where(jnp.isnan(values[:, 1:]).any(axis=1, keepdims=True), math.inf, values)
 
     @property
     def digest(self) -> str:
         return self.trial.digest.hex()
 
     def explain_failure(self) -> str:
-        return "the cost or a constraint was NaN"
+        return "the cost was NaN"
 
 
 def _as_given(form: Form, row: Float[Array, " d"]) -> Any:

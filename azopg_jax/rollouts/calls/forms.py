@@ -4,13 +4,30 @@ import functools
 import itertools
 import json
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
 Shape = tuple[int, ...]
+
+INDEX = "(index)"
+"""The name under which a DataFrame's index is kept."""
+SECOND = np.timedelta64(10**9, "ns")
+"""The unit in which an index of durations is kept."""
+
+
+class Details(NamedTuple):
+    """What else it takes to rebuild signals as they were. It may differ from call to call."""
+
+    order: Sequence[str] = ()
+    """Of the names."""
+    dtypes: Mapping[str, str] = {}
+    labels: Sequence[str | int | None] = ()
+    """A DataFrame's own, of its index and then of each column. Two may be equal."""
+    axis: str = INDEX
+    """The part that only says when the others were sampled."""
 
 
 @dataclass(frozen=True)
@@ -21,14 +38,17 @@ class Form:
     """Otherwise it is one array, or one number."""
     kind: str = ""
     """What holds the named arrays, if not a dict: `records`, `frame` or `attributes`."""
+    details: Details = field(default=Details(), compare=False)
 
     @classmethod
+    @functools.lru_cache(maxsize=256)
     def read(cls, text: str) -> "Form":
-        names, shapes, *rest = json.loads(text)
-        return cls(tuple(names), tuple(map(tuple, shapes)), *rest)
+        names, shapes, named, kind, *details = json.loads(text)
+        return cls(tuple(names), tuple(map(tuple, shapes)), named, kind, Details(*details))
 
     def text(self) -> str:
-        return json.dumps([self.names, self.shapes, self.named, self.kind])
+        details = self.details if self.details != Details() else ()
+        return json.dumps([self.names, self.shapes, self.named, self.kind, *details])
 
     @functools.cached_property
     def slices(self) -> list[slice]:
@@ -54,23 +74,25 @@ class Form:
             for name, shape, part in zip(self.names, self.shapes, self.slices, strict=True)
         }
 
+    def sum_of_squares(self, row: np.ndarray) -> float:
+        """Of the signals, without the index or the times at which they were sampled."""
+        if self.details.axis in self.names:
+            row = np.delete(row, self.slices[self.names.index(self.details.axis)])
+        return float(row @ row)
+
     def build(self, row: np.ndarray) -> Any:
         """As the user has it. It is a copy, which their code may change."""
         parts = self.parts(row.copy())
+        for name, dtype in self.details.dtypes.items():
+            if dtype != "float64":
+                parts[name] = _restored(parts[name], np.dtype(dtype))
         if not self.named:
             return parts[self.names[0]]
         if self.kind == "records":
-            depth = min(map(len, self.shapes))
-            fields = [(name, float, np.shape(part)[depth:]) for name, part in parts.items()]
-            records = np.empty(self.shapes[0][:depth], fields)
-            for name, part in parts.items():
-                records[name] = part
-            return records.view(np.recarray)
+            return _records(parts, self.shapes[0][: min(map(len, self.shapes))])
         if self.kind == "frame":
-            import pandas
-
-            index = parts.pop(INDEX)
-            return pandas.DataFrame(parts, index=index)
+            return _frame(parts, self.details.labels)
+        parts = {name: parts[name] for name in self.details.order or self.names}
         return _Attributes(parts) if self.kind == "attributes" else parts
 
     def call(self, function: Callable[..., Any], given: Any, **others: Any) -> Any:
@@ -92,10 +114,6 @@ class Form:
         return f"named {', '.join(self.names)}" if self.named else _shape(self.shapes[0])
 
 
-INDEX = "(index)"
-"""The name under which a DataFrame's index is kept."""
-
-
 class _Attributes(dict[str, Any]):
     def __getattr__(self, name: str) -> Any:
         if name not in self:
@@ -103,49 +121,39 @@ class _Attributes(dict[str, Any]):
         return self[name]
 
 
-def flatten(signals: Any) -> tuple[Form, np.ndarray]:
-    """It raises a TypeError, which says why, for what is not signals."""
-    kind, parts = _parts(signals)
-    arrays = {name: _numbers(name, part) for name, part in (parts or {"signal": signals}).items()}
-    if kind in ("", "attributes"):  # A dict may be filled in any order.
-        arrays = dict(sorted(arrays.items()))
-    form = Form(tuple(arrays), tuple(part.shape for part in arrays.values()), bool(parts), kind)
-    if not form.size:
-        raise TypeError("they are empty")
-    return form, np.concatenate([part.ravel() for part in arrays.values()])
+def _restored(numbers: np.ndarray | float, dtype: np.dtype) -> Any:
+    """In the type that they came in. Predicted whole numbers stay floats, to keep their slopes."""
+    array = np.asarray(numbers)
+    if not np.isfinite(array).all():
+        return numbers
+    if dtype.kind == "m":
+        return np.round(array * 1e9).astype("timedelta64[ns]").astype(dtype)
+    if dtype.kind == "b":
+        return array > 0.5 if array.ndim else bool(array > 0.5)
+    if (array != np.round(array)).any():
+        return numbers
+    return array.astype(np.int64) if array.ndim else int(array)
 
 
-def _parts(signals: Any) -> tuple[str, dict[str, Any]]:
-    if isinstance(signals, np.ndarray) and signals.dtype.names:
-        return "records", {name: signals[name] for name in signals.dtype.names}
-    if hasattr(signals, "columns") and hasattr(signals, "index"):
-        index = signals.index if signals.index.dtype.kind in "iuf" else np.arange(len(signals))
-        return "frame", _named({INDEX: index} | dict(signals.items()))
-    if hasattr(signals, "outputs") and hasattr(signals, "time"):  # python-control's response.
-        known = ((name, getattr(signals, name)) for name in ("time", "outputs", "states", "inputs"))
-        return "attributes", {name: part for name, part in known if part is not None}
-    if hasattr(signals, "_asdict"):
-        return "attributes", signals._asdict()
-    if isinstance(signals, Mapping) and hasattr(signals, "t") and hasattr(signals, "y"):
-        return "attributes", {"t": signals.t, "y": signals.y}  # From solve_ivp.
-    return "", _named(signals) if isinstance(signals, Mapping) else {}
+def _records(parts: dict[str, Any], shape: Shape) -> np.recarray:
+    fields = [
+        (name, np.result_type(part), np.shape(part)[len(shape) :]) for name, part in parts.items()
+    ]
+    records = np.empty(shape, fields)
+    for name, part in parts.items():
+        records[name] = part
+    return records.view(np.recarray)
 
 
-def _named(parts: Mapping[Any, Any]) -> dict[str, Any]:
-    for name in parts:
-        if not isinstance(name, str):
-            raise TypeError(f"one is named {name!r}, which is not a string")
-    return dict(parts)
+def _frame(parts: dict[str, Any], labels: Sequence[str | int | None]) -> Any:
+    import pandas
 
-
-def _numbers(name: str, value: Any) -> np.ndarray:
-    try:
-        array = np.ma.asarray(value) if np.ma.isMaskedArray(value) else np.asarray(value)
-    except ValueError:
-        raise TypeError(f"the parts of {name!r} differ in shape, so need a name each") from None
-    if array.dtype.kind not in "biuf":
-        raise TypeError(f"{name!r} is {value!r:.60}, which is not real numbers")
-    return np.ma.filled(array.astype(float), math.nan)
+    index = parts.pop(INDEX)
+    frame = pandas.DataFrame(parts, index=index)
+    if labels:
+        frame.index.name = labels[0]
+        frame.columns = labels[1:]
+    return frame
 
 
 def _shape(shape: Shape | None) -> str:

@@ -23,6 +23,8 @@ class Signals(NamedTuple):
 
     form: Form
     row: np.ndarray
+    pickled: bytes | None = None
+    """The object itself, where there may be more to it than its form and its numbers."""
 
 
 class Episode(NamedTuple):
@@ -34,7 +36,10 @@ class Episode(NamedTuple):
 CallResult = float | Signals | Episode | Failure
 
 
-def read_cost(cost: Any, source: str = "the simulator") -> float | Failure:
+def read_cost(
+    cost: Any, source: str = "the simulator", nan: float | None = None
+) -> float | Failure:
+    """NaN is a failure, unless `nan` says what it stands for."""
     if not isinstance(cost, float):
         if np.ma.is_masked(cost):  # NumPy would read it as zero.
             return Failure(f"{source} returned a masked value")
@@ -42,7 +47,9 @@ def read_cost(cost: Any, source: str = "the simulator") -> float | Failure:
         if array.size != 1 or array.dtype.kind not in "iuf":
             return Failure(f"{source} must return one real number, but gave {cost!r:.80}")
         cost = array.item()
-    return Failure(f"{source} returned NaN") if math.isnan(cost) else float(cost)
+    if not math.isnan(cost):
+        return float(cost)
+    return Failure(f"{source} returned NaN") if nan is None else nan
 
 
 def cost_of(result: float | Episode | Failure) -> float:

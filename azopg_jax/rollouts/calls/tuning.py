@@ -6,11 +6,13 @@ import numbers
 from collections.abc import Callable
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
 from azopg_jax.rollouts.calls.caller import Arguments, Caller
-from azopg_jax.rollouts.calls.forms import Form, flatten
+from azopg_jax.rollouts.calls.forms import Form
 from azopg_jax.rollouts.calls.results import CallResult, Failure, Signals, read_cost
+from azopg_jax.rollouts.calls.signals import flatten, is_failed_solution, is_plain
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,11 +51,22 @@ def _read_number(returned: Any) -> float | Failure:
 def _read_signals(returned: Any) -> float | Signals | Failure:
     if isinstance(returned, numbers.Real) and not math.isfinite(returned):
         return read_cost(returned)  # That is how it says that the plant fell over.
+    if is_failed_solution(returned):
+        return math.inf
     try:
-        return Signals(*flatten(returned))
+        form, row = flatten(returned)
     except TypeError as error:
         return Failure(
             f"the simulator's signals cannot be used, as {error}. Return an array, or a dict of "
             "arrays and numbers",
             misread=returned is not None,
         )
+    return Signals(form, row, None if is_plain(returned) else _pickled(returned))
+
+
+def _pickled(returned: Any) -> bytes | None:
+    """It is copied here, since the simulator's next call may write to the same object."""
+    try:
+        return bytes(cloudpickle.dumps(returned))
+    except Exception:  # It may hold a lock or an open file.
+        return None

@@ -18,9 +18,10 @@ from azopg_jax.rollouts.policy import Policy
 
 if TYPE_CHECKING:
     from gymnasium import Env
-    from jaxtyping import Float
 
 _STEPS_WITHOUT_A_LIMIT = 10_000
+_OVERFLOWING = 1e18
+"""The square of such an observation is beyond float32, so a NaN after it is an overflow."""
 
 
 class EpisodeCaller(Caller):
@@ -42,7 +43,7 @@ class EpisodeCaller(Caller):
     def call(self, arguments: Arguments) -> Episode | Failure:
         environment = self._idle.pop(threading.get_ident(), None) or self._make()
         try:
-            episode = self._episode(environment, arguments.parameters, arguments.seed)
+            episode = self._episode(environment, arguments)
         except BaseException:  # It may have been left in any state.
             _close_all({0: environment})
             raise
@@ -57,9 +58,7 @@ class EpisodeCaller(Caller):
         self._closed = True
         _close_all(self._idle)
 
-    def _episode(
-        self, environment: Env, parameters: Float[np.ndarray, " size"], seed: int
-    ) -> Episode:
+    def _episode(self, environment: Env, arguments: Arguments) -> Episode:
         from gymnasium import spaces
 
         actions = cast(spaces.Box, environment.action_space)
@@ -67,12 +66,13 @@ class EpisodeCaller(Caller):
         flatten: Callable[[Any], Any] = (
             np.ravel if isinstance(space, spaces.Box) else functools.partial(spaces.flatten, space)
         )
-        limit = self._steps or _time_limit(environment)
-        observation = environment.reset(seed=seed)[0]
+        limit = self._steps or time_limit(environment)
+        observation = environment.reset(seed=arguments.seed)[0]
         cost = 0.0
         observed = []
-        weights = self._policy.unflatten(parameters)
-        for _ in range(limit or _STEPS_WITHOUT_A_LIMIT):
+        weights = self._policy.unflatten(arguments.parameters)
+        steps = limit or _STEPS_WITHOUT_A_LIMIT
+        for _ in range(min(steps, arguments.steps or steps)):
             observed.append(np.array(flatten(observation), float))
             action = self._policy.act(weights, observed[-1]).reshape(actions.shape)
             action = action.clip(actions.low, actions.high).astype(actions.dtype)
@@ -80,9 +80,11 @@ class EpisodeCaller(Caller):
             if not isinstance(reward, float):
                 reward = math.nan if np.ma.is_masked(reward) else np.asarray(reward).item()
             cost -= reward
-            if terminated or truncated:
+            if terminated or truncated or not math.isfinite(cost):
                 break
-        if not (terminated or truncated or limit or self._warned):
+        if math.isnan(cost) and not np.abs(observed[-1]).max() < _OVERFLOWING:
+            cost = math.inf
+        if len(observed) == steps and not (terminated or truncated or limit or self._warned):
             self._warned = True
             log.warning(
                 "An episode was cut off after %s steps, as the environment has no time limit. For "
@@ -96,7 +98,7 @@ class EpisodeCaller(Caller):
             )
 
 
-def _time_limit(environment: Env) -> int | None:
+def time_limit(environment: Env) -> int | None:
     """An environment that was not made from an id has no specification to show its wrapper's."""
     try:
         return int(environment.get_wrapper_attr("_max_episode_steps"))

@@ -78,15 +78,17 @@ class EpisodeKernel(Kernel):
         parameters: Float[Array, "batch size"],
         seeds: Integer[Array, " batch"],
         observations: int = 0,
+        most_steps: Integer[Array, ""] | int = 2**31 - 1,
     ) -> Float[Array, "batch width"]:
         count = len(parameters)
         width = self.tile
         axis = self._axis
+        last_step = jnp.minimum(jnp.int32(most_steps), self.steps)
         run = self.in_one_piece(EpisodeKernel._run)
         summary = jax.vmap(_summary, axis)
         waiting = jax.vmap(self._begin, out_axes=axis)(parameters, seeds)
         if count <= width:
-            return summary(run(self, waiting, jnp.int32(0)))
+            return summary(run(self, waiting, jnp.int32(0), last_step))
 
         def taken(rows: Int[Array, " lanes"]) -> _Lanes:
             index = (..., rows) if axis else rows
@@ -97,7 +99,8 @@ class EpisodeKernel(Kernel):
 
         def turn(carry: tuple[_Lanes, Array, Array, Array]) -> tuple[_Lanes, Array, Array, Array]:
             lanes, rows, begun, table = carry
-            lanes = run(self, lanes, jnp.where(begun < count, int((1 - _IDLE_SHARE) * width), 0))
+            least = jnp.where(begun < count, int((1 - _IDLE_SHARE) * width), 0)
+            lanes = run(self, lanes, least, last_step)
             idle = ~lanes.now.running
             table = table.at[rows].set(summary(lanes), mode="drop")
             rows = jnp.where(idle, begun + jnp.cumsum(idle, dtype=jnp.int32) - 1, rows)
@@ -151,11 +154,12 @@ class EpisodeKernel(Kernel):
         now = _Episodes(state, first, real, jnp.int32(0), cost, zero, zero)
         return _Lanes(self.policy.unflatten(parameters), first, now)
 
-    def _run(self, lanes: _Lanes, least: Int[Array, ""]) -> _Lanes:
+    def _run(self, lanes: _Lanes, least: Int[Array, ""], last_step: Int[Array, ""]) -> _Lanes:
         """Step them all, until no more than `least` are running."""
 
         def advance(now: _Episodes) -> _Episodes:
             after = jax.vmap(self._advance, self._axis, self._axis)(lanes._replace(now=now))
+            after = after._replace(running=after.running & (after.steps < last_step))
             # An episode that has ended is held, or its state could run on to NaN.
             return self._where(now.running, after, now)
 
@@ -175,8 +179,9 @@ class EpisodeKernel(Kernel):
         steps = now.steps + 1
         sums = now.sums + centred
         squares = now.squares + centred**2
-        running = ~over & (steps < self.steps)
-        return _Episodes(state, observation, running, steps, now.cost - reward, sums, squares)
+        cost = now.cost - reward
+        running = ~over & jnp.isfinite(cost)
+        return _Episodes(state, observation, running, steps, cost, sums, squares)
 
     def _where(self, lanes: Bool[Array, " lanes"], chosen: Any, others: Any) -> Any:
         def choose(one: Array, other: Array) -> Array:
@@ -194,4 +199,5 @@ def _summary(lane: _Lanes) -> Float[Array, " width"]:
     cost = lane.now.cost
     # A reward of +∞ is a failure too, and no bargain.
     cost = jnp.where(jnp.isinf(cost), math.inf, cost)
-    return jnp.hstack([cost, jnp.where(jnp.isfinite(statistics).all(), statistics, 0)])
+    statistics = jnp.where(jnp.isfinite(statistics).all() & jnp.isfinite(cost), statistics, 0)
+    return jnp.hstack([cost, jnp.where(jnp.isfinite(cost), statistics[0], steps), statistics[1:]])

@@ -31,22 +31,31 @@ class Transitions(NamedTuple):
     """Whether `step` can be part of one kernel."""
 
 
-def observed(interface: Interface) -> int:
-    """How many entries an observation has."""
-    return _traced(interface.reset, jax.random.PRNGKey(0))[1][1].shape[0]
+def observed(interface: Interface) -> dict[str, int]:
+    """The size of each part of an observation, by name, in the order that they are flattened."""
+    # A real key would start JAX's backend, before an engine could say how it takes memory.
+    key = jax.eval_shape(lambda: jax.random.PRNGKey(0))
+    _traced(interface, interface.reset, key)
+    parts = jax.tree.leaves_with_path(_traced(interface, interface.observe, key)[1])
+    return {jax.tree_util.keystr(at, simple=True, separator="."): part.size for at, part in parts}
 
 
 def freeze(interface: Interface, fuse: bool) -> Transitions:
     key = jax.random.PRNGKey(0)
     number = jax.ShapeDtypeStruct((), jnp.int32)
     action = real(len(interface.actions.low))
-    begin, (state, _) = _traced(interface.reset, key)
+    begin, (state, _) = _traced(interface, interface.reset, key)
     # A reset may give a whole number, or a weak type, for what a step makes a float.
-    advance, (after, *_) = _traced(interface.step, state, action, number)
+    advance, (after, *_) = _traced(interface, interface.step, state, action, number)
     kinds = jax.tree.leaves(settled := _common(state, after))
     if kinds != jax.tree.leaves(_common(state, state)):
-        advance, (after, *_) = _traced(interface.step, settled, action, number)
-    needed = _needed(advance.jaxpr, len(kinds))
+        advance, (after, *_) = _traced(interface, interface.step, settled, action, number)
+    needed, acts = _needed(advance.jaxpr, len(kinds))
+    if not acts:
+        raise InputError(
+            "No reward or observation of the environment depends on the action, so there is "
+            "nothing to learn. Check that its step uses the action, and returns the new state."
+        )
     kept = list(itertools.compress(kinds, needed))
     begin = _pruned(begin, needed, [True])
     advance = _pruned(advance, needed, [*needed, True, True])
@@ -73,7 +82,7 @@ def _pruned(traced: ClosedJaxpr, needed: list[bool], inputs: list[bool]) -> Clos
     return ClosedJaxpr(dce_jaxpr(traced.jaxpr, outputs, instantiate=inputs)[0], traced.consts)
 
 
-def _traced(function: Callable[..., Any], *examples: Any) -> tuple[Any, Any]:
+def _traced(interface: Interface, function: Callable[..., Any], *examples: Any) -> tuple[Any, Any]:
     try:
         with afresh():
             return jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*examples)
@@ -82,8 +91,7 @@ def _traced(function: Callable[..., Any], *examples: Any) -> tuple[Any, Any]:
     except Exception as error:
         raise InputError(
             f"JAX cannot trace the environment's {function.__name__} "
-            f"({describe(error).splitlines()[0]}). It needs gymnax's interface, or reset(key) and "
-            "step(state, action) in jax.numpy, whose state has obs, reward and done."
+            f"({describe(error).splitlines()[0]}). {interface.remedy}"
         ) from error
 
 
@@ -113,11 +121,11 @@ def _as_kind(leaf: Any, kind: jax.ShapeDtypeStruct) -> Array:
     return leaf.reshape(kind.shape) if leaf.size == kind.size else jnp.full(kind.shape, leaf)
 
 
-def _needed(step: Any, count: int) -> list[bool]:
-    """Which of the state's parts can reach an observation, a reward or the end."""
+def _needed(step: Any, count: int) -> tuple[list[bool], bool]:
+    """Which of the state's parts can reach an observation, a reward or the end; and the action."""
     needed = [False] * count
     while True:
-        read = dce_jaxpr(step, needed + [True] * (len(step.outvars) - count))[1][:count]
-        if (more := [a or b for a, b in zip(needed, read, strict=True)]) == needed:
-            return needed
+        read = dce_jaxpr(step, needed + [True] * (len(step.outvars) - count))[1]
+        if (more := [a or b for a, b in zip(needed, read[:count], strict=True)]) == needed:
+            return needed, read[count]
         needed = more

@@ -8,6 +8,7 @@ from azopg_jax.methods.costs_only import checks, constants, driver, far_probes
 from azopg_jax.methods.costs_only.diagnosis import noise_of
 from azopg_jax.methods.costs_only.events import Event, Finding
 from azopg_jax.methods.costs_only.horizon import Horizon
+from azopg_jax.methods.costs_only.verification import passes_the_final_check
 from tests.methods.search.parts import Lab, first_order, of_gain
 
 
@@ -103,8 +104,8 @@ def claim_at(lab, entries, **fidelity):
     [
         (checks.none_lies_further_off, of_gain(lambda k: 2 - np.cos(k - 1)), Event.MINIMUM),
         (checks.none_lies_further_off, of_gain(lambda k: 2 - (k > 1.5)), Event.STALL),
-        (checks.is_no_kink, of_gain(lambda k: np.exp((k - 1) ** 2 / 2)), Event.MINIMUM),
-        (checks.is_no_kink, of_gain(lambda k: 1 + 1e-3 * abs(k - 1)), Event.ROUGH),
+        (passes_the_final_check, of_gain(lambda k: np.exp((k - 1) ** 2 / 2)), Event.MINIMUM),
+        (passes_the_final_check, of_gain(lambda k: np.exp((k - 2) ** 2 / 2)), Event.STALL),
         (checks.works_from_fresh_states, of_gain(lambda k: 1), Event.MINIMUM),
         (checks.works_from_fresh_states, lambda K, x, t: 1 + x[0] ** 2, Event.REFINE),
     ],

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import azopg_jax as az
-from azopg_jax.methods.tuning import conclusion, constants, core, stages
+from azopg_jax.methods.shared.constants import RARE_EVENT_SAMPLES
+from azopg_jax.methods.tuning import conclusion, core, fallback_stage, stages
 from azopg_jax.methods.tuning.cost_surrogate import CostSurrogate
 from azopg_jax.methods.tuning.signal_surrogate import SignalSurrogate
 from azopg_jax.methods.tuning.state import Noise, Stage
@@ -80,13 +81,13 @@ def test_ask_and_tell_change_nothing_and_a_copy_of_a_state_goes_on_alike(functio
     if function is bowl:
         tuner.at_the_best(Stage.COST_SURROGATE)
         tuner.state = tuner.state.with_progress(global_searches=2, trials_without_progress=99)
-    for _ in range(14):
+    for _ in range(8):
         state, before = tuner.state, leaves(tuner.state)
         first = leaves(tuner.step().state)
         np.testing.assert_equal(leaves(state), before)
         tuner.state = state
         np.testing.assert_equal(leaves(tuner.step().state), first)
-    assert (tuner.state.stage == Stage.FALLBACK) == (function is bowl)
+    assert (tuner.state.stage == Stage.CHECK) == (function is bowl)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -158,33 +159,33 @@ def test_a_better_basin_sends_the_global_search_back_to_local_steps():
     assert (tuner.state.parameters[0] < 0, tuner.state.progress.global_searches) == (True, 1)
 
 
-def test_the_check_passes_smooth_signals_at_their_minimum():
-    tuner = Tuner().at_the_best(Stage.CHECK)
-    assert tuner.until_the_stage_changes() == (Stage.ENDED, ["CHECK"] * 6)
-    assert conclusion.ending(tuner.config, tuner.state).status == "converged"
-
-
-def test_the_check_gives_up_signals_that_move_in_steps():
-    tuner = Tuner(lambda x: np.round(4 * residuals(x)), cost="squares").at_the_best(Stage.CHECK)
-    assert tuner.until_the_stage_changes()[0] == Stage.COST_SURROGATE
-    assert tuner.state.progress.costs_only
-
-
-def test_the_fallback_search_reuses_trials_and_ends_the_tuning():
-    tuner = Tuner(bowl).at_the_best(Stage.COST_SURROGATE)
-    tuner.state = tuner.state.with_progress(global_searches=2, trials_without_progress=99)
-    assert tuner.until_the_stage_changes() == (Stage.FALLBACK, [])
+@pytest.mark.parametrize("function", [residuals, bowl])
+def test_the_check_passes_a_smooth_minimum_in_a_few_calls(function):
+    tuner = Tuner(function).at_the_best(Stage.CHECK)
     stage, purposes = tuner.until_the_stage_changes()
-    assert (stage, set(purposes)) == (Stage.ENDED, {"SEARCH"})
-    assert len(np.unique(tuner.state.log.parameters, axis=0)) == len(tuner.state.log)
+    assert (stage, set(purposes), len(purposes) < 25) == (Stage.ENDED, {"CHECK"}, True)
     assert conclusion.ending(tuner.config, tuner.state).status == "converged"
+
+
+def test_the_check_claims_no_bound_for_signals_that_move_in_steps():
+    tuner = Tuner(lambda x: np.round(4 * residuals(x)), cost="squares").at_the_best(Stage.CHECK)
+    assert tuner.until_the_stage_changes()[0] == Stage.ENDED
+    assert "not smooth" in conclusion.ending(tuner.config, tuner.state).message
+
+
+def test_the_fallback_search_reuses_trials_and_hands_on_to_the_check():
+    tuner = Tuner(bowl).at_the_best(Stage.COST_SURROGATE)
+    tuner.state = fallback_stage.begin(tuner.config, tuner.state, tuner.ranking)
+    stage, purposes = tuner.until_the_stage_changes()
+    assert (stage, set(purposes)) == (Stage.CHECK, {"SEARCH"})
+    assert len(np.unique(tuner.state.log.parameters, axis=0)) == len(tuner.state.log)
 
 
 def test_the_final_repeats_measure_the_result_on_fresh_seeds():
     tuner = Tuner(lambda x, seed: bowl(x) + 0.1 * np.random.default_rng(seed).normal()).step()
-    tuner.state = tuner.state._replace(noise=Noise.SEEDED).entering(Stage.FINAL_REPEATS)
-    assert tuner.until_the_stage_changes() == (Stage.ENDED, ["REPEAT"] * constants.MAX_REPEATS)
-    found = conclusion.estimate(tuner.state, tuner.state.parameters)
+    tuner.state = tuner.state._replace(noise=Noise.NONE).entering(Stage.FINAL_REPEATS)
+    assert tuner.until_the_stage_changes() == (Stage.ENDED, ["REPEAT"] * RARE_EVENT_SAMPLES)
+    found = conclusion.estimate(tuner.config, tuner.state, tuner.state.parameters)
     assert abs(found.cost - bowl(tuner.state.parameters)) < 3 * found.error < 0.15
 
 
@@ -232,7 +233,7 @@ def test_the_signal_surrogate_predicts_a_cost_with_a_kink():
 
 def test_the_signal_surrogate_steps_onto_a_constraint_and_predicts_the_reduction():
     tuner = Tuner(constraints={"first": lambda signals: signals[0] + 0.1}).add(*GRID)
-    step = signal_surrogate(tuner).step(1.0, np.random.default_rng(0), thorough=False)
+    step = signal_surrogate(tuner).step(1.0, np.random.default_rng(0))
     parameters = tuner.ranking.scales.parameters(step.point)
     np.testing.assert_allclose(parameters, [1.9, 0.5], atol=0.02)
     assert step.predicted_reduction == pytest.approx(1 - 1.01 / 1.0625, abs=0.005)

@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 import scipy.optimize
 
+from azopg_jax.methods.shared import subproblem
 from azopg_jax.methods.shared.scales import Scales, initial_asinh_scales
-from azopg_jax.methods.tuning import cost_surrogate, gaussian_process, subproblem
+from azopg_jax.methods.tuning import cost_surrogate, gaussian_process
 from azopg_jax.methods.tuning.gaussian_process import GaussianProcess, KernelParameters
 from azopg_jax.methods.tuning.ranking import Ranking
-from azopg_jax.rollouts.calls.forms import Form, flatten
+from azopg_jax.rollouts.calls.forms import Form
+from azopg_jax.rollouts.calls.signals import flatten
 
 
 def scales_of(start, low, high, log):

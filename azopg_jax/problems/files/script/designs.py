@@ -15,7 +15,8 @@ _DISCRETE = words(
 )
 _MATRICES_OF = {"ss": 4, "dss": 5, "StateSpace": 4}
 """Any number after these arguments is a sample time."""
-_KNOWN = _REGULATORS | _OTHER_DESIGNS | _DISCRETE | set(_MATRICES_OF)
+_SAMPLERS = words("c2d c2dm c2dt lqrd")
+_KNOWN = _SAMPLERS | _REGULATORS | _OTHER_DESIGNS | _DISCRETE | set(_MATRICES_OF)
 _MOST_IN_A_STATEMENT = 16
 
 
@@ -31,6 +32,10 @@ class Designs:
         self._regulator = ""
         self._weights: dict[str, list[_Use]] = {}
         self._other_uses: dict[str, _Use] = {}
+        self._matrix_of: dict[str, str] = {}
+        """The name of each system's A, by the system's own name."""
+        self._samplings: dict[str, _Use] = {}
+        self._continuous_designs: set[str] = set()
 
     def note(self, tokens: list[Token], value_of: Callable[[str], object]) -> None:
         """Before the statement is carried out."""
@@ -45,6 +50,13 @@ class Designs:
             call = f"line {tokens[at].line}'s {name}"
             if name in _DISCRETE or _has_sample_time(name, arguments):
                 self._sampled.setdefault(arguments[0].removesuffix("'").removesuffix("."), call)
+            matrix = self._state_matrix(tokens[at + 2 :], arguments[0])
+            if name in _MATRICES_OF and at == 2 and tokens[1].text == "=":
+                self._matrix_of[tokens[0].text] = matrix
+            elif name in _SAMPLERS:
+                self._samplings[matrix] = _Use(call, value_of(matrix))
+            elif name in _REGULATORS - _DISCRETE:
+                self._continuous_designs.add(matrix)
             uses = {argument: _Use(call, value_of(argument)) for argument in arguments}
             dual = arguments[0].endswith("'")  # The design of an observer.
             if name in _REGULATORS and not dual:
@@ -59,6 +71,13 @@ class Designs:
             f"{call} treats {name} as discrete-time" if (call := self._sampled.get(name)) else None
         )
 
+    def sampling(self, name: str, value: object) -> str | None:
+        """The call that samples this A, unless the script also designs in continuous time."""
+        use = self._samplings.get(name)
+        if use and use.value is value and name not in self._continuous_designs:
+            return use.call
+        return None
+
     def doubt_as_weight(self, name: str, value: object) -> str | None:
         """Why the variable's last value may not be the script's weight."""
         if uses := self._weights.get(name):
@@ -67,6 +86,12 @@ class Designs:
         if (use := self._other_uses.get(name)) and use.value is value:
             return f"{name} is given to {use.call}, where it is no weight on the state or input"
         return f"{self._regulator} is not given {name} as it stands" if self._regulator else None
+
+    def _state_matrix(self, rest: list[Token], argument: str) -> str:
+        """The A in a call's first argument, which is A, ss(A, …), or a system's name."""
+        if len(rest) > 2 and rest[0].text in _MATRICES_OF and rest[1].text == "(":
+            argument = _arguments(rest[2:])[0]
+        return self._matrix_of.get(argument, argument)
 
 
 def _arguments(rest: list[Token]) -> list[str]:

@@ -78,8 +78,12 @@ class _Workspace:
             own = [source for source in value.made_from if source[0] == name]
             if own and any(max(own) in sources for sources in plant):
                 name = f"physical.{name}"  # The plant was made from it, so it is no weight.
-            doubts = self._designs.doubt_as_plant(name), self._designs.doubt_as_weight(name, value)
-            variables[name] = Doubted(functools.partial(_known, name, value), *doubts)
+            variables[name] = Doubted(
+                functools.partial(_known, name, value),
+                as_plant=self._designs.doubt_as_plant(name),
+                as_weight=self._designs.doubt_as_weight(name, value),
+                sampled_by=self._designs.sampling(name, value),
+            )
         return variables
 
     def follow(self, number: int, tokens: list[Token]) -> bool:

@@ -2,16 +2,14 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable
 
 import numpy as np
-import scipy.optimize
+import scipy
 from jaxtyping import Float
 
 from azopg_jax.methods.base import Points, Vector
-from azopg_jax.methods.shared import cma
-from azopg_jax.methods.tuning import constants
+from azopg_jax.methods.shared import cma, constants
 
 Surrogate = Callable[[Points], Float[np.ndarray, "points outputs"]]
 
@@ -60,7 +58,7 @@ def solve(
     first_violation = tracked.violation
     first_cost = tracked.cost
     basis = basis * (np.ptp(box, axis=0).max() / 2) / np.linalg.norm(basis, axis=0).min()
-    shares = random.choice(constants.CANDIDATE_SCALES, (constants.SUBPROBLEM_SAMPLES, 1))
+    shares = random.choice(constants.SAMPLE_SCALES, (constants.SUBPROBLEM_SAMPLES, 1))
     tracked(shares * random.uniform(box[0], box[1], (constants.SUBPROBLEM_SAMPLES, d)))
     iterations = constants.SLSQP_ITERATIONS * (constants.THOROUGH_FACTOR if thorough else 1)
     if tracked.violation:
@@ -69,9 +67,7 @@ def solve(
         _slsqp(tracked, box, basis, iterations, restoring=False)
     if thorough:
         _evolve(tracked, box, constants.CMA_SIGMA * basis, random)
-        if (
-            tracked.usable_balance < 0
-        ):  # The cost fails on predicted signals, so this shows nothing.
+        if tracked.usable_balance < 0:  # The cost fails on predicted signals.
             return tracked.best, math.inf
     if first_violation:
         return tracked.best, 1 - tracked.violation / first_violation
@@ -114,15 +110,14 @@ def _slsqp(
     def slack_jacobian(z: np.ndarray) -> np.ndarray:
         return np.vstack([-jacobian(z.tobytes())[enforced], basis, -basis])
 
-    with warnings.catch_warnings(action="ignore"):
-        scipy.optimize.minimize(
-            lambda z: weights(z) @ (values(z.tobytes()) + constants.NEARLY_VIOLATED),
-            np.zeros(len(basis)),
-            jac=lambda z: weights(z) @ jacobian(z.tobytes()),
-            method="SLSQP",
-            constraints={"type": "ineq", "fun": slacks, "jac": slack_jacobian},
-            options={"maxiter": iterations, "ftol": 1e-6},
-        )
+    scipy.optimize.minimize(
+        lambda z: weights(z) @ (values(z.tobytes()) + constants.NEARLY_VIOLATED),
+        np.zeros(len(basis)),
+        jac=lambda z: weights(z) @ jacobian(z.tobytes()),
+        method="SLSQP",
+        constraints={"type": "ineq", "fun": slacks, "jac": slack_jacobian},
+        options={"maxiter": iterations, "ftol": 1e-6},
+    )
 
 
 def _evolve(
