@@ -178,6 +178,7 @@ def _from_format_3(header: Header, arrays: Arrays) -> None:
         _rename(arrays, "state.", _POPULATION)
         for run in ("state.current", "state.best"):
             del arrays[f"{run}.stochastic"]
+            arrays[f"{run}.most_steps"] = np.array(2**31 - 1)
             arrays[f"{run}.worst_seeds"] = np.zeros(0, int)
             arrays[f"{run}.verdict.n_seeds"] = np.array(0)
             arrays[f"{run}.verdict.idle"] = np.zeros(0, int)

@@ -19,7 +19,7 @@ from experiments.truth.posed import Posed
 
 Matrix = Float[np.ndarray, "_ _"]
 
-BUDGETS = {"Simulator": 20_000, "Dynamics": 50_000, "Environment": 400_000}
+BUDGETS = {"Simulator": 20_000, "Dynamics": 50_000, "Environment": 150_000}
 _STEP = 0.1
 _FAR = 1e4
 """Times the size of an initial state."""

@@ -102,7 +102,9 @@ def test_an_idle_parameter_comes_back_at_its_guess_and_is_named(form):
     assert re.search(r"(x\[1\]|K\[0, 1\]) has no effect", result.message)
 
 
-@pytest.mark.parametrize(("form", "calls"), [("costs", 40), ("signals", 25), ("compiled", 200)])
+@pytest.mark.parametrize(
+    ("form", "calls"), [("costs", 40), ("signals", 25), ("compiled", 200), ("Simulator", 40)]
+)
 def test_an_idle_parameter_comes_back_when_the_budget_ends_too(form, calls):
     result = learn(posed(form, lambda x: [x[0] - 3, x[2] - x[0]], [1, 0.25, 1]), calls)
     assert (result.status, result.gain[0, 1]) == ("stopped", 0.25)

@@ -13,12 +13,14 @@ from azopg_jax.methods.shared import endings, statistics
 from azopg_jax.status import Ending
 
 
-def rollouts_wanted(oracle: Oracle, usual: int) -> int:
+def rollouts_wanted(oracle: Oracle, search: Search, usual: int) -> int:
     """To compare the gain with the initial one."""
-    far = constants.FAR_COMPARISON_CALLS * oracle.chooses_horizon
+    extra = constants.FAR_COMPARISON_CALLS * oracle.chooses_horizon
+    if _have_drifted(oracle, search, search.incumbent.point).any():
+        extra += 2
     if oracle.is_exact(constants.COMPARISON_SAMPLES):
-        return 3 * oracle.max_samples + far
-    return max(2 * max(oracle.samples.source.group, constants.COMPARISON_SAMPLES) + far, usual)
+        return 3 * oracle.max_samples + extra
+    return max(2 * max(oracle.samples.source.group, constants.COMPARISON_SAMPLES) + extra, usual)
 
 
 def conclude(oracle: Oracle, search: Search, ending: Ending, allowance: float) -> Steps[Conclusion]:
@@ -30,11 +32,14 @@ def conclude(oracle: Oracle, search: Search, ending: Ending, allowance: float) -
     idle = tuple(termination.idle.tolist())
     made_before = len(oracle.evaluations.made)
     checked = not math.isnan(termination.cost)
+    if not checked and allowance >= rollouts_wanted(oracle, search, 0):
+        points[0], idle = yield from _without_idle(oracle, search, points[0], fidelity)
+    left = allowance - _spent(oracle, made_before)
     compares_later = oracle.chooses_horizon and not checked
     kept = constants.FAR_COMPARISON_CALLS if compares_later else 0
-    if allowance < kept + 2:  # The comparison at the usual horizon comes first.
+    if left < kept + 2:  # The comparison at the usual horizon comes first.
         kept = 0
-    chosen = yield from _choose(oracle, points, fidelity, allowance - kept, checked)
+    chosen = yield from _choose(oracle, points, fidelity, left - kept, checked)
     if chosen and kept and (yield from _loses_later(oracle, chosen, initial)):
         left = allowance - _spent(oracle, made_before)
         affordable = _affordable(oracle, initial[None], chosen.fidelity, left)
@@ -51,7 +56,7 @@ def conclude(oracle: Oracle, search: Search, ending: Ending, allowance: float) -
         return Conclusion(ending, space.parameters(points[0]), cost, termination.error, idle=idle)
     cost, error = oracle.estimate(chosen)
     n_samples = chosen.n_samples
-    if not np.array_equal(chosen.point, search.incumbent.point):
+    if not np.array_equal(chosen.point, points[0]):
         idle = ()
     if np.array_equal(chosen.point, search.incumbent.point) and checked:
         cost = termination.cost
@@ -75,6 +80,29 @@ def conclude(oracle: Oracle, search: Search, ending: Ending, allowance: float) -
         depends = "depends on the horizon, and is" if ending.status == "converged" else "is"
         ending = ending.adding(f"The cost {depends} that up to t = {fidelity.horizon:.6g}.")
     return Conclusion(ending, space.parameters(chosen.point), cost, error, idle=idle)
+
+
+def _have_drifted(oracle: Oracle, search: Search, point: Vector) -> np.ndarray:
+    """The entries whose steps have grown as they do where nothing changes the cost."""
+    guess = oracle.info.initial_parameters[oracle.info.free]
+    far = constants.DRIFT * np.maximum(np.abs(guess), 1)
+    moved = oracle.space.entries(point) != guess
+    return np.asarray(moved & (oracle.space.changes(point, search.step_scales) > far))
+
+
+def _without_idle(
+    oracle: Oracle, search: Search, point: Vector, fidelity: Fidelity
+) -> Steps[tuple[Vector, tuple[int, ...]]]:
+    """For a run whose budget has ended before the final check could find them."""
+    drifted = _have_drifted(oracle, search, point)
+    if drifted.any():
+        reset = np.where(drifted, oracle.space.point(oracle.info.initial_parameters), point)
+        before, after = yield from oracle.costs(
+            np.array([point, reset]), fidelity._replace(n_samples=1)
+        )
+        if before[0] == after[0] < math.inf:
+            return reset, tuple(oracle.info.free[drifted].tolist())
+    return point, ()
 
 
 def _spent(oracle: Oracle, made_before: int) -> int:

@@ -379,6 +379,8 @@ BACK_FROM_A_CLIFF = (0.9, 0.5)
 """A gain that is fitted up to a cliff fails from a few more states than it has seen."""
 COMPARISON_HORIZON = 4
 """A horizon that is still growing could hide an instability, so gains are compared for longer."""
+DRIFT = 100.0
+"""An entry whose steps are this many times its guess, or one, is tried at its guess again."""
 FAR_COMPARISON_CALLS = 2
 """A gain that no check has passed is compared with the initial one once more, far beyond that."""
 STABILITY_PROBES = 3

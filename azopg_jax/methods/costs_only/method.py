@@ -89,7 +89,7 @@ class CostsOnlyMethod(DirectSearch[Search]):
     def reserve(self, state: Search, usual: int) -> int:
         if not state.incumbent.n_samples:
             return usual
-        return conclusion.rollouts_wanted(self._open(state, with_later=True)[0], usual)
+        return conclusion.rollouts_wanted(*self._open(state, with_later=True), usual)
 
     def conclude(
         self, state: Search, ending: Ending, work: Work, allowance: float

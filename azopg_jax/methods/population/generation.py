@@ -8,8 +8,8 @@ from azopg_jax.methods.base import Steps
 from azopg_jax.methods.population import spreads
 from azopg_jax.methods.population.config import CHECK, GENERATION, PopulationConfig
 from azopg_jax.methods.population.coordinates import ObservationStatistics
-from azopg_jax.methods.population.rounds import RoundResults
-from azopg_jax.methods.population.state import Candidate, Population
+from azopg_jax.methods.population.rounds import WHOLE, Candidate, RoundResults
+from azopg_jax.methods.population.state import Population
 from azopg_jax.methods.shared import cma
 
 _WARMING_UP = 5
@@ -29,8 +29,14 @@ def advance(config: PopulationConfig, state: Population) -> Steps[None]:
     repair = _within_bounds(config, state, normals)
     stream = (GENERATION, strategy.generation) if strategy.informative else (CHECK, 0)
     parameters = config.coordinates.all_parameters(repair.points)
-    results = yield from config.rounds.run(parameters, stream, n_seeds, state.worst_seeds)
+    results = yield from config.rounds.run(
+        parameters, stream, n_seeds, state.worst_seeds, state.most_steps
+    )
     fitness = results.fitness(state.margins)
+    if state.most_steps < WHOLE:  # Its costs cannot be compared with any that are kept.
+        _tell(config, state, normals, fitness, repair, is_flat=False)
+        spreads.lengthen(config, state, results, fitness)
+        return
     discarded = strategy._replace(generation=strategy.generation + 1)
     if not strategy.informative and _spoils_the_guess(state, results, fitness.order):
         state.strategy = discarded.scaled(_CLOSER)
@@ -44,10 +50,20 @@ def advance(config: PopulationConfig, state: Population) -> Steps[None]:
             return
     best = int(fitness.order[0])
     _keep_the_best(config, state, results.candidate(best, repair.points[best]), fitness.median_cost)
-    is_flat = _is_flat(config, state, results, fitness)
+    _tell(config, state, normals, fitness, repair, _is_flat(config, state, results, fitness))
+
+
+def _tell(
+    config: PopulationConfig,
+    state: Population,
+    normals: cma.Normals,
+    fitness: cma.Fitness,
+    repair: cma.Repair,
+    is_flat: bool,
+) -> None:
     max_sigma = config.coordinates.max_sigma
-    widen = not strategy.informative
-    strategy = cma.tell(strategy, normals, fitness, is_flat, repair, max_sigma, widen)
+    widen = not state.strategy.informative
+    strategy = cma.tell(state.strategy, normals, fitness, is_flat, repair, max_sigma, widen)
     state.strategy = strategy._replace(mean=strategy.mean.clip(*_bounds(config)))
 
 

@@ -19,8 +19,8 @@ from azopg_jax.methods.base import (
 from azopg_jax.methods.population import conclusion, generation, termination
 from azopg_jax.methods.population.config import PopulationConfig
 from azopg_jax.methods.population.coordinates import ObservationStatistics, OfActions, OfParameters
-from azopg_jax.methods.population.rounds import Rounds
-from azopg_jax.methods.population.state import Candidate, Population, Verdict
+from azopg_jax.methods.population.rounds import WHOLE, Candidate, Rounds
+from azopg_jax.methods.population.state import Population, Verdict
 from azopg_jax.methods.shared import cma
 from azopg_jax.methods.shared.restarts import LocalMethod
 from azopg_jax.status import Ending, Work
@@ -89,6 +89,8 @@ class PopulationMethod(LocalMethod[Population]):
         return conclusion.conclude(self._config, state, ending, allowance)
 
     def report(self, state: Population) -> Report:
+        if state.most_steps < WHOLE:
+            return Report(state.parameters, math.nan)
         exact = len(state.best.costs) and not self._config.info.seeded
         return Report(
             state.parameters, float(state.best.costs[0]) if exact else state.strategy.median_cost

@@ -8,7 +8,6 @@ from jaxtyping import Float, Int
 from azopg_jax.jax_support.runtime import pytree, static
 from azopg_jax.methods.base import ProblemInfo, Rows, Steps, Trials, Vector
 from azopg_jax.methods.population.coordinates import ObservationStatistics
-from azopg_jax.methods.population.state import Candidate
 from azopg_jax.methods.shared import cma, statistics
 from azopg_jax.methods.shared.initial_states import SEEDS
 from azopg_jax.rollouts.base import Numbers, OutcomeRollouts
@@ -18,7 +17,7 @@ ParameterRows = Float[np.ndarray, "gains size"]
 
 _TRIES = 3
 _HUGE = 1e150
-_WHOLE = 2**31 - 1
+WHOLE = 2**31 - 1
 """No episode has more steps."""
 _EXPLODING = 10.0
 """Times the usual spread of an observation."""
@@ -34,6 +33,14 @@ class Outcomes:
     ) -> Rows:
         parameters, seeds = inputs
         return rollouts.outcomes(parameters, seeds, self.observations, most_steps)
+
+
+class Candidate(NamedTuple):
+    """A point, with what it cost on some seeds. None have been tried while `costs` is empty."""
+
+    point: Vector
+    costs: Float[np.ndarray, " seeds"] = np.zeros(0)
+    constraints: Float[np.ndarray, " constraints"] = np.zeros(0)
 
 
 class RoundResults(NamedTuple):
@@ -77,7 +84,7 @@ class Rounds:
         self.task = Outcomes(0 if objective else info.initial_states.n)
 
     def ask(
-        self, parameters: ParameterRows, seeds: Int[np.ndarray, " gains"], most_steps: int = _WHOLE
+        self, parameters: ParameterRows, seeds: Int[np.ndarray, " gains"], most_steps: int = WHOLE
     ) -> Trials:
         inputs = parameters, seeds
         return Trials(
@@ -93,7 +100,7 @@ class Rounds:
         stream: tuple[int, int],
         count: int,
         worst_seeds: Int[np.ndarray, " _"] = _NO_SEEDS,
-        most_steps: int = _WHOLE,
+        most_steps: int = WHOLE,
     ) -> Steps[RoundResults]:
         """On that many seeds of the stream. The constraints are those on `worst_seeds`, if any."""
         seeds = np.append(self.seeds(stream, count), worst_seeds)
@@ -103,7 +110,7 @@ class Rounds:
         return RoundResults(rows[:, :count, 0], constraints, rows[:, :count, first:])
 
     def table(
-        self, parameters: ParameterRows, seeds: Int[np.ndarray, " seeds"], most_steps: int = _WHOLE
+        self, parameters: ParameterRows, seeds: Int[np.ndarray, " seeds"], most_steps: int = WHOLE
     ) -> Steps[Float[np.ndarray, "gains seeds width"]]:
         """A simulator's call that crashes is tried again."""
         inputs = parameters.repeat(len(seeds), axis=0), np.tile(seeds, len(parameters))

@@ -8,17 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from azopg_jax.methods.base import Parameters, Vector, empty_array
+from azopg_jax.methods.base import Parameters, empty_array
 from azopg_jax.methods.population.coordinates import ObservationStatistics
+from azopg_jax.methods.population.rounds import WHOLE, Candidate
 from azopg_jax.methods.shared import cma
-
-
-class Candidate(NamedTuple):
-    """A point, with what it cost on some seeds. None have been tried while `costs` is empty."""
-
-    point: Vector
-    costs: Float[np.ndarray, " seeds"] = np.zeros(0)
-    constraints: Float[np.ndarray, " constraints"] = np.zeros(0)
 
 
 class Verdict(NamedTuple):
@@ -47,6 +40,8 @@ class Population:
     """How far inside each constraint it aims, so that it holds for other seeds too."""
     leaders: Float[np.ndarray, " _"] = empty_array()
     """Rows of the median cost of a generation and its mean, for the best few, flattened."""
+    most_steps: int = WHOLE
+    """At which a generation's episodes are cut off, while whole ones would explode."""
     resampling_factor: int = 1
     """A factor on the rollouts of a generation."""
     worst_seeds: Int[np.ndarray, " _"] = empty_array(int)

@@ -12,7 +12,8 @@ from azopg_jax.methods.base import Parameters, Steps
 from azopg_jax.methods.population import spreads, verification
 from azopg_jax.methods.population.config import CHECK, FRESH, PopulationConfig
 from azopg_jax.methods.population.generation import is_better
-from azopg_jax.methods.population.state import Candidate, Population, Verdict
+from azopg_jax.methods.population.rounds import WHOLE, Candidate
+from azopg_jax.methods.population.state import Population, Verdict
 from azopg_jax.methods.shared.constants import RARE_EVENT_SAMPLES
 from azopg_jax.methods.shared.final_check.check import Outcome
 from azopg_jax.methods.shared.statistics import estimate, fitness, has_outliers, mean_and_error
@@ -44,12 +45,16 @@ def begin(config: PopulationConfig, state: Population) -> Steps[None]:
     state.first_cost = mean_and_error(results.costs[0])[0]
     state.strategy = state.strategy._replace(median_cost=state.first_cost)
     if config.info.episodic:
-        state.statistics = yield from spreads.at_first(config, parameters, results)
+        state.statistics, state.most_steps = yield from spreads.at_first(
+            config, parameters, results
+        )
     if np.isnan(results.costs).all() and not config.rounds.compiled:
         state.verdict = Verdict("broken")
 
 
 def is_due(config: PopulationConfig, state: Population) -> bool:
+    if state.most_steps < WHOLE:
+        return False
     window = config.window(state)
     return state.strategy.generation - state.last_check >= window or _is_flat(config, state)
 

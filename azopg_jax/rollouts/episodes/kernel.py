@@ -195,9 +195,10 @@ def _summary(lane: _Lanes) -> Float[Array, " width"]:
     steps = jnp.maximum(lane.now.steps, 1).astype(float)
     shift = lane.now.sums / steps
     squares = lane.now.squares / steps
-    statistics = jnp.hstack([steps, lane.first + shift, squares - shift**2])
     cost = lane.now.cost
     # A reward of +∞ is a failure too, and no bargain.
     cost = jnp.where(jnp.isinf(cost), math.inf, cost)
-    statistics = jnp.where(jnp.isfinite(statistics).all() & jnp.isfinite(cost), statistics, 0)
-    return jnp.hstack([cost, jnp.where(jnp.isfinite(cost), statistics[0], steps), statistics[1:]])
+    # A row that is not finite would count as a failure, which only the cost may decide.
+    means = jnp.nan_to_num(lane.first + shift, posinf=0, neginf=0)
+    variances = jnp.nan_to_num(squares - shift**2, nan=math.inf, neginf=math.inf)
+    return jnp.hstack([cost, steps, means, jnp.minimum(variances, jnp.finfo(cost.dtype).max)])

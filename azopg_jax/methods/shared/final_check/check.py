@@ -115,7 +115,8 @@ class _Checker:
 
     def run(self) -> Checking[Outcome]:
         calls = self._calls
-        self.centre, _ = yield from without_idle(calls, self.centre)
+        self.centre, idle = yield from without_idle(calls, self.centre)
+        self.idle = yield from self._stay_flat(idle)
         for _ in range(calls.claim.max_rounds):
             on_bounds = self.centre.parameters == calls.limits
             outcome = yield from self._round()
@@ -130,7 +131,7 @@ class _Checker:
                 if (yield from lines.follow(calls, self.centre.parameters, better)):
                     return Outcome.RUNAWAY
                 self.centre = calls.best or better
-                self.idle[:] = False
+                self.idle &= self.centre.parameters == calls.claim.guess
                 self._rotations = 0
                 if (on_bounds != (self.centre.parameters == calls.limits)).any():
                     self._directions = []
@@ -250,11 +251,12 @@ class _Checker:
         self.idle = idle
         if all(idle) and not any(seen):
             return Outcome.CONSTANT
-        self.idle = idle & (yield from self._stay_flat(axes, idle))
+        self.idle = yield from self._stay_flat(idle)
         return outcome if (yield from self._has_room()) else Outcome.NO_ROOM
 
-    def _stay_flat(self, axes: list[Direction], idle: np.ndarray) -> Checking[np.ndarray]:
+    def _stay_flat(self, idle: np.ndarray) -> Checking[np.ndarray]:
         """A parameter on one stair of a staircase is flat nearby too, but not for long."""
+        axes = lines.axes(self._calls, self.centre)
         flat = np.zeros(len(idle), bool)
         for entry in np.flatnonzero(idle).tolist():
             steps = constants.FAR_STEPS * np.outer([1, -1], axes[entry].step)
