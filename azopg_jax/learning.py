@@ -68,7 +68,7 @@ def learn(
         seed: With an estimate's identity, it fixes that estimate's randomness.
         precision: `float64` or `float32`. JAX's own setting is left alone, and is what a JAX
             environment or a compiled `Tuning` runs in.
-        device: `cpu` or `gpu`. None is JAX's default.
+        device: `cpu` or `gpu`. None is JAX's default, or `cpu` for a simulator in Python.
         output: A new folder for the result, the history and checkpoints. None writes nothing.
         plots: Whether `output` gets figures too.
         progress: Whether to show progress on standard error.

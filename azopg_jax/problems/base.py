@@ -151,11 +151,6 @@ class QuadraticProblem(Problem):
     N: Matrix
 
     @property
-    def remark(self) -> str:
-        """A sentence that a result needs, to be read rightly."""
-        return ""
-
-    @property
     def weights(self) -> CostWeights:
         return CostWeights(self.Q, self.R, self.N)
 

@@ -125,3 +125,13 @@ def test_a_read_only_folder_is_refused_before_any_work(command, monkeypatch):
     monkeypatch.setattr(tempfile, "TemporaryFile", read_only)
     code, output = command(*QUICK)
     assert (code, "Read-only file system" in output) == (2, True)
+
+
+@pytest.mark.parametrize(
+    "plant", ["plant=python plant.problem=loop.py:problem", "plant=file plant.path=loop.m"]
+)
+def test_a_file_is_looked_for_where_the_command_was_typed(command, tmp_path, plant):
+    (tmp_path / "loop.py").write_text("import azopg_jax as az\nproblem = az.LQR(-1, 1, 1, 1)\n")
+    (tmp_path / "loop.m").write_text("A = -1;\nB = 1;\n")
+    code, said = command("-m", *plant.split(), "seed=0,1", "plots=false", "hydra.job.chdir=true")
+    assert (code, len(list(tmp_path.rglob("result.json")))) == (0, 2), said

@@ -126,3 +126,12 @@ def test_a_missing_gpu_is_reported():
         pytest.skip("this machine has a GPU")
     with pytest.raises(az.InputError, match=r"finds no GPU.*cuda"):
         learn_small(device="gpu")
+
+
+@pytest.mark.parametrize("stop", [az.Stop(), az.Stop(max_updates=5)])
+def test_a_run_is_not_said_to_have_had_no_rollout(stop):
+    engine = az.Simulated(workers=8)
+    problem = az.mass_spring_damper(1)
+    result = az.learn(problem, method="paper", rollout="exact", engine=engine, stop=stop)
+    assert result.rollouts > 0
+    assert "no rollout" not in result.message.lower()

@@ -91,6 +91,8 @@ def test_calls_that_disturb_each_other_are_made_in_turn(method, caplog):
     result = learn(cost, method=method, engine=az.Threads(workers=3))
     assert caplog.text.count("calls disturb each other") == 1
     assert (result.status, result.cost) == ("converged", pytest.approx(1, rel=0.01))
+    assert "one call at a time" in result.message
+    assert (result.settings["engine"]["workers"], result.settings["workers_asked"]) == (1, 3)
     assert_accounted(result)
 
 

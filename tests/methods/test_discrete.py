@@ -168,3 +168,19 @@ def test_round_off_that_drives_a_disturbance_does_not_hide_it():
     result = az.learn(problem)
     assert result.status == "converged"
     np.testing.assert_allclose(result.gain, control.dlqr(A, problem.B, problem.Q, 1)[0], rtol=1e-4)
+
+
+def test_a_system_is_in_the_time_that_its_library_says():
+    import control
+    import scipy.signal
+
+    def step(system, **given):
+        return az.LQR.from_system(system, 1, 1, **given).dt
+
+    assert step(control.ss(0.5, 1, 1, 0, True), dt=None) == 1
+    assert step(control.ss(0.5, 1, 1, 0, 0.2), dt=None) == 0.2
+    assert step(scipy.signal.dlti(0.5, 1, 1, 0, dt=None)) == 1
+    assert step(control.ss(0.5, 1, 1, 0, None), dt=0.1) == 0.1
+    assert step(scipy.signal.lti(0.5, 1, 1, 0)) is None
+    with pytest.raises(az.InputError, match="does not change that"):
+        step(control.ss(0.5, 1, 1, 0, True), dt=0)

@@ -249,3 +249,34 @@ def test_assigning_an_entry_leaves_a_copy_as_it_was(load):
 def test_a_complex_entry_is_called_so(text, load):
     with pytest.raises(az.InputError, match=r"(is|it) complex"):
         load(PLANT + text)
+
+
+@pytest.mark.parametrize("keys", [{}, {"dt": 0.3}])
+@pytest.mark.parametrize(
+    "sampling",
+    [
+        "sysd = c2d(ss(A, B, eye(2), 0), 0.3);\nK = dlqr(sysd.A, sysd.B, eye(2), 1);",
+        "sys = ss(A, B, eye(2), 0);\nsysd = c2d(sys, 0.3, 'zoh');",
+        "[Phi, Gamma] = c2d(A, B, 0.3);",
+        "K = lqrd(A, B, eye(2), 1, 0.3);",
+    ],
+)
+def test_a_script_that_samples_its_plant_is_refused(load, sampling, keys):
+    with pytest.raises(az.InputError, match=r"samples A.*plant\.dt=0"):
+        load(PLANT + sampling, **keys)
+    assert load(PLANT + sampling, dt=0).dt is None
+
+
+def test_a_script_that_samples_only_to_simulate_is_loaded(load):
+    assert load(PLANT + "K = lqr(A, B, eye(2), 1);\nsysd = c2d(ss(A - B*K, B, K, 0), 0.1);").n == 2
+
+
+@pytest.mark.parametrize(("names", "unknown"), [("sys_{}", "g"), ("{}c", "rig.k")])
+def test_a_plant_that_cannot_be_evaluated_is_named_and_no_other_pair_is_advised(
+    load, names, unknown
+):
+    A, B, C, D = map(names.format, "ABCD")
+    text = f"{A} = [0 1; {unknown} -0.3];\n{B} = [0; 1];\n{C} = eye(2);\n{D} = zeros(2, 1);\n"
+    with pytest.raises(az.InputError, match=f"{A} and {B} cannot be used") as refusal:
+        load(text)
+    assert f"plant.A={C}" not in str(refusal.value)
