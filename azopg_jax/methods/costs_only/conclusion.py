@@ -137,7 +137,8 @@ def _candidates(oracle: Oracle, search: Search, ending: Ending) -> list[np.ndarr
         exact = oracle.is_exact(incumbent.n_samples)
         if not search.termination.reason and (exact or not search.evolving):
             points.insert(0, best.point)
-        elif exact and not oracle.chooses_horizon:  # Or only the checked gain is known to last.
+        elif exact and not (oracle.chooses_horizon or len(search.termination.idle)):
+            # Otherwise only the checked gain is known to last, or has its idle entries reset.
             points.append(best.point)
     return list({point.tobytes(): point for point in points}.values())
 
