@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 export PATH := $(abspath $(BIN)):$(PATH)
 
-.PHONY: run test lint plants paper bench kills pendulum workers costs loops tuning episodes truth
+.PHONY: run test lint plants paper bench kills pendulum workers costs loops tuning episodes truth networks
 
 run: $(VENV)/core.installed
 	$(BIN)/azopg $(ARGS)
@@ -38,6 +38,10 @@ kills: $(VENV)/dev.installed
 
 bench episodes loops pendulum truth: $(VENV)/dev.installed
 	$(BIN)/python -m experiments.$@ $(ARGS)
+
+networks: $(VENV)/dev.installed
+	$(BIN)/python -m pip install --quiet --editable ".[networks]"
+	$(BIN)/python -m experiments.networks $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from azopg_jax.problems.environment import Environment
     from azopg_jax.problems.files import load_plant
     from azopg_jax.problems.lqr import LQR
+    from azopg_jax.problems.policies import MLP, Policy
     from azopg_jax.problems.simulator import Simulator
     from azopg_jax.problems.tuning.parameters import Parameter
     from azopg_jax.problems.tuning.problem import Tuning
@@ -48,6 +49,7 @@ _LAZY = {
     "problems.environment": ("Environment",),
     "problems.files": ("load_plant",),
     "problems.lqr": ("LQR",),
+    "problems.policies": ("MLP", "Policy"),
     "problems.tuning.parameters": ("Parameter",),
     "problems.simulator": ("Simulator",),
     "problems.tuning.problem": ("Tuning",),
@@ -59,11 +61,11 @@ _LAZY = {
 }
 
 __all__ = [
-    "LQR", "MPI", "SGD", "Adam", "Auto", "Diffrax", "Dynamics", "Environment", "Exact", "Executor",
-    "History", "InputError", "Momentum", "Paper", "Parameter", "Processes", "Record", "Result",
-    "Simulated", "Simulator", "Stop", "Threads", "Tuning", "cost", "gradient", "learn",
-    "load_plant", "load_result", "mass_spring_damper", "optimal_gain", "pendulum", "replay",
-    "resume", "rollout_costs", "sweep",
+    "LQR", "MLP", "MPI", "SGD", "Adam", "Auto", "Diffrax", "Dynamics", "Environment", "Exact",
+    "Executor", "History", "InputError", "Momentum", "Paper", "Parameter", "Policy", "Processes",
+    "Record", "Result", "Simulated", "Simulator", "Stop", "Threads", "Tuning", "cost", "gradient",
+    "learn", "load_plant", "load_result", "mass_spring_damper", "optimal_gain", "pendulum",
+    "replay", "resume", "rollout_costs", "sweep",
 ]  # fmt: skip
 
 

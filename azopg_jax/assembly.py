@@ -19,7 +19,7 @@ from azopg_jax.engines.workers.runner import WorkerSetup
 from azopg_jax.errors import InputError, log
 from azopg_jax.jax_support.runtime import Runtime
 from azopg_jax.jax_support.user_settings import InUserSettings, UserSettings, uses_float64
-from azopg_jax.methods.base import MethodChoice, ProblemInfo
+from azopg_jax.methods.base import MethodChoice, ProblemInfo, Scan
 from azopg_jax.methods.shared.initial_states import InitialStates
 from azopg_jax.methods.shared.sampling import Sampler
 from azopg_jax.problems.base import Problem
@@ -132,6 +132,8 @@ class Assembly:
         usual = engine.chunk in (None, self._lanes)  # A stored run has the chunk that it used.
         if isinstance(rig.rollouts, Kernel) and rig.rollouts.skips_nan and usual:
             self._tile = rig.rollouts.tile
+        self._devices = self._scanning_devices(workers)
+        call_size = engine.chunk or (1 if self._slow else self._lanes)
         info = ProblemInfo(
             traits=problem.traits,
             initial_parameters=problem.initial_gain.ravel(),
@@ -149,6 +151,10 @@ class Assembly:
             least_horizon=_HORIZON_WITH_TIME if getattr(rig.rollouts, "uses_time", False) else 0.0,
             parallelism=self.parallelism,
             initial_parallelism=int(min(self.parallelism, self._tile * workers)),
+            workers=workers,
+            call_size=call_size,
+            is_wide=not self._slow and not (usual and rig.runtime.on_cpu),
+            scans=self._devices > 0,
             round_off=float(np.finfo(rig.runtime.dtype).eps),
             solver_error=getattr(rig.rollouts, "solver_error", 0.0),
             action_sizes=problem.action_sizes,
@@ -164,11 +170,14 @@ class Assembly:
     def assignment(self) -> Assignment:
         rig = self.rig
         method = self.method
-        sampler = Sampler.of(self._info, method.unit_states)
+        sampler = Sampler.of(self._info, method.unit_states, method.draws_directions)
         setup = WorkerSetup(
             rig.make_rollouts, method.tasks, sampler, self.settings.seed, rig.runtime
         )
-        examples = method.warm_up(self.first_state)
+        examples = [
+            ask._replace(devices=self._devices) if isinstance(ask, Scan) else ask
+            for ask in method.warm_up(self.first_state)
+        ]
         runner = setup.runner(rig.rollouts)
         return Assignment(method, self.plan, setup, runner, examples, rig.closes)
 
@@ -223,6 +232,19 @@ class Assembly:
             self.method, referee, journal, self.problem, optimal_cost, bound, used, callback
         )
 
+    def _scanning_devices(self, workers: int) -> int:
+        """Those that share one loop. Workers that the user has asked for are asynchronous."""
+        engine = self.settings.engine
+        kernel = self.rig.rollouts
+        runtime = self.rig.runtime
+        if self._slow or not engine.in_process or not isinstance(kernel, Kernel):
+            return 0
+        if engine.workers is not None:
+            return int(workers == 1)
+        # Threads put the other cores to work, which pays once the rollouts outweigh their calls.
+        by_threads = kernel.is_heavy and runtime.on_cpu and len(runtime.devices) == 1
+        return 0 if by_threads else len(runtime.devices)
+
     def _parallelism(self, workers: int, call: int) -> int:
         """How many rollouts take no longer than one does."""
         if self._slow:
@@ -266,6 +288,7 @@ class Assembly:
             just_enough=method.fresh,
             padded=not self._slow and chunk <= self._tile,
             elastic=calls and not engine.chunk,
+            devices=self._devices,
             max_staleness=cap,
             damp_after=engine.damp_after,
         )

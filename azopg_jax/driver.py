@@ -14,7 +14,7 @@ from azopg_jax.engines.base import Team
 from azopg_jax.engines.master import budgets
 from azopg_jax.engines.master.channel import Channel
 from azopg_jax.errors import InputError, describe, log
-from azopg_jax.runs import checkpoint, files, plot_process
+from azopg_jax.runs import checkpoint, files, plot_process, policies
 from azopg_jax.runs.journal import Journal
 from azopg_jax.runs.monitor import Callback
 from azopg_jax.runs.progress import Progress
@@ -179,6 +179,7 @@ class Driver:
             functools.partial(files.write_result, result=result),
             functools.partial(files.write_history, history=result.history),
             functools.partial(files.write_gain, gain=result.gain, offset=result.offset),
+            functools.partial(policies.write, policy=result.policy),
             functools.partial(self._reports.write_tables, state=self._monitor.journal.last.state),
         ]
         errors = [self._write(writer) for writer in writers]
@@ -193,10 +194,12 @@ class Driver:
     def _plot(self, folder: Path, result: Result) -> None:
         rig = self._assembly.rig
         problem = self._assembly.problem
+        # Another process draws it, and the user's functions may not be fit to send there.
+        result = dataclasses.replace(result, policy=None, parameters=None)
         figures: plot_process.Figures = {"convergence": (folder, result, self._assembly.target_gap)}
         if rig.model:
             figures["response"] = folder, rig.model, result.gain, rig.optimum or rig.state_feedback
-        if problem.structured:
+        if problem.structured and not problem.chosen_policy:
             pattern = (
                 None if problem.pattern is None else problem.pattern[:, : result.gain.shape[1]]
             )

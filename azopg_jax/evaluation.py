@@ -90,7 +90,7 @@ def rollout_costs(
 
     Args:
         problem: Any but a `Tuning`.
-        gain: K, with a row for each input.
+        gain: K, with a row for each input. For a policy, a result's `gain`.
         initial_states: One in each row. An `Environment` takes only their number.
         horizon: The time up to which the cost is counted.
         rollout: `Diffrax()`, the default, or `Exact()`.
@@ -129,6 +129,8 @@ def rollout_costs(
 
 
 def _gain(problem: Problem, gain: MatrixLike) -> Float[np.ndarray, "m p"]:
+    if problem.chosen_policy:
+        return problem.chosen_policy.initial_row(gain)
     return as_matrix("gain", gain, *problem.initial_gain.shape)
 
 

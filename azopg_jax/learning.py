@@ -17,6 +17,7 @@ from azopg_jax.engines.base import Engine
 from azopg_jax.errors import InputError, log
 from azopg_jax.methods.base import MethodChoice
 from azopg_jax.methods.paper.optimizers import Optimizer
+from azopg_jax.methods.shared.handover import Handover
 from azopg_jax.problems.base import Problem
 from azopg_jax.problems.given import as_problem
 from azopg_jax.rollouts.choices import Diffrax, Exact
@@ -177,9 +178,10 @@ def _replayed_gains(assembly: Assembly, result: Result) -> Float[np.ndarray, "ga
     gains: list[np.ndarray] = []
     recorded = result.history.measured_cost
     pieces = result.record._pieces
-    for state in replaying.states(
-        assembly.assignment, assembly.first_state, pieces, result.updates
-    ):
+    first = assembly.first_state
+    if isinstance(assembly.method, Handover) and result.versions["azopg-jax"].startswith("0.3."):
+        first = assembly.method.after_the_first(first, first.second)
+    for state in replaying.states(assembly.assignment, first, pieces, result.updates):
         parameters, cost, _ = assembly.method.report(state)
         _check_replayed(cost, recorded[len(gains)], len(gains))
         gains.append(problem.as_gains(parameters))
@@ -243,7 +245,8 @@ def restart(
         )
         same &= before["engine"]["damp_after"] == after["engine"]["damp_after"]
         same &= journal.parallelism == assembly.parallelism or assembly.method.stream is not None
-        if PlantTrait.TIMED not in assembly.problem.traits:  # Its rounds are sized to the budget.
+        problem = assembly.problem
+        if PlantTrait.TIMED not in problem.traits or problem.chosen_policy:  # Sized to the budget.
             same &= before["stop"]["max_rollouts"] == after["stop"]["max_rollouts"]
         journal.replayable = journal.replayable and same
         journal.parallelism = assembly.parallelism

@@ -12,7 +12,7 @@ from azopg_jax.methods.paper.optimizers import SGD, Adam, Momentum
 from azopg_jax.problems.base import Problem
 from azopg_jax.problems.builtin import mass_spring_damper, pendulum
 from azopg_jax.problems.dynamics import Dynamics
-from azopg_jax.problems.environment import Environment
+from azopg_jax.problems.environment import Environment, from_gymnax
 from azopg_jax.problems.files import load_plant
 from azopg_jax.problems.given import from_python
 from azopg_jax.problems.simulator import Simulator
@@ -25,6 +25,7 @@ PLANTS: dict[str, Callable[..., Problem]] = {
     "dynamics": Dynamics,
     "simulator": Simulator,
     "gymnasium": Environment,
+    "gymnax": from_gymnax,
     "python": from_python,
 }
 """The parameters of each are its keys and defaults."""

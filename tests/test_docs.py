@@ -17,7 +17,8 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
     names = {}
     for block in blocks(page, "python"):
         exec(compile(block, page.name, "exec"), names)
-    assert names["result"].status == "converged"
+    # No minimum is claimed for a network.
+    assert names["result"].status == ("stopped" if page.name == "networks.md" else "converged")
 
 
 @pytest.mark.parametrize("arguments", commands(), ids=" ".join)

@@ -13,6 +13,7 @@ EXAMPLES = {
     "gymnasium_pole": (100, -500),
     "mjx_crane": (300, 15),
     "pid_oven": (120, 1000),
+    "swing_up": (8000, -60),
 }
 TUNINGS = {
     "any_payload": (160, 130),

@@ -30,7 +30,8 @@ def build_plant(config: dict[str, Any]) -> Problem:
         if parameter.default is parameter.empty and values.get(key) is None:
             raise InputError(f"plant={name} needs plant.{key}. Add plant.{key}=… to the command.")
     matrices = values.keys() & _MATRICES
-    if name == "gymnasium" and os.path.isdir(str(values.get("initial_gain"))):
+    whole = name in ("gymnasium", "gymnax") or values.get("policy")
+    if whole and os.path.isdir(str(values.get("initial_gain"))):
         from azopg_jax.runs.files import load_result
 
         values["initial_gain"] = load_result(str(values["initial_gain"]))  # It may have an offset.

@@ -7,7 +7,7 @@ import contextlib
 import inspect
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, TypeVar
 
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from azopg_jax.engines.master.channel import Channel
     from azopg_jax.engines.master.dispatch import Plan
     from azopg_jax.engines.workers.runner import Runner, WorkerSetup
-    from azopg_jax.methods.base import Estimates, Method, Tree, Trials
+    from azopg_jax.methods.base import Example, Method, Tree
 
 Outcome = TypeVar("Outcome")
 
@@ -42,7 +42,7 @@ class Assignment(NamedTuple):
     setup: WorkerSetup
     runner: Runner
     """Made from that setup, in this process."""
-    examples: list[Estimates | Trials]
+    examples: Sequence[Example]
     closes: bool = False
     """Whether a worker's process holds something of the plant's, to be closed after the run."""
 
@@ -86,6 +86,8 @@ class Engine(abc.ABC):
     """The options that every engine has. The defaults are the paper's."""
 
     clock: ClassVar[str] = "real"
+    in_process: ClassVar[bool] = False
+    """Whether its workers compute on this process's devices, which can then take a `Scan`."""
 
     workers: int | None = None
     chunk: int | None = None

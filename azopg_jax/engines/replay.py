@@ -7,10 +7,22 @@ from jaxtyping import Int
 
 from azopg_jax.engines.base import Assignment
 from azopg_jax.engines.jobs import Order, job_for, job_for_call
+from azopg_jax.engines.master import scans
 from azopg_jax.engines.master.dispatch import Piece, gather
 from azopg_jax.engines.simulated.scan import without_failures
 from azopg_jax.errors import InputError
-from azopg_jax.methods.base import Arrivals, Ask, Batch, Calls, Estimates, Past, Rows, Tree, serve
+from azopg_jax.methods.base import (
+    Arrivals,
+    Ask,
+    Batch,
+    Calls,
+    Estimates,
+    Past,
+    Rows,
+    Scan,
+    Tree,
+    serve,
+)
 
 LEAVES_THE_RUN = (
     "The replay leaves the run at update {update:,}. Pass the problem and the optimizer that the "
@@ -26,7 +38,7 @@ def states(
     method = assignment.method
     plan = assignment.plan
     runner = assignment.runner
-    chunk = max(plan.chunk, int(record[:, 4].max(initial=1)))
+    chunk = max(plan.chunk, int(record[record[:, 1] >= 0, 4].max(initial=1)))
     last_use = dict(record[:, [2, 0]].tolist())
     groups = np.split(record, np.searchsorted(record[:, 0], np.arange(1, updates) + 1))
     asks: dict[int, Estimates] = {}
@@ -51,14 +63,25 @@ def states(
                 computed = {order: runner.run(job_for(asks[order.version], order, chunk)).rows}
             pieces.append(Piece(order, offset, size, computed[order]))
         rows, weights = gather(pieces, version, plan.damp_after)
-        if np.isfinite(rows).all():
+        if ask.keeps_failures or np.isfinite(rows).all():
             return Batch(rows, weights)
         return without_failures(
             rows, np.ones(len(rows), rows.dtype) if weights is None else weights
         )
 
+    def scanned(ask: Scan, order: Order) -> Tree:
+        """By the same machine code as in the run, since round-off would soon change a rank."""
+        ask = ask._replace(updates=1, devices=scans.devices_of(order))
+        found = runner.run(job_for(ask, order, chunk)).scanned
+        assert found
+        return found.state
+
     state = serve(method.prepare(state, Past()), answer)
     yield state
-    for version in range(updates):  # noqa: B007
-        state = serve(method.step(state), answer)
+    for version in range(updates):
+        orders = [Order(*row[1:5]) for row in groups[version][:1].tolist()]
+        if orders and scans.devices_of(orders[0]) > 0 and (scan := method.scan(state)):
+            state = method.scanned(state, scanned(scan, orders[0]))
+        else:
+            state = serve(method.step(state), answer)
         yield state

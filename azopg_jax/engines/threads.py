@@ -30,6 +30,8 @@ class Threads(Engine):
     2
     """
 
+    in_process = True
+
     def team(self) -> Team:
         return _ThreadTeam(self.workers)
 

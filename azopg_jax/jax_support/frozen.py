@@ -34,6 +34,7 @@ class Frozen:
     """
 
     def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
+        self.arguments = examples
         # A new wrapper each time, or JAX would answer from its last trace.
         traced, self.returns = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
         constants = [c if isinstance(c, jax.Array) else np.array(c) for c in traced.consts]

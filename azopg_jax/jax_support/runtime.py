@@ -25,6 +25,10 @@ _COMPILER_OPTIONS = {
     # The workers are the parallelism. Splitting microsecond operations over threads only costs.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
+_FOR_MANY_OPERATIONS = {
+    # The older emitters take half the time over hundreds of small ones, for code that is as quick.
+    "xla_cpu_use_fusion_emitters": False,
+}
 
 
 FORKED = (
@@ -35,9 +39,9 @@ _started_in: list[int] = []
 """The process in which a run first used JAX. A fork inherits it."""
 
 
-def jit(function: Function) -> Function:
+def jit(function: Function, is_long: bool = False) -> Function:
     """`jax.jit` with the package's compiler options. For outermost calls only."""
-    options = _supported(*_COMPILER_OPTIONS.items())
+    options = _supported(*(_COMPILER_OPTIONS | (_FOR_MANY_OPERATIONS if is_long else {})).items())
     return cast(Function, jax.jit(function, compiler_options=options))
 
 
@@ -54,18 +58,20 @@ def _supported(*options: tuple[str, Any]) -> dict[str, Any]:
     return dict(options)
 
 
-def bind(function: Callable[..., Any], constants: Any) -> functools.partial:
+def bind(function: Callable[..., Any], constants: Any, is_long: bool = False) -> functools.partial:
     """`function`, compiled, with its first argument taken apart once and not at every call."""
     leaves, structure = jax.tree.flatten(constants)
     on_device = [
         jax.device_put(np.asarray(x)) if not isinstance(x, jax.Array) else x for x in leaves
     ]
-    return functools.partial(_program(function, structure), on_device)
+    return functools.partial(_program(function, structure, is_long), on_device)
 
 
 @functools.lru_cache(maxsize=32)  # Forgetting a program frees its compiled code.
-def _program(function: Callable[..., Any], structure: Any) -> Callable[..., Any]:
-    return jit(lambda leaves, *arguments: function(structure.unflatten(leaves), *arguments))
+def _program(function: Callable[..., Any], structure: Any, is_long: bool) -> Callable[..., Any]:
+    return jit(
+        lambda leaves, *arguments: function(structure.unflatten(leaves), *arguments), is_long
+    )
 
 
 def as_one_kernel(function: Function) -> Function:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import abc
 import dataclasses
 import math
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Generator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, NoReturn, Protocol, TypeVar
 
 import numpy as np
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from azopg_jax.rollouts.base import Numbers, Rollouts
     from azopg_jax.rollouts.calls.caller import Arguments
     from azopg_jax.rollouts.calls.results import CallResult
-    from azopg_jax.rollouts.policy import LinearGain
+    from azopg_jax.rollouts.policies.base import Parametrisation
 else:
     Numbers = Any  # The real type would import JAX.
 
@@ -91,6 +91,10 @@ class Estimates(NamedTuple):
     rollouts_each: int
     fewer: int | None = None
     """A number that will do in place of `batch_size`."""
+    chunk: int | None = None
+    """The estimates in a job, if not the engine's choice."""
+    keeps_failures: bool = False
+    """Whether those that are not finite count too. Each row then begins with two costs."""
 
 
 class Batch(NamedTuple):
@@ -133,7 +137,32 @@ class Arrivals(NamedTuple):
     """How many calls can be made at once, if that is now fewer than the method was told."""
 
 
-Ask = Estimates | Trials | Calls
+class Updating(Protocol):
+    """A master's whole update, as a pure `@pytree` function. Its state has a `measured_cost`."""
+
+    def offer(self, state: Tree) -> Tree:
+        """What the estimator is given."""
+
+    def is_over(self, state: Tree) -> Any: ...
+
+    def __call__(self, state: Tree, batch: Batch) -> Tree: ...
+
+
+class Scan(NamedTuple):
+    """Up to so many updates in one call of the device. Their estimates draw nothing but seeds."""
+
+    estimator: Task
+    updater: Updating
+    state: Tree
+    batch_size: int
+    rollouts_each: int
+    updates: int = 0
+    devices: int = 1
+    """Each makes its share of every batch."""
+
+
+Ask = Estimates | Trials | Calls | Scan
+Example = Estimates | Trials | Scan
 Answer = TypeVar("Answer")
 State = TypeVar("State")
 Steps = Generator[Ask, Any, Answer]
@@ -191,6 +220,13 @@ class Accuracy(NamedTuple):
     samples: int
 
 
+class Expert(NamedTuple):
+    """What the user has set, of the things that a population otherwise finds for itself."""
+
+    population: int | None = None
+    radius: float | None = None
+
+
 class CostWeights(NamedTuple):
     Q: Float[np.ndarray, "n n"]
     R: Float[np.ndarray, "m m"]
@@ -203,7 +239,7 @@ class ProblemInfo:
 
     traits: frozenset[PlantTrait]
     initial_parameters: Parameters
-    policy: LinearGain | None
+    policy: Parametrisation | None
     """None for a `Tuning`."""
     pattern: Bool[np.ndarray, " size"] | None = None
     """True for the parameters that may change."""
@@ -223,12 +259,19 @@ class ProblemInfo:
     """How many rollouts take no longer than one does: on slow workers, or on a wide device."""
     initial_parallelism: int = 0
     """A smaller round may still be quicker, down to this one."""
+    workers: int = 1
+    call_size: int = 1
+    """The rollouts in one call of a worker."""
+    is_wide: bool = False
+    """Whether such a call takes no longer than a small one, as on a GPU."""
+    scans: bool = False
+    """Whether the engine takes a `Scan`."""
     round_off: float = float(np.finfo(float).eps)
     """The precision of the rollouts."""
     solver_error: float = 0.0
     """By about this share, a cost jumps where an adaptive solver takes another step."""
     action_sizes: Float[np.ndarray, " m"] | None = None
-    """Of an environment: half of each action's range, or infinity."""
+    """Half of each action's range, or another change that would matter, or infinity."""
     objective: Objective | None = None
     budget: int | None = None
     """Of rollouts."""
@@ -256,6 +299,10 @@ class ProblemInfo:
     def episodic(self) -> bool:
         """An episode ends when it fails, so its cost has steps."""
         return not self.timed and PlantTrait.TUNED not in self.traits
+
+    @property
+    def n_observations(self) -> int:
+        return self.initial_states.n if self.outputs is None else len(self.outputs)
 
     @property
     def size(self) -> int:
@@ -293,6 +340,8 @@ class Method(abc.ABC, Generic[State]):
     """Whether `conclude` needs rollouts."""
     unit_states: ClassVar[bool] = False
     """Whether its estimates start from states of unit covariance, whatever the problem's."""
+    draws_directions: ClassVar[bool] = True
+    """Otherwise its `Draws` have none, and it makes its own from their seeds."""
     stream: Stream | None = None
     """With this, the simulated engine can compile many updates as one scan."""
 
@@ -301,7 +350,7 @@ class Method(abc.ABC, Generic[State]):
         """The first state, without any rollout."""
 
     @abc.abstractmethod
-    def warm_up(self, state: State) -> list[Estimates | Trials]:
+    def warm_up(self, state: State) -> Sequence[Example]:
         """Compile the master's part, and give an example of each ask, for the workers' part."""
 
     def prepare(self, state: State, past: Past) -> Steps[State]:
@@ -312,6 +361,18 @@ class Method(abc.ABC, Generic[State]):
     @abc.abstractmethod
     def step(self, state: State) -> Steps[State]:
         """One update."""
+
+    def scan(self, state: State) -> Scan | None:
+        """The same as its next steps, if the device can take those alone."""
+        return None
+
+    def scanned(self, state: State, part: Tree) -> State:
+        """From the state that the `Scan` has ended with."""
+        return part
+
+    def as_used(self) -> dict[str, object]:
+        """The user's keys that it has worked out."""
+        return {}
 
     def review(self, state: State, work: Work) -> Steps[Ending | None]:
         """After `prepare` and each step: the method's own reason to end, if it has one."""

@@ -5,8 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from azopg_jax.errors import InputError, check_choice, check_number, log
-from azopg_jax.methods.base import Accuracy, DefaultValue, Method, MethodChoice, ProblemInfo, Tree
+from azopg_jax.methods.base import (
+    Accuracy,
+    DefaultValue,
+    Expert,
+    Method,
+    MethodChoice,
+    ProblemInfo,
+    Tree,
+)
 from azopg_jax.methods.paper.constants import MIN_RADIUS
+from azopg_jax.rollouts.policies.linear import LinearGain
 from azopg_jax.traits import MethodTrait, Need, PlantTrait
 
 
@@ -75,7 +84,7 @@ class Paper(MethodChoice):
         if PlantTrait.LINEAR not in info.traits and self.radius < least:
             raise InputError(
                 f"method.radius={self.radius:g} is lost in round-off when this plant's two costs "
-                f"are subtracted. Raise it, to {info.round_off ** (1 / 3):.0e} say."
+                f"are subtracted. Raise it, to {max(info.round_off ** (1 / 3), 2 * least):.0e} say."
             )
         reach = 2 * self.radius * np.sqrt(len(info.free))  # Of a pair, in any one entry.
         if info.bounds is not None and np.ptp(info.bounds, axis=0)[info.free].min() < reach:
@@ -109,6 +118,10 @@ class Auto(MethodChoice):
         horizon: The cost is that up to this time. None is all time, or as long as matters.
         starts: The searches to make, from different gains, of which the best is kept. None is one,
             or three for a structured gain of up to 50 free entries on a linear plant.
+        population: The rollouts in one update, for an `Environment`, a policy or a compiled
+            `Tuning`. None suits the device and the budget.
+        radius: For the same: the first perturbation, as a share of half the actions' range, or of
+            a `Tuning`'s parameters. It then adapts.
     """
 
     rollout = "exact"
@@ -118,6 +131,8 @@ class Auto(MethodChoice):
     samples: int = 128
     horizon: float | None = None
     starts: int | None = None
+    population: int | None = None
+    radius: float | None = None
 
     def __post_init__(self) -> None:
         if self.tolerance is None:
@@ -126,6 +141,10 @@ class Auto(MethodChoice):
         check_number("method.samples", self.samples, least=1, whole=True)
         check_number("method.horizon", self.horizon, above=0, optional=True)
         check_number("method.starts", self.starts, least=1, whole=True, optional=True)
+        check_number("method.population", self.population, least=4, whole=True, optional=True)
+        check_number("method.radius", self.radius, above=0, optional=True)
+        if self.population and self.population % 2:
+            raise InputError(f"method.population is {self.population}, in pairs. Make it even.")
 
     @property
     def over_all_time(self) -> bool:
@@ -136,7 +155,7 @@ class Auto(MethodChoice):
         return [] if self.horizon is None else [Need("method.horizon", PlantTrait.TIMED, remedy)]
 
     def as_used(self, method: Method[Tree]) -> dict[str, object]:
-        return {"tolerance": float(self.tolerance)}
+        return {"tolerance": float(self.tolerance)} | method.as_used()
 
     def build(self, info: ProblemInfo) -> Method[Tree]:
         from azopg_jax.methods.costs_only.method import CostsOnlyMethod
@@ -146,14 +165,19 @@ class Auto(MethodChoice):
 
         strict = not isinstance(self.tolerance, DefaultValue)
         accuracy = Accuracy(float(self.tolerance), strict, self.samples)
-        if info.objective and PlantTrait.COMPILED not in info.traits:
+        is_tuned = info.objective and PlantTrait.COMPILED not in info.traits
+        if not (is_tuned or (info.timed and isinstance(info.policy, LinearGain))):
+            return self._population(info, accuracy)
+        for key in ("population", "radius"):
+            if getattr(self, key) is not None:
+                raise InputError(
+                    f"method.{key} is for an Environment, a policy or a compiled Tuning. This "
+                    "problem's method has none, so leave it out."
+                )
+        if is_tuned:
             return self._tuner(info, accuracy)
         local: LocalMethod[Tree]
-        if not info.timed:
-            from azopg_jax.methods.population.method import PopulationMethod
-
-            local = PopulationMethod(info, accuracy)
-        elif PlantTrait.GRAMIANS not in info.traits or self.horizon is not None:
+        if PlantTrait.GRAMIANS not in info.traits or self.horizon is not None:
             local = CostsOnlyMethod(info, accuracy, self.horizon)
         elif PlantTrait.MODEL not in info.traits:
             local = StructuredMethod(info, self.tolerance)
@@ -162,6 +186,35 @@ class Auto(MethodChoice):
                 log.warning("Full state feedback has one minimum, so method.starts is ignored.")
             return NewtonMethod(info, self.tolerance)
         return Restarts(local, info, self.starts)
+
+    def _population(self, info: ProblemInfo, accuracy: Accuracy) -> Method[Tree]:
+        """The natural gradient learns sooner. Only CMA-ES can show a minimum, of few entries."""
+        from azopg_jax.methods.natural_gradient.method import NaturalGradientMethod
+        from azopg_jax.methods.population.config import MAX_FULL_COVARIANCE
+        from azopg_jax.methods.population.method import PopulationMethod
+        from azopg_jax.methods.shared.handover import Handover
+        from azopg_jax.methods.shared.restarts import Restarts
+        from azopg_jax.methods.shared.scales import are_weights
+
+        if info.timed and self.horizon is None:
+            raise InputError("A policy is learned for a given time. Set method.horizon to it.")
+        expert = Expert(self.population, self.radius)
+        if info.objective:
+            by_cma = info.size <= MAX_FULL_COVARIANCE
+            by_gradient = not by_cma or are_weights(info.objective.form.shapes)
+        else:
+            by_cma = isinstance(info.policy, LinearGain)
+            is_free = info.pattern is None and info.bounds is None
+            by_gradient = not by_cma or (is_free and PlantTrait.COMPILED in info.traits)
+        if not by_cma and (self.starts or 1) > 1:
+            raise InputError("So many weights get one search. Use seeds in place of method.starts.")
+        methods: list[Method[Tree]] = []
+        if by_gradient:
+            first = NaturalGradientMethod(info, accuracy.tolerance, expert, self.horizon, by_cma)
+            methods.append(first)
+        if by_cma:
+            methods.append(Restarts(PopulationMethod(info, accuracy, expert), info, self.starts))
+        return Handover(*methods) if len(methods) > 1 else methods[0]
 
     def _tuner(self, info: ProblemInfo, accuracy: Accuracy) -> Method[Tree]:
         from azopg_jax.methods.costs_only.method import CostsOnlyMethod

@@ -12,9 +12,12 @@ from jaxtyping import Bool, Float
 from azopg_jax.errors import InputError, check_choice, check_number
 from azopg_jax.methods.base import CostWeights
 from azopg_jax.problems.matrices import Matrix, as_array, as_matrix, as_weight, check_weights, show
+from azopg_jax.problems.policies import ChosenPolicy
 from azopg_jax.problems.reports import Reports
 from azopg_jax.problems.structure import as_covariance, as_outputs, as_pattern
-from azopg_jax.rollouts.policy import LinearGain
+from azopg_jax.rollouts.episodes.actions import Actions
+from azopg_jax.rollouts.policies.base import Parametrisation
+from azopg_jax.rollouts.policies.linear import LinearGain
 from azopg_jax.traits import PlantTrait
 
 if TYPE_CHECKING:
@@ -53,13 +56,34 @@ class Problem(abc.ABC):
     """The sample time, if it is in discrete time."""
     origin: Float[np.ndarray, " n"] | float = 0.0
     """The state that the gain aims at. Rollouts are given the deviations from it."""
-    action_sizes: Float[np.ndarray, " m"] | None = None
+    chosen_policy: ChosenPolicy | None = None
+    """In place of a linear gain. The run's gains are then its weights, in one row."""
+    observation_keys: tuple[str, ...] = ()
+    """Of an observation that is a dict, if they are not flattened in sorted order."""
     has_offset: bool = False
     """If so, a run's gains have one more column than the user's, which is minus the offset."""
 
     @property
-    def policy(self) -> LinearGain:
+    def policy(self) -> Parametrisation:
         """How the parameters act on the plant. A `Tuning` leaves that to its simulator."""
+        return self.chosen_policy.parametrisation() if self.chosen_policy else self.linear_gain
+
+    @property
+    def actions(self) -> Actions:
+        return Actions.unlimited(self.m)
+
+    @property
+    def action_sizes(self) -> Float[np.ndarray, " m"]:
+        """A change of each that would matter. It is infinite where nothing tells."""
+        return self.actions.sizes
+
+    @property
+    def at_rest(self) -> tuple[Float[np.ndarray, " p"] | float, Float[np.ndarray, " m"] | float]:
+        """The observation and the action that the policy takes its own as deviations from."""
+        return 0.0, 0.0
+
+    @property
+    def linear_gain(self) -> LinearGain:
         columns = self.initial_gain.shape[1]
         return LinearGain(self.m, columns - 1 if self.has_offset else columns, self.has_offset)
 
@@ -127,6 +151,10 @@ class Problem(abc.ABC):
     def entry_name(self, row: int, column: int) -> str:
         return f"K[{row}, {column}]"
 
+    def as_given(self, gain: Float[np.ndarray, "m p"]) -> Any:
+        """For `result.parameters`."""
+        return self.policy.as_given(gain.ravel())
+
     @abc.abstractmethod
     def rollouts(self, choice: Diffrax | Exact | None, runtime: Runtime) -> Kernel | Call:
         """A kernel if it is `COMPILED`, and otherwise a call that can be sent to a worker."""
@@ -159,11 +187,20 @@ class QuadraticProblem(Problem):
         return np.eye(self.n) if self.covariance is None else self.covariance
 
     def _set_structure(
-        self, outputs: object, pattern: object, covariance: object, gain: object
+        self,
+        outputs: object,
+        pattern: object,
+        covariance: object,
+        gain: object,
+        policy: object = None,
     ) -> None:
         self.outputs = as_outputs(outputs, self.n)
         self.covariance = as_covariance(covariance, self.n)
         seen = self.n if self.outputs is None else len(self.outputs)
+        if policy is not None:
+            self.chosen_policy = ChosenPolicy.of(policy, seen, self.actions, pattern=pattern)
+            self.initial_gain = self.chosen_policy.initial_row(gain)
+            return
         self.initial_gain = as_gain(gain, seen, self.m)
         self.pattern = as_pattern(pattern, self.initial_gain.shape)
 

@@ -19,6 +19,7 @@ from azopg_jax.problems.base import (
 )
 from azopg_jax.problems.bounds import BoundsLike, as_bounds
 from azopg_jax.problems.matrices import GainLike, MatrixLike, as_array
+from azopg_jax.problems.policies import PolicyLike
 from azopg_jax.rollouts.choices import Diffrax, Exact
 from azopg_jax.traits import PlantTrait
 
@@ -51,6 +52,7 @@ class Dynamics(QuadraticProblem):
         dt: A sample time. The function then gives the next state, and the cost is the plain sum.
         trim: An operating point `(x0, u0)`. The law is then u = u0 − K(x − x0), and the cost is on
             the deviations. Your own initial states are absolute. Drawn ones lie round x0.
+        policy: An `MLP` or a `Policy`, in place of u = −Kx. It needs `method.horizon`.
     """
 
     traits = frozenset({PlantTrait.COMPILED, PlantTrait.TIMED, PlantTrait.CONTINUOUS})
@@ -71,21 +73,46 @@ class Dynamics(QuadraticProblem):
         bounds: BoundsLike | None = None,
         dt: float | None = None,
         trim: tuple[MatrixLike, MatrixLike] | None = None,
+        policy: PolicyLike | None = None,
     ) -> None:
         self.function = as_function(function, "f(t, x, u)")
         self.n, self.m = (max(np.atleast_1d(as_array(*w)).shape) for w in (("Q", Q), ("R", R)))
         self.Q, self.R, self.N = cost_weights(Q, R, N, self.n, self.m)
-        self._set_structure(outputs, pattern, covariance, initial_gain)
+        self._set_structure(outputs, pattern, covariance, initial_gain, policy)
+        if self.chosen_policy and bounds is not None:
+            raise InputError("bounds is for a linear gain. Leave out either it or policy.")
         self.bounds = as_bounds(bounds, self.initial_gain, self.pattern)
         self.initial_states = as_states(initial_states, self.n)
         self.dt = as_sample_time(dt)
         if self.dt:
             self.traits -= {PlantTrait.CONTINUOUS}
+        elif len(self.policy.initial_state):
+            raise InputError(
+                "A policy with state needs discrete time. Give dt, with a function that returns "
+                "the next state. Or make the policy's state a part of the plant's."
+            )
         self.trim_point = None if trim is None else _as_trim(trim, self.n, self.m)
         if self.trim_point is not None:
             self.origin = self.trim_point[: self.n]
         if covariance is not None and not isinstance(initial_states, str):
             raise InputError("Your own initial_states have their own covariance. Give only one.")
+
+    @property
+    def action_sizes(self) -> Vector:
+        """Those that cost as much as a typical initial state."""
+        states = self.starts
+        moment = (
+            self.state_covariance if isinstance(states, str) else states.T @ states / len(states)
+        )
+        cost = float(np.sum(self.Q * moment))
+        return np.sqrt(cost / np.diag(self.R)) if cost > 0 else super().action_sizes
+
+    @property
+    def at_rest(self) -> tuple[Vector | float, Vector | float]:
+        if self.trim_point is None:
+            return super().at_rest
+        x0, u0 = np.split(self.trim_point, [self.n])
+        return x0 if self.outputs is None else self.outputs @ x0, u0
 
     def rollouts(self, choice: Diffrax | Exact | None, runtime: Runtime) -> NonlinearKernel:
         from azopg_jax.rollouts.nonlinear.kernel import NonlinearKernel

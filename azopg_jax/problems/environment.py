@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from azopg_jax.errors import InputError, check_number, describe, import_extra, log
+from azopg_jax.errors import InputError, check_choice, check_number, describe, import_extra, log
 from azopg_jax.problems.base import Problem, as_gain
 from azopg_jax.problems.bounds import BoundsLike, as_bounds
 from azopg_jax.problems.matrices import GainLike, Matrix, MatrixLike, as_array, as_matrix
+from azopg_jax.problems.policies import ChosenPolicy, PolicyLike
 from azopg_jax.problems.structure import as_pattern
 from azopg_jax.rollouts.episodes.actions import Actions
 from azopg_jax.rollouts.episodes.caller import EpisodeCaller, time_limit
@@ -25,10 +26,10 @@ if TYPE_CHECKING:  # Importing these would import JAX.
 
 
 class Environment(Problem):
-    """Maximise the return of an episode, whose actions are offset − K·observation.
+    """Maximise the return of an episode, whose actions are offset − K·observation, or a policy's.
 
     The cost is minus the return. Observations are flattened, and may be in any units. An action
-    is clipped to the environment's `action_space`, if it has one.
+    is clipped to the environment's `action_space`. A discrete one is the largest of the outputs.
 
     >>> import azopg_jax as az
     >>> az.Environment("Pendulum-v1", offset=True)
@@ -45,6 +46,7 @@ class Environment(Problem):
         offset: Whether to learn an offset too, which is then `result.offset`. An array is one to
             start from.
         steps: The most steps in an episode, in place of the environment's own limit.
+        policy: An `MLP` or a `Policy`, in place of K. `initial_gain` may be a result of the same.
     """
 
     traits = frozenset()
@@ -59,22 +61,29 @@ class Environment(Problem):
         bounds: BoundsLike | None = None,
         offset: bool | MatrixLike = False,
         steps: int | None = None,
+        policy: PolicyLike | None = None,
     ) -> None:
         check_number("steps", steps, least=1, below=2**31, whole=True, optional=True)
         self._steps = steps
         self._rows = None
-        if initial_gain is not None:
+        if initial_gain is not None and policy is None:
             given = as_array("initial_gain", getattr(initial_gain, "gain", initial_gain))
             self._rows = len(np.atleast_2d(given))
         in_a_file = isinstance(id, str) and ".py:" in id
         self._make: Any = Reference("plant.id", str(id)) if in_a_file else id
         made = self._make if _is_jax(id) else self._first(id)
         self._in_jax = made if _is_jax(made) else None
-        self._parts, actions = self._inspect_jax() if _is_jax(made) else self._inspect(made)
+        self._parts, self._actions = self._inspect_jax() if _is_jax(made) else self._inspect(made)
         self.n = sum(self._parts.values())
-        self.m = len(actions.low)
+        self.m = len(self._actions.low)
         self.initial_states = "normal"
-        self.action_sizes = actions.sizes
+        if self._in_jax is None and list(self._parts) != sorted(self._parts):
+            self.observation_keys = tuple(self._parts)
+        if policy is not None:
+            linear = {"pattern": pattern, "bounds": bounds, "offset": offset}
+            self.chosen_policy = ChosenPolicy.of(policy, self.n, self._actions, **linear)
+            self.initial_gain = self.chosen_policy.initial_row(initial_gain)
+            return
 
         gain = as_gain(initial_gain, self.n, self.m)
         self.pattern = as_pattern(pattern, gain.shape)
@@ -90,11 +99,16 @@ class Environment(Problem):
                 self.bounds = np.dstack([self.bounds, [-np.inf * column, np.inf * column]])
 
     @property
+    def actions(self) -> Actions:
+        return self._actions
+
+    @property
     def remark(self) -> str:
         if len(self._parts) < 2:
             return ""
         parts = [f"{name} ({size})" if size > 1 else name for name, size in self._parts.items()]
-        return f"The gain's columns are {', '.join(parts)}."
+        subject = "The policy's inputs" if self.chosen_policy else "The gain's columns"
+        return f"{subject} are {', '.join(parts)}."
 
     def rollouts(self, choice: object, runtime: Runtime) -> EpisodeCaller | EpisodeKernel:
         if self._in_jax is None:
@@ -175,3 +189,18 @@ def _is_jax(given: Any) -> bool:
         hasattr(environment, "close") and hasattr(environment, "spec")
     )
     return hasattr(environment, "reset") and hasattr(environment, "step") and not stateful
+
+
+def from_gymnax(
+    id: str,
+    *,
+    policy: PolicyLike | None = None,
+    initial_gain: GainLike | None = None,
+    offset: bool = False,
+    steps: int | None = None,
+) -> Environment:
+    """One of gymnax's by its name, for the command line."""
+    gymnax = import_extra("gymnax", "gymnax", "plant=gymnax")
+    check_choice("plant.id", id, gymnax.registered_envs)
+    made = gymnax.make(id)
+    return Environment(made, policy=policy, initial_gain=initial_gain, offset=offset, steps=steps)

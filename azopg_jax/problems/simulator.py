@@ -61,7 +61,7 @@ class Simulator(Problem):
         self.initial_states = as_states(initial_states, self.n)
 
     def rollouts(self, choice: object, runtime: object) -> GainCaller:
-        return GainCaller(self.function, self.policy, self.seeded)
+        return GainCaller(self.function, self.linear_gain, self.seeded)
 
 
 def _check_signature(function: Callable[..., float], seeded: bool, shape: tuple[int, ...]) -> None:

@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, Protocol, TypeVar, runtime_checkable
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float, Integer
 
 from azopg_jax.jax_support.runtime import Function, as_one_kernel, pytree, static
+from azopg_jax.rollouts.policies.base import Parametrisation, Weights
+from azopg_jax.rollouts.policies.linear import LinearGain
 
 Numbers = Array | np.ndarray
 Scalar = Float[Numbers, ""] | float
@@ -67,6 +69,40 @@ class OutcomeRollouts(Protocol):
         """
 
 
+class Actors(NamedTuple):
+    """Policies side by side. What they have in common is inside `act`, and is stored only once."""
+
+    own: Weights
+    """Each array has a row for each policy. Without `act`, it is their flat parameters."""
+    act: Callable[[Weights, Any], Any] | None = None
+    """As `Parametrisation.act`."""
+    fusable: bool = False
+    """Whether `act` can be part of one kernel."""
+
+    @classmethod
+    def of(cls, policy: Parametrisation, parameters: Float[Any, "batch size"]) -> "Actors":
+        return cls(policy.unflatten(parameters), policy.act, isinstance(policy, LinearGain))
+
+
+class Sampled(NamedTuple):
+    values: Float[Any, "batch outputs"]
+    """Each cost, and then a tuning's constraints."""
+    durations: Float[Any, " batch"]
+    """The steps or the time for which each has run."""
+    samples: Float[Any, "batch samples width"]
+    """What the policy was given at random moments, each followed by its time."""
+
+
+@runtime_checkable
+class SampledRollouts(Protocol):
+    """For a method that takes the units out of a policy's inputs."""
+
+    def sampled(
+        self, actors: Actors, seeds: Integer[Any, " batch"], states: Any, longest: Scalar
+    ) -> Sampled:
+        """Each is cut short after `longest`, in steps or in time. An episode ignores `states`."""
+
+
 @pytree
 class Kernel:
     """Rollouts in JAX. It offers those of the protocols that its plant's methods need."""
@@ -79,6 +115,9 @@ class Kernel:
     """The rollouts that it takes to make a call on a CPU worth its overhead."""
     drift: str | None = static(kw_only=True, default=None)
     """A warning, if the plant does not rest at the origin."""
+
+    is_heavy: bool = static(kw_only=True, default=False)
+    """Whether a step takes so long that the overhead of a call does not show."""
 
     skips_nan: ClassVar[bool] = False
     """Whether a rollout whose inputs are NaN takes no time."""
@@ -105,6 +144,13 @@ def steps_in(horizon: Scalar, dt: Scalar) -> Float[Array, ""]:
     steps = jnp.asarray(horizon / dt)
     near = jnp.abs(steps - jnp.round(steps)) <= 4 * jnp.finfo(steps.dtype).eps * steps
     return jnp.where(near, jnp.round(steps), steps)
+
+
+def hashed_uniform(counts: Integer[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Far cheaper than a key, and random enough to choose the moment of a sample."""
+    bits = counts.astype(jnp.uint32) * np.uint32(0x9E3779B9)
+    bits = (bits ^ (bits >> 15)) * np.uint32(0x85EBCA6B)
+    return (bits >> 8).astype(jnp.int32).astype(float) / 2**24
 
 
 def in_tiles(simulate: Callable[..., Batched], most: int, *arrays: Any) -> Batched:

@@ -14,6 +14,7 @@ from azopg_jax.engines.master.dispatch import Tally
 from azopg_jax.engines.master.rounds import Taped
 from azopg_jax.errors import InputError
 from azopg_jax.methods.base import Method, Tree
+from azopg_jax.methods.shared.handover import Handover
 from azopg_jax.problems.base import Problem
 from azopg_jax.problems.lqr import LQR
 from azopg_jax.rollouts.calls.caller import Arguments
@@ -121,6 +122,7 @@ class Checkpoint:
             work = Work(header["rollouts"], Failures(**header["failures"]))
             tape = tuple(map(self._taped, range(len(header["tape"])), header["tape"]))
             self._first_auto = header["format"] == 1 and self.settings["method"]["name"] == "auto"
+            self._before_handovers = header["format"] < 4
             self._gain_alone = header.get("gain_alone", False)
             self.digest: str | None = header["plant_digest"]
             calls = _call_log(self._arrays, header["converged"])
@@ -174,7 +176,11 @@ class Checkpoint:
             state = method.init(self._arrays["state.gain"].ravel())
             last = journal.last._replace(state=state, tape=())
             return dataclasses.replace(journal, last=last, replayable=False)
-        state = self._state(method.init(problem.initial_gain.ravel()))
+        state = method.init(problem.initial_gain.ravel())
+        if isinstance(method, Handover) and self._before_handovers:
+            state = method.after_the_first(state, self._state(state.second))
+        else:
+            state = self._state(state)
         return dataclasses.replace(journal, last=journal.last._replace(state=state))
 
     def _state(self, template: Tree) -> Tree:

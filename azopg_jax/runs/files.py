@@ -13,7 +13,7 @@ import numpy as np
 
 from azopg_jax.engines.master.dispatch import Tally
 from azopg_jax.errors import InputError, describe
-from azopg_jax.runs import archive
+from azopg_jax.runs import archive, policies
 from azopg_jax.runs.folder import CHECKPOINT, HISTORY, RESULT, check_format
 from azopg_jax.runs.result import COLUMNS, RECORD_WIDTH, History, Record, Result
 from azopg_jax.status import Failures
@@ -23,7 +23,7 @@ FORMAT = 1
 _IN_JSON = [
     field.name
     for field in dataclasses.fields(Result)
-    if field.name not in ("history", "record", "output_error")
+    if field.name not in ("history", "record", "output_error", "policy")
 ]
 _COUNTS = {"estimates": Tally, "failures": Failures}
 _LATER: dict[str, Any] = dict.fromkeys(("cost_error", "lower_bound", "parameters", "constraints"))
@@ -35,6 +35,7 @@ def write_result(folder: Path, result: Result) -> None:
     data = {name: getattr(result, name) for name in _IN_JSON}
     data |= {
         "gain": result.gain.tolist(),
+        "parameters": policies.plain(result.parameters),
         "price_of_structure": result.price_of_structure,
         **{name: dataclasses.asdict(data[name]) for name in _COUNTS},
     }
@@ -120,8 +121,10 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
             "ended. Resuming a run writes its files again."
         ) from None
     pieces = np.zeros((0, RECORD_WIDTH), np.int64)
-    if (folder / CHECKPOINT).exists():
-        pieces = archive.read(folder)[1]["record"]
+    stored = archive.read(folder) if (folder / CHECKPOINT).exists() else None
+    if stored:
+        pieces = stored[1]["record"]
+    fields["policy"] = policies.read(folder, fields, stored)
     # A resumed run may have got further than the result that it last wrote.
     history = History.from_table(table[: data["updates"] + 1])
     return Result(**fields, history=history, record=Record(pieces[pieces[:, 0] <= data["updates"]]))

@@ -35,6 +35,9 @@ class Journal:
             update = self.restart(update)
         self.last = update
         version = update.version
+        if update.scanned_costs is not None and version >= len(self):
+            self._add_scanned(update, update.scanned_costs)
+            return
         if version * len(COLUMNS) < len(self.rows):
             mean, worst = self.rows[-2:]
             del self.rows[-len(COLUMNS) :]
@@ -52,6 +55,23 @@ class Journal:
             mean = total / (count or 1)
         place = version, update.seconds, update.work.rollouts
         self.rows.fromlist([*place, cost, gap, measured, mean, worst])
+
+    def _add_scanned(self, update: Update, costs: Float[np.ndarray, " updates"]) -> None:
+        """Each row has the time at which the whole call was back."""
+        ((worker, _, first, _, _, total),) = update.sources
+        count = len(costs)
+        size = total // count
+        counted = np.arange(1, count + 1)
+        versions = update.version - count + counted
+        before = self.cell("rollouts", -1)
+        rollouts = before + (update.work.rollouts - before) * counted // count
+        rows = versions, update.seconds, rollouts, costs, math.nan, costs, 0, 0
+        pieces = versions, worker, versions - 1, first + size * (counted - 1), size, 0, size
+        for table, columns in ((self.rows, rows), (self.pieces, pieces)):
+            block = np.empty((count, len(columns)), table.typecode)
+            for index, column in enumerate(columns):
+                block[:, index] = column
+            table.frombytes(block.tobytes())
 
     def restart(self, update: Update) -> Update:
         """Forget what was measured before an update that begins again from its gain."""

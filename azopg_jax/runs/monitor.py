@@ -16,6 +16,7 @@ from azopg_jax.errors import describe, log
 from azopg_jax.methods.base import Gain, Method, Tree, serve
 from azopg_jax.problems.base import Problem
 from azopg_jax.problems.bounds import bounds_reached
+from azopg_jax.runs import policies
 from azopg_jax.runs.journal import Journal
 from azopg_jax.runs.referee import Reading, Referee
 from azopg_jax.runs.result import History, Record, Result
@@ -124,7 +125,6 @@ class Monitor:
         if conclusion.idle:
             ending = ending.adding(self._naming_idle(conclusion.idle))
         ending = self._reworded(ending, reading, channel)
-        terms = self.problem.terms
         gain, offset = self.problem.split(reading.gain)
         history = History.from_table(journal.table())
         settings = self.settings
@@ -137,7 +137,8 @@ class Monitor:
             message=ending.message,
             gain=gain,
             offset=offset,
-            parameters=terms and terms.form.build(reading.gain[0]),
+            parameters=self.problem.as_given(reading.gain),
+            policy=policies.trained(self.problem, reading.gain),
             constraints=conclusion.constraints,
             cost=_known(reading.cost),
             cost_error=None if self.referee else _known(conclusion.error),
@@ -185,7 +186,8 @@ class Monitor:
                 ending = ending.adding(remark)
         said = re.search(r"initial gain(, which)? is kept", ending.message)
         if np.array_equal(reading.gain, self.problem.initial_gain) and not said:
-            start = "start" if self.problem.terms else "initial gain"
+            start = "initial policy" if self.problem.chosen_policy else "initial gain"
+            start = "start" if self.problem.terms else start
             ending = ending.adding(f"The {start} is returned.")
         return ending
 

@@ -16,6 +16,7 @@ from azopg_jax.figures import COLOURS, STYLE, save
 from azopg_jax.problems.lqr import LQR
 from azopg_jax.runs.result import Result
 
+_SMOOTHED_FROM = 100
 _MARGINS = {"left": 0.095, "right": 0.975, "bottom": 0.15, "top": 0.86, "wspace": 0.27}
 
 
@@ -56,7 +57,10 @@ def convergence(folder: Path, result: Result, target: float | None) -> None:
     clock = "time (s)" if result.clock == "real" else f"time (s), {result.clock} clock"
     across = (history.seconds, clock), (history.rollouts, "rollouts")
     for axes, (positions, name) in zip(panels, across, strict=True):
-        axes.plot(positions[known], values[known], marker="o" if known.sum() < 60 else "", ms=3)
+        if result.optimal_cost is None and known.sum() > _SMOOTHED_FROM:
+            _learning_curve(axes, positions[known], values[known], result)
+        else:
+            axes.plot(positions[known], values[known], marker="o" if known.sum() < 60 else "", ms=3)
         axes.set(xlabel=name, ylabel=label, xlim=(0, None))
         if (
             known.any()
@@ -80,6 +84,16 @@ def convergence(folder: Path, result: Result, target: float | None) -> None:
         )
         panels[0].legend(loc=corner, frameon=True, edgecolor="none")
     save(figure, folder / "convergence.png")
+
+
+def _learning_curve(axes: Any, positions: np.ndarray, costs: np.ndarray, result: Result) -> None:
+    """An update measures perturbed policies on a few seeds, so the result may lie well below."""
+    axes.plot(positions, costs, color=COLOURS[0], alpha=0.25, linewidth=0.6, label="each update")
+    parts = np.array_split(np.arange(len(costs)), _SMOOTHED_FROM // 2)
+    medians = np.array([(np.median(positions[part]), np.median(costs[part])) for part in parts])
+    axes.plot(*medians.T, color=COLOURS[0], label="running median")
+    if result.cost is not None and math.isfinite(result.cost):
+        axes.plot(positions[-1], result.cost, "o", color=COLOURS[1], clip_on=False, label="result")
 
 
 def _power_of_ten(value: float, position: int) -> str:

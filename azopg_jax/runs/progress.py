@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from azopg_jax.problems.reports import Reports
+from azopg_jax.runs import policies
 from azopg_jax.runs.journal import Journal
 from azopg_jax.runs.result import Result
 from azopg_jax.stop import Stop
@@ -99,7 +100,8 @@ def summary(result: Result) -> str:
     time_taken = _time(result.seconds, result.clock)
     work = f"{result.updates:,} updates, {result.rollouts:,} rollouts, {time_taken}"
     work += f"; staleness up to {result.max_staleness}"
-    if result.parameters is not None:
+    is_tuning = result.policy is None and result.parameters is not None
+    if is_tuning:
         work = f"{result.rollouts:,} calls, {time_taken}"
     if tally.rejected:
         work += f"; {tally.rejected:,} estimates rejected"
@@ -109,8 +111,10 @@ def summary(result: Result) -> str:
         )
         work += f"\n      {failed / max(result.rollouts, 1):.1%} of the rollouts failed ({kinds})"
     head = f"{result.status}: {result.message}\ncost  {quality}\nwork  {work}"
-    if result.parameters is not None:
+    if is_tuning:
         return head + _by_name(result)
+    if result.parameters is not None and not result.output_error:
+        return f"{head}\npolicy of {result.gain.size:,} weights"
     if result.output_error:  # This is now the only copy, so it is whole and exact.
         gain = "[" + ",\n       ".join(str(row) for row in result.gain.tolist()) + "]"
     else:
@@ -120,7 +124,7 @@ def summary(result: Result) -> str:
 
 
 def _by_name(result: Result) -> str:
-    named = result.parameters if isinstance(result.parameters, dict) else {"x": result.parameters}
+    named = policies.by_path(result.parameters)
     digits = 17 if result.output_error else 6  # Then this is the only copy.
     style: Any = {"float_kind": lambda value: f"{value:.{digits}g}"}
     show = functools.partial(np.array2string, max_line_width=100, formatter=style)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -67,7 +68,8 @@ class Record:
     """Which estimate, from which worker and version, went into which update.
 
     `worker`, `staleness` and `identity` each have a row for each update, and a column for each of
-    its estimates. Where an update had fewer than another, its row ends in −1.
+    its estimates. Where an update had fewer than another, its row ends in −1. The worker of an
+    update that d devices made by themselves is −1 − d.
 
     >>> import azopg_jax as az
     >>> result = az.learn(az.mass_spring_damper(1))
@@ -115,8 +117,10 @@ class Result:
     Attributes:
         status: `converged`, `stopped`, `diverged`, `failed` or `interrupted`.
         message: Why the run ended, and what to do about it.
-        gain: K, for u = −Kx. Of a `Tuning`, all its parameters in one row.
-        parameters: A `Tuning`'s, in the form that they were given in.
+        gain: K, for u = −Kx. Of a `Tuning` or a policy, all its parameters in one row.
+        parameters: A `Tuning`'s or a `Policy`'s, in the form that they were given in. An `MLP`'s
+            are a dict of W0, b0, W1 and so on.
+        policy: Pure JAX, from an observation to an action. With state, from both to both.
         constraints: A `Tuning`'s, by name. One is met if it is at most zero.
         offset: With `Environment(offset=True)`, the action is offset − K·observation.
         cost: Of that gain: by the model, or else as measured.
@@ -163,6 +167,7 @@ class Result:
     cost_error: float | None = None
     lower_bound: float | None = None
     parameters: Any = None
+    policy: Callable[..., Any] | None = dataclasses.field(default=None, repr=False)
     constraints: dict[str, float] | None = None
     offset: Float[np.ndarray, " m"] | None = None
     failures: Failures = dataclasses.field(default=Failures(), repr=False)

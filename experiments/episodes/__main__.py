@@ -1,4 +1,4 @@
-"""`make episodes`: JAX environments, wide devices and Gymnasium's walkers, beside their peers."""
+"""`make episodes`: wide devices, and linear gains on Gymnasium beside their peer."""
 
 import functools
 import math
@@ -10,30 +10,14 @@ import numpy as np
 import azopg_jax as az
 from azopg_jax.engines.workers.runner import KernelRunner
 from experiments.common import launch, say, table
-from experiments.episodes import ars, races
-from experiments.episodes.environments import task
+from experiments.episodes import ars
 from experiments.machines import MACHINES
 
-CHOSEN_ON = ("Pendulum-v1", "MountainCarContinuous-v0", "Reacher-misc", "MJX pole")
-HELD_OUT = ("PointRobot-misc", "Swimmer-misc")
-"""No constant of the method was chosen on these."""
 _WIDTH = 4096
 _BALANCED, _MOST_EPISODES = 9100, 6000
 
 
-def main(
-    parts: tuple = ("throughput", "evosax", "calls", "units", "ars"),
-    tasks: tuple = CHOSEN_ON + HELD_OUT,
-    seeds: tuple = (2, 3, 4),
-    seconds: float = 0.3,
-) -> None:
-    """`seconds` is for each race on gymnax, of which there are seven. MJX gets twice as long."""
-    timed = {name: (task(name), seconds * (2 if "MJX" in name else 1)) for name in tasks}
-    if "throughput" in parts:
-        rates = {name: races.throughput(each, seeds, 5 * s) for name, (each, s) in timed.items()}
-        table("throughput", [{"environment": name} | row for name, row in rates.items()])
-    if "evosax" in parts:
-        table("evosax", races.against_evosax(timed, tuple(range(seeds[0], seeds[0] + 7))))
+def main(parts: tuple = ("calls", "units", "ars"), seeds: tuple = (2, 3, 4)) -> None:
     if "calls" in parts:
         table("calls", [_calls(name, seeds) for name in MACHINES])
     if "units" in parts:

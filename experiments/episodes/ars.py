@@ -34,7 +34,7 @@ def ours(name: str, episodes: int, seed: int) -> float:
     result = az.learn(
         az.Environment(make, offset=True), seed=seed, stop=az.Stop(max_rollouts=episodes)
     )
-    return _judge(name, lambda observation: result.offset - result.gain @ observation)
+    return judge(name, lambda observation: result.offset - result.gain @ observation)
 
 
 def theirs(name: str, episodes: int, seed: int) -> float:
@@ -62,10 +62,10 @@ def theirs(name: str, episodes: int, seed: int) -> float:
         )
         mean, variance = sums / count, squares / count - (sums / count) ** 2
         spread = np.where(variance > 1e-14, np.sqrt(np.abs(variance)), np.inf)
-    return _judge(name, policy(weights))
+    return judge(name, policy(weights))
 
 
-def _judge(name: str, policy: Policy) -> float:
+def judge(name: str, policy: Policy) -> float:
     """On fresh episodes, with the environment's usual rewards."""
     env = gymnasium.make(name)
     return float(np.mean([episode(env, policy, 10**6 + seed, []) for seed in range(_JUDGED)]))

@@ -32,7 +32,7 @@ def test_lanes_that_are_refilled_give_each_episode_its_own_outcome(fused):
     gains[5] = np.nan  # As a short order is padded.
     with runtime.active():
         kernel = az.Environment(environment).rollouts(None, runtime)
-        kernel = dataclasses.replace(kernel, tile=4, fused=fused)
+        kernel = dataclasses.replace(kernel, tile=4, plain=fused)
         found = np.asarray(jit(type(kernel).outcomes)(kernel, runtime.put(gains), seeds))
         expected = np.array([by_hand(environment, gains[i, None], i) for i in seeds if i != 5])
     assert np.isnan(found[5, 0])

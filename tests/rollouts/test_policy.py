@@ -8,7 +8,8 @@ import pytest
 
 import azopg_jax as az
 from azopg_jax.jax_support.runtime import Runtime
-from azopg_jax.rollouts.policy import LinearGain, Policy
+from azopg_jax.rollouts.policies.base import Parametrisation
+from azopg_jax.rollouts.policies.linear import LinearGain
 from tests.environments import unstable
 
 
@@ -23,7 +24,7 @@ def test_a_linear_gain_acts_alike_alone_and_in_lanes():
 
 
 @dataclasses.dataclass(frozen=True)
-class Factored(Policy):
+class Factored(Parametrisation):
     """u = −(ab)x, whose weights are a pytree."""
 
     size = 3
@@ -33,9 +34,6 @@ class Factored(Policy):
 
     def act(self, weights, observation):
         return -weights["a"] * (weights["b"] * observation).sum(0)
-
-    def on_states(self, weights, C):
-        return weights
 
 
 @pytest.mark.parametrize(
@@ -50,7 +48,7 @@ def test_a_kernel_runs_a_policy_that_is_no_matrix(problem):
     parameters = np.random.default_rng(0).uniform(0.5, 1.5, (20, 3))
     with (runtime := Runtime("float32", None)).active():
         linear = problem.rollouts(az.Diffrax(rtol=1e-5), runtime)
-        factored = dataclasses.replace(linear, policy=Factored())
+        factored = dataclasses.replace(linear, policy=Factored(), fused=False)
         rest = jnp.ones((20, 2)), 3.0, jnp.arange(20)
         expected = linear.costs(runtime.put(parameters[:, :1] * parameters[:, 1:]), *rest)
         np.testing.assert_allclose(factored.costs(runtime.put(parameters), *rest), expected, 1e-3)

@@ -6,6 +6,9 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+from jaxtyping import Float
+
 from azopg_jax.engines.calls import CallLog
 from azopg_jax.engines.master.dispatch import Source, Tally
 from azopg_jax.engines.master.rounds import Taped
@@ -29,6 +32,8 @@ class Update(NamedTuple):
     """A simulator's. It goes on growing after the update."""
     restarted: bool = False
     """Whether the method begins again here from its gain, as its costs no longer hold."""
+    scanned_costs: Float[np.ndarray, " updates"] | None = None
+    """If it is the last of a `Scan`, what each of those has measured. One source stands for all."""
 
     def restart(self, method: Method[Tree]) -> "Update":
         state = method.init(method.report(self.state).parameters)
@@ -42,7 +47,7 @@ class Channel:
     def __init__(self, start: Update, past: Past | None = None, lock_step: bool = False) -> None:
         self.start = start
         self.past = past or Past()
-        self._lock_step = lock_step
+        self.lock_step = lock_step
         self.updates: collections.deque[Update] = collections.deque()
         self.latest = start
         """The last update, with the books as they stand now."""
@@ -79,7 +84,7 @@ class Channel:
 
     def publish(self, update: Update) -> None:
         self.latest = update
-        if not self._lock_step:
+        if not self.lock_step:
             self.updates.append(update)
             return
         self._read.clear()

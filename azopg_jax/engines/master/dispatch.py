@@ -32,6 +32,8 @@ class Plan:
     """Whether a job takes as long as `chunk` rows do, however few it holds."""
     elastic: bool = False
     """Whether a job may hold more rows than `chunk`, once they are seen to be quick."""
+    devices: int = 0
+    """Those that take a `Scan` together. With none, a method is asked for each step."""
     max_staleness: int | None = None
     damp_after: float | None = None
 
@@ -94,10 +96,12 @@ class Dispatcher:
             self._owed = self._shares()
         return self.held >= wanted
 
-    def order(self, worker: int, most: float = np.inf, quick: int = 0) -> Order | None:
+    def order(
+        self, worker: int, most: float = np.inf, quick: int = 0, chunk: int | None = None
+    ) -> Order | None:
         """The worker's next order, or None if it must wait. `quick` may raise it to a batch."""
         plan = self.plan
-        size = max(plan.chunk, min(quick, plan.batch_size)) if quick else plan.chunk
+        size = max(chunk or plan.chunk, min(quick, max(plan.batch_size, self._wanted)))
         if most < size:
             size = max(int(most), 0)
         if plan.barrier:
@@ -107,7 +111,7 @@ class Dispatcher:
             size = min(size, self._wanted - self.held - sum(o.size for o in self._expected))
         elif len(self.live) == 1:
             # Anything more would go stale before it was used.
-            size = min(size, plan.batch_size - self.held % plan.batch_size)
+            size = min(size, self._wanted - self.held % self._wanted)
         if size < 1:
             return None
         order = Order(worker, self.version, self.reserve(size), size)
@@ -167,9 +171,9 @@ class Dispatcher:
             missing -= piece.size
         return batch
 
-    def advance(self, used: list[Source]) -> None:
-        """Start the next version, after an update made of these."""
-        self.version += 1
+    def advance(self, used: list[Source], updates: int = 1) -> None:
+        """Start the next version, after so many updates, which were made of these."""
+        self.version += updates
         for source in used:
             self.used += source[-1]
         if self.plan.max_staleness is not None:

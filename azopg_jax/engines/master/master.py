@@ -5,6 +5,7 @@ method's next move, so nothing piles up, and a worker never waits for anything b
 """
 
 import threading
+from typing import Any
 
 from azopg_jax.engines.calls import Finished
 from azopg_jax.engines.jobs import Delivery, Job, Order, Repeat, job_for, job_for_call
@@ -15,6 +16,7 @@ from azopg_jax.engines.master.dispatch import Dispatcher, Plan, Source, gather, 
 from azopg_jax.engines.master.ledger import Ledger
 from azopg_jax.engines.master.pool import Pool
 from azopg_jax.engines.master.rounds import Round, Tape, Taped
+from azopg_jax.engines.master.scans import Scans
 from azopg_jax.errors import describe, log
 from azopg_jax.methods.base import (
     Arrivals,
@@ -24,6 +26,7 @@ from azopg_jax.methods.base import (
     Estimates,
     Method,
     Past,
+    Scan,
     Steps,
     Tree,
     Trials,
@@ -49,6 +52,7 @@ class Master:
         self._ask: Ask | None = None
         self._round: Round | None = None
         self._pool = Pool(self._dispatcher)
+        self._scans = Scans(plan, self._dispatcher, channel)
         self._concluding = False
 
         self._ledger = Ledger(start.work, channel.seconds)
@@ -80,7 +84,8 @@ class Master:
                 if job := self._next_job(worker):
                     return job
                 ask = self._repeat or self._ask
-                overdue = [] if self._channel.in_turn else self._ledger.overdue(ask)
+                waits = self._channel.in_turn or isinstance(ask, Scan)
+                overdue = [] if waits else self._ledger.overdue(ask)
                 for late in overdue:
                     self._write_off(late)  # So that a hung worker holds up nothing.
                 if overdue or self._out_of_rollouts():
@@ -104,13 +109,15 @@ class Master:
                 dispatcher.receive(job.order, delivery.rows, delivery.finite)
             elif isinstance(ask, Calls):
                 self._pool.receive(job.order, delivery)
+            elif isinstance(ask, Scan):
+                self._scans.receive(job.order, delivery, wanted=ask is self._ask)
             elif isinstance(ask, Trials):
                 wanted = self._round is not None and self._round.receive(job.order, delivery)
                 if ask.recorded:
                     dispatcher.count(job.order.size, wanted)
             if self._channel.over:
                 return
-            if delivery.finite is not None or self._rejected_in_a_row:
+            if delivery.finite is not None or delivery.fault or self._rejected_in_a_row:
                 self._watch_failures(ask, delivery)
             if self._audit:
                 self._go_through_audit(self._audit, ask, delivery)
@@ -156,23 +163,30 @@ class Master:
             ending = channel.ending or (yield from method.review(state, update.work))
             if ending := ending or budgets.spent_updates(stop, update.version):
                 return ending
-            state = yield from method.step(state)
+            costs = None
+            if self._plan.devices and (scan := method.scan(state)):
+                part, costs = yield self._scans.sized(scan, self._limit - self._ledger.committed)
+                state = method.scanned(state, part)
+            else:
+                state = yield from method.step(state)
             seconds = channel.seconds()
             used = self._sources
             self._sources = []
             if stop.max_seconds is not None and seconds > stop.max_seconds:
                 return out_of_time(stop)
-            self._dispatcher.advance(used)
+            self._dispatcher.advance(used, 1 if costs is None else len(costs))
             self._tape.stored.clear()
-            update = self._publish(state, seconds, used)
+            update = self._publish(state, seconds, used, costs)
 
-    def _publish(self, state: Tree, seconds: float, used: list[Source]) -> Update:
+    def _publish(
+        self, state: Tree, seconds: float, used: list[Source], costs: Any = None
+    ) -> Update:
         dispatcher = self._dispatcher
         self._tape.finished.clear()
         self._limit = budgets.learning_rollouts(self._plan.stop, self._method, state)
         books = dispatcher.next_identity, dispatcher.tally(), self._ledger.work, used
         tape = (*self._tape.stored.values(),)
-        update = Update(dispatcher.version, state, seconds, *books, tape, self._calls)
+        update = Update(dispatcher.version, state, seconds, *books, tape, self._calls, False, costs)
         if self._calls:
             self._calls.mark()
             self._calls.converged = False
@@ -234,6 +248,11 @@ class Master:
         if isinstance(ask, Calls):
             self._pool.want(ask)
             return self._answer()
+        if isinstance(ask, Scan):
+            if ask.updates:
+                return _PENDING
+            self._run_out()
+            return None
         key = self._tape.key(ask)
         if not self._concluding and (taped := self._tape.stored.pop(key, None)):
             return self._note_round(taped)
@@ -249,6 +268,10 @@ class Master:
             self._sources += used
             parallelism = 1 if self._channel.in_turn else None
             return Arrivals(results, parallelism) if results else _PENDING
+        if isinstance(self._ask, Scan):
+            scanned, used = self._scans.take()
+            self._sources += used
+            return scanned or _PENDING
         if self._round is not None:
             taped = self._round.finished()
             return _PENDING if taped is None else self._note_round(taped)
@@ -280,8 +303,10 @@ class Master:
         current = self._round
         if isinstance(ask, Calls):
             return self._pool_job(ask, worker) if most >= 1 else None
-        if current is None:
-            order = self._dispatcher.order(worker, most, self._quick(ask))
+        if isinstance(ask, Scan):
+            order = None if self._ledger.busy else self._scans.order(worker, ask)
+        elif current is None:
+            order = self._dispatcher.order(worker, most, self._quick(ask), ask.chunk)
         else:
             order = current.order(worker, most)
         if order is None:

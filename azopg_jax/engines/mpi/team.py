@@ -3,6 +3,7 @@
 import atexit
 import contextlib
 import dataclasses
+import pickle
 import time
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, cast
@@ -183,7 +184,7 @@ class RankTeam(Team):
         world = self._world
         self._stragglers = set(range(1, self._world.size))
         for rank in self._stragglers:
-            world.send(rank, last_word)
+            world.send(rank, _WithFunctions(last_word))
 
         def await_workers(seconds: float) -> None:
             deadline = time.monotonic() + seconds
@@ -200,3 +201,15 @@ class RankTeam(Team):
         await_workers(0.5)
         if self._stragglers:
             atexit.register(abort_if_hung)
+
+
+class _WithFunctions:
+    """It arrives as its value, which may hold the user's functions, as a result's policy does."""
+
+    def __init__(self, value: object) -> None:
+        self._value = value
+
+    def __reduce__(self) -> tuple[Callable[[bytes], object], tuple[bytes]]:
+        import cloudpickle
+
+        return pickle.loads, (cloudpickle.dumps(self._value),)

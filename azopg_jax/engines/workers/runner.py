@@ -6,6 +6,7 @@ import functools
 import math
 import threading
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ClassVar
 
 import jax
@@ -15,9 +16,9 @@ from jaxtyping import Array, Bool
 
 from azopg_jax.engines.calls import digest
 from azopg_jax.engines.jobs import Delivery, Job, Order, job_for
-from azopg_jax.engines.workers import kernel_cache
+from azopg_jax.engines.workers import device_loop, kernel_cache
 from azopg_jax.jax_support.runtime import Runtime, bind
-from azopg_jax.methods.base import Ask, Draws, Estimates, Rows, Task, Tree, Trials
+from azopg_jax.methods.base import Ask, Draws, Estimates, Example, Rows, Scan, Task, Tree, Trials
 from azopg_jax.methods.shared.sampling import Keys, Sampler, estimate_keys
 from azopg_jax.rollouts.base import Kernel
 from azopg_jax.rollouts.calls.batches import SimulatorRollouts
@@ -50,7 +51,7 @@ class WorkerSetup:
 class DeviceRunners:
     """A kernel's runner for each device, compiled when its first worker asks for it."""
 
-    def __init__(self, setup: WorkerSetup, examples: list[Estimates | Trials], chunk: int) -> None:
+    def __init__(self, setup: WorkerSetup, examples: Sequence[Example], chunk: int) -> None:
         self._arguments = (setup, examples, chunk)
         self._lock = threading.Lock()
         self._runners: dict[Runtime, Runner] = {}
@@ -82,7 +83,7 @@ class Runner(abc.ABC):
     compiled: ClassVar[bool]
 
     @abc.abstractmethod
-    def warm_up(self, asks: Sequence[Estimates | Trials], chunk: int) -> None:
+    def warm_up(self, asks: Sequence[Example], chunk: int) -> None:
         """Compile, so that the clock shows learning alone."""
 
     @abc.abstractmethod
@@ -132,26 +133,52 @@ class KernelRunner(Runner):
         self._setup = setup
         self._ready_keys = 0, estimate_keys(setup.seed, np.arange(0))
         self._programs: dict[str, Callable[..., tuple[Rows, Array]]] = {}
+        self._loops: dict[int, device_loop.DeviceLoop] = {}
 
     def program(self, task: str, draws: bool) -> Callable[..., tuple[Rows, Array]]:
         if task not in self._programs:
             self._programs[task] = bind(_checked_task, self._parts(task, draws))
         return self._programs[task]
 
-    def warm_up(self, asks: Sequence[Estimates | Trials], chunk: int) -> None:
-        for ask in asks:
-            job = job_for(ask, Order(0, 0, 0, 1), chunk)
-            parts = self._parts(job.task, job.inputs is None)
-            examples = (job.shared, self._given(job))
-            structure = jax.tree.structure(parts) if self.kernel.fused else None
-            self._programs[job.task] = kernel_cache.compiled(
-                bind(_checked_task, parts), structure, *examples
-            )
+    def warm_up(self, asks: Sequence[Example], chunk: int) -> None:
+        jobs = [job_for(ask, Order(0, 0, 0, 1), chunk) for ask in asks]
+        # XLA compiles without the GIL, so the loop's machine code is made beside the other tasks'.
+        with ThreadPoolExecutor(1, "azopg-compiler") as pool:
+            loops = [self._loop(job.scan).lowered(job.scan) for job in jobs if job.scan]
+            compiling = pool.map(self._compile, loops)
+            for job in jobs:
+                if not job.scan:
+                    self._warm_up(job)
+            list(compiling)
+        for job in jobs:
+            if job.scan:
+                self._loop(job.scan).run(job.scan, 0)
+
+    def _compile(self, lowered: jax.stages.Lowered) -> None:
+        with self._setup.runtime.active():
+            lowered.compile()
+
+    def _warm_up(self, job: Job) -> None:
+        parts = self._parts(job.task, job.inputs is None)
+        structure = jax.tree.structure(parts) if self.kernel.fused else None
+        program = bind(_checked_task, parts)
+        self._programs[job.task] = kernel_cache.compiled(
+            program, structure, job.shared, self._given(job)
+        )
+
+    def _loop(self, ask: Scan) -> device_loop.DeviceLoop:
+        if ask.devices not in self._loops:
+            devices = self._setup.runtime.devices[: ask.devices]
+            self._loops[ask.devices] = device_loop.DeviceLoop(ask, self.kernel, devices)
+        return self._loops[ask.devices]
 
     def _parts(self, task: str, draws: bool) -> tuple[Task, Kernel, Sampler | None]:
         return self._setup.tasks[task], self.kernel, self._setup.sampler if draws else None
 
     def run(self, job: Job, over: Callable[[], bool] = lambda: False) -> Delivery:
+        if job.scan:
+            ((first_seed, _),) = estimate_keys(self._setup.seed, np.array([job.order.first]))
+            return self._loop(job.scan).run(job.scan, int(first_seed))
         program = self._programs.get(job.task) or self.program(job.task, job.inputs is None)
         rows, all_finite = program(job.shared, self._given(job))
         if short := job.order.size < job.chunk:
@@ -160,6 +187,10 @@ class KernelRunner(Runner):
             return Delivery(rows, job.rollouts)
         rows = np.asarray(rows)
         each = job.rollouts // job.order.size
+        if job.keeps_failures:
+            counts = device_loop.count_failures(rows)
+            failures, fault = device_loop.failures_of(counts, each, self.kernel)
+            return Delivery(rows, job.rollouts, None, failures, fault)
         finite = _finite_rows(rows)
         errors = int(np.isnan(rows[:, 0]).sum())
         failures = Failures(each * (int((~finite).sum()) - errors), each * errors)
@@ -197,7 +228,7 @@ class SimulatorRunner(Runner):
     def __init__(self, setup: WorkerSetup, call: Call) -> None:
         self.call = call
         self._setup = setup
-        self._block = max(1, _NUMBERS_AT_ONCE // setup.sampler.size)
+        self._block = max(1, _NUMBERS_AT_ONCE // (setup.sampler.size or setup.sampler.n or 1))
         self._drawn: dict[int, Draws] = {}
         self._on_host: tuple[Tree, Tree] = None, None
 
@@ -206,7 +237,7 @@ class SimulatorRunner(Runner):
         """Most methods draw nothing here, and then JAX holds no array."""
         return bind(Sampler.draw, self._setup.sampler)
 
-    def warm_up(self, asks: Sequence[Estimates | Trials], chunk: int) -> None:
+    def warm_up(self, asks: Sequence[Example], chunk: int) -> None:
         if any(isinstance(ask, Estimates) for ask in asks):
             self._block_of(0)
 
@@ -249,7 +280,7 @@ class SimulatorRunner(Runner):
             self._on_host = job.shared, on_host
         given = self._draws(job.order) if job.inputs is None else job.inputs
         rows = self._setup.tasks[job.task](rollouts, on_host, given)
-        finite = None if np.isfinite(rows).all() else _finite_rows(rows)
+        finite = None if job.keeps_failures or np.isfinite(rows).all() else _finite_rows(rows)
         return Delivery(rows, rollouts.calls, finite, rollouts.failures, rollouts.fault)
 
     def _draws(self, order: Order) -> Draws:

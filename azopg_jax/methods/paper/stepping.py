@@ -13,7 +13,7 @@ from azopg_jax.jax_support.frozen import Frozen, afresh
 from azopg_jax.methods.base import Parameters, Tree
 from azopg_jax.methods.paper.optimizers import BuiltIn, Optimizer
 from azopg_jax.rollouts.base import Scalar
-from azopg_jax.rollouts.policy import Policy
+from azopg_jax.rollouts.policies.base import Parametrisation
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,14 +21,14 @@ class Stepper:
     """Its state is a list of plain arrays, whatever the optimizer's own is."""
 
     optimizer: Optimizer = dataclasses.field(compare=False)
-    policy: Policy
+    policy: Parametrisation
     """The optimizer sees the parameters in its form, since some, such as Adafactor, use shapes."""
     behaviour: BuiltIn | Frozen | None = None
     """What compiled code is looked up by."""
 
     @classmethod
     def checked(
-        cls, optimizer: Optimizer, step_size: float, policy: Policy, parameters: Parameters
+        cls, optimizer: Optimizer, step_size: float, policy: Parametrisation, parameters: Parameters
     ) -> "Stepper":
         if isinstance(optimizer, BuiltIn):
             return cls(optimizer, policy, optimizer)

@@ -8,11 +8,10 @@ from azopg_jax.methods.base import Conclusion, Steps
 from azopg_jax.methods.population import verification
 from azopg_jax.methods.population.config import CHOICE, FRESH, PopulationConfig
 from azopg_jax.methods.population.state import Population, Verdict
-from azopg_jax.methods.population.termination import exactly
 from azopg_jax.methods.shared import endings
 from azopg_jax.methods.shared.constants import NOISY_TOLERANCE_FACTOR
 from azopg_jax.methods.shared.final_check.check import Outcome
-from azopg_jax.methods.shared.statistics import estimate
+from azopg_jax.methods.shared.statistics import estimate, exactly
 from azopg_jax.status import Ending
 
 _ENOUGH = 160

@@ -37,6 +37,8 @@ class PopulationConfig:
     strict: bool
     """Whether the tolerance is the user's own, so that no noise can excuse more."""
     samples: int
+    population: int | None
+    """The user's, in place of the gains that suit the device."""
 
     @property
     def d(self) -> int:
@@ -80,6 +82,8 @@ class PopulationConfig:
 
     def sizes(self, state: Population) -> tuple[int, int]:
         """Of a generation: its pairs of gains, and the seeds that they are ranked on."""
+        if self.population:
+            return self.population // 2, state.resampling_factor if self.info.seeded else 1
         usual = cma.default_pairs(self.d, state.strategy.generation)
         parallelism = self.parallelism(state)
         if not self.info.seeded:

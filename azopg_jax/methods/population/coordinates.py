@@ -8,12 +8,14 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from azopg_jax.methods.base import Parameters, ProblemInfo, Vector, with_entries
-from azopg_jax.methods.shared.scales import Scales, initial_asinh_scales
+from azopg_jax.methods.shared.scales import Scales, are_weights, initial_asinh_scales, weight_sizes
 
 SomePoints = Float[np.ndarray, "*points d"]
 
 _SATURATING = 2.0
 """A radius at which most actions are at their limits."""
+_LINEAR_REACH = 100.0
+"""A network's weights have linear coordinates up to so many times their size."""
 _LEAST_SPREAD = 1e-3
 """Of an observation, as a share of its mean. A steadier one is all but the same as an offset."""
 
@@ -83,6 +85,12 @@ class OfParameters(Coordinates):
         assert info.objective
         guess = info.initial_parameters
         asinh_scales = initial_asinh_scales(guess, info.limits)
+        shapes = info.objective.form.shapes
+        if are_weights(shapes) and info.bounds is None and not info.objective.logarithmic.any():
+            asinh_scales = _LINEAR_REACH * weight_sizes(guess, shapes)
+            self.radius /= _LINEAR_REACH
+            # Saturated units of any size act alike, as saturated gains do.
+            self.max_sigma = 1 / _LINEAR_REACH
         self._scales = Scales(guess, info.limits, info.objective.logarithmic, asinh_scales)
         self.low = self._scales.low
         self.high = self._scales.high

@@ -9,6 +9,7 @@ from azopg_jax.methods.base import (
     Accuracy,
     Conclusion,
     Estimates,
+    Expert,
     Parameters,
     Past,
     ProblemInfo,
@@ -31,9 +32,11 @@ class PopulationMethod(LocalMethod[Population]):
     safeguarded = True
     examines = True
 
-    def __init__(self, info: ProblemInfo, accuracy: Accuracy) -> None:
+    def __init__(self, info: ProblemInfo, accuracy: Accuracy, expert: Expert) -> None:
         coordinates = OfParameters(info) if info.objective else OfActions(info)
-        self._config = PopulationConfig(info, coordinates, Rounds(info), *accuracy)
+        coordinates.radius = expert.radius or coordinates.radius
+        rounds = Rounds(info)
+        self._config = PopulationConfig(info, coordinates, rounds, *accuracy, expert.population)
         self.tasks = {"outcomes": self._config.rounds.task}
 
     def init(self, parameters: Parameters) -> Population:

@@ -16,7 +16,13 @@ from azopg_jax.methods.population.rounds import WHOLE, Candidate
 from azopg_jax.methods.population.state import Population, Verdict
 from azopg_jax.methods.shared.constants import RARE_EVENT_SAMPLES
 from azopg_jax.methods.shared.final_check.check import Outcome
-from azopg_jax.methods.shared.statistics import estimate, fitness, has_outliers, mean_and_error
+from azopg_jax.methods.shared.statistics import (
+    estimate,
+    exactly,
+    fitness,
+    has_outliers,
+    mean_and_error,
+)
 from azopg_jax.status import PLUNGE
 
 _PROGRESS = 0.25
@@ -249,8 +255,3 @@ def _end(
     cost, error = estimate(costs) if config.info.seeded else exactly(costs[0])
     state.parameters = parameters
     state.verdict = Verdict(reason, cost, error, constraints, count)
-
-
-def exactly(cost: float) -> tuple[float, float]:
-    """A cost that no seed can change, and its error."""
-    return (float(cost), 0.0) if math.isfinite(cost) else (math.inf, math.nan)

@@ -52,6 +52,8 @@ MIN_ASINH_SCALE = 1e-3
 """Shares of the range: the scale for a guess of zero, and the least for any other guess."""
 MAX_REACH = 1e4
 """A bound this many times the guess away, or as many units from zero, may only stand for none."""
+MAX_GAINS = 32
+"""More parameters than this, with a matrix among them, are taken for a network's weights."""
 MAX_COORDINATE = 60.0
 """No parameter goes further than this from its guess, so none overflows."""
 ON_A_BOUND = 1e-9

@@ -2,13 +2,14 @@
 
 import abc
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from azopg_jax.methods.base import (
     Conclusion,
-    Estimates,
+    Example,
     Method,
     Parameters,
     Past,
@@ -17,7 +18,6 @@ from azopg_jax.methods.base import (
     State,
     Steps,
     Tree,
-    Trials,
     Vector,
 )
 from azopg_jax.methods.shared import constants
@@ -67,7 +67,7 @@ class Restarts(Method[RestartState]):
         method = self._method
         return RestartState(parameters, method.init(parameters), method.init(parameters))
 
-    def warm_up(self, state: RestartState) -> list[Estimates | Trials]:
+    def warm_up(self, state: RestartState) -> Sequence[Example]:
         return self._method.warm_up(state.current)
 
     def prepare(self, state: RestartState, past: Past) -> Steps[RestartState]:

@@ -40,10 +40,13 @@ class Sampler:
     n: int = static()
 
     @classmethod
-    def of(cls, info: ProblemInfo, unit_states: bool = False) -> "Sampler":
+    def of(cls, info: ProblemInfo, unit_states: bool = False, directions: bool = True) -> "Sampler":
         states = info.initial_states
         distribution = "table" if states.table is not None else str(states.source)
         factor = None if unit_states or states.covariance is None else states.factor
+        if not directions:
+            table = states.table if states.n else None
+            return cls(table, factor, None, distribution, 0, states.n)
         pattern = None if info.pattern is None else info.pattern.astype(float)
         return cls(states.table, factor, pattern, distribution, info.size, states.n)
 

@@ -4,6 +4,9 @@ A gain acts by factors, even where its range holds zero. So a parameter that is 
 is on that of asinh(x / scale), which is linear up to its scale, and logarithmic beyond.
 """
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -28,6 +31,22 @@ def initial_asinh_scales(guess: Vector, bounds: Float[np.ndarray, "2 d"]) -> Vec
     least = np.minimum(constants.MIN_ASINH_SCALE * reach, scales / constants.ASINH_SCALE_OF_RANGE)
     bounded = plausible.all(axis=0) & (guess != 0)
     return np.where(bounded, np.maximum(scales, least), scales)
+
+
+def are_weights(shapes: Sequence[tuple[int, ...]]) -> bool:
+    """Whether parameters of those shapes are a network's, which do not act by factors."""
+    return sum(map(math.prod, shapes)) > constants.MAX_GAINS and max(map(len, shapes)) > 1
+
+
+def weight_sizes(guess: Vector, shapes: Sequence[tuple[int, ...]]) -> Vector:
+    """The root mean square of each one's array. For zeros, that of a layer of that shape."""
+    counts = list(map(math.prod, shapes))
+    parts = np.split(guess, np.cumsum(counts)[:-1])
+    sizes = [
+        math.sqrt(part @ part / max(len(part), 1)) or max((*shape, 1)) ** -0.5
+        for part, shape in zip(parts, shapes, strict=True)
+    ]
+    return np.repeat(sizes, counts)
 
 
 class Scales:

@@ -83,3 +83,8 @@ def has_outliers(costs: Float[np.ndarray, " count"], tolerance: float) -> bool:
     excess = costs - median
     rare = excess > constants.OUTLIER_FACTOR * np.median(np.abs(excess))
     return bool(excess[rare].sum() / len(costs) > tolerance * abs(median))
+
+
+def exactly(cost: float) -> tuple[float, float]:
+    """A cost that no seed can change, and its error."""
+    return (float(cost), 0.0) if math.isfinite(cost) else (math.inf, math.nan)

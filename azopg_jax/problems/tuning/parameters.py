@@ -62,8 +62,12 @@ class ParameterSpace:
             shape = (form.size,) if named else form.shapes[0]
             shared = as_pair(bounds, shape).reshape(2, -1)
             low, high = np.where(np.isinf([low, high]), shared, [low, high])
-        columns = zip(form.labels(), start, low, high, log > 0, strict=True)
-        guess = np.array([_start(*column) for column in columns])
+        guess = start.copy()
+        # A network has too many weights to name each one, only to find nothing wrong with it.
+        unusual = np.flatnonzero(~((low < start) & (start < high)) | (log > 0)).tolist()
+        labels = form.labels() if unusual else []
+        for i in unusual:
+            guess[i] = _start(labels[i], start[i], low[i], high[i], bool(log[i]))
         if bounds is not None:
             warn_if_ambiguous(bounds, guess)
         return cls(form, guess, low, high, log > 0)

@@ -40,6 +40,7 @@ class Tuning(Problem):
             minimised. Its calls overlap only if `learn` is given workers.
         parameters: A dict of names, which `function` takes as keywords, or else one value, which
             it takes whole. Each value is a `Parameter`, or a number or an array to start from.
+            If it is `compiled`, any pytree will do, such as a network's weights.
         bounds: `(low, high)` for the parameters that have none of their own. Each is None, a
             number or an array.
         cases: Any objects, such as set points or plants. `function` is called with each as `case`.
@@ -82,14 +83,15 @@ class Tuning(Problem):
         if compiled:
             self.traits |= {PlantTrait.COMPILED}
         self.function = as_function(function, "that takes the parameters")  # type: ignore[arg-type]
-        given = ParameterSpace.of(parameters, bounds)
-        self.form = given.form
         self.cases = _as_cases(cases)
+        given = self._space(parameters, bounds)
+        self.form = given.form
         self.worst = worst
-        if given.form.size > MOST_PARAMETERS:
+        if given.form.size > MOST_PARAMETERS and not compiled:
             raise InputError(
                 f"There are {given.form.size:,} parameters, and a Tuning takes up to "
-                f"{MOST_PARAMETERS}. For more, use a Simulator with method=auto."
+                f"{MOST_PARAMETERS}. For more, write it in JAX and give compiled=True, or use a "
+                "Simulator with method=auto."
             )
         check_choice("worst", worst, (False, True))
         if worst and self.cases is None:
@@ -125,6 +127,9 @@ class Tuning(Problem):
     def entry_name(self, row: int, column: int) -> str:
         return self.form.labels()[column]
 
+    def as_given(self, gain: np.ndarray) -> Any:
+        return self.form.build(gain[0])
+
     def rollouts(self, choice: object, runtime: "Runtime") -> "TuningCaller | TuningKernel":
         if self.compiled:
             return self._kernel(runtime)
@@ -138,6 +143,14 @@ class Tuning(Problem):
         others = {"case": case} if self.cases is not None else {}
         others |= {"key": key} if self.seeded else {}
         return self.form.call(self.function, given, **others)
+
+    def _space(self, parameters: Any, bounds: BoundsLike | None) -> ParameterSpace:
+        if not self.compiled:
+            return ParameterSpace.of(parameters, bounds)
+        from azopg_jax.problems.tuning import pytrees
+
+        others = {"case": self.cases[0]} if self.cases else {}
+        return pytrees.space(self.function, parameters, bounds, others)
 
     def _kernel(self, runtime: "Runtime") -> "TuningKernel":
         from azopg_jax.rollouts.calls.compiled import TuningKernel, itself, squares
@@ -158,7 +171,7 @@ class Tuning(Problem):
             takes = inspect.signature(function).parameters
         except (TypeError, ValueError):
             return False
-        names = self.form.names if self.form.named else ()
+        names = self.form.keywords
         fixed = function.keywords if isinstance(function, functools.partial) else {}
         chance = "key" if self.compiled else "seed"
         seeded = chance in takes and chance not in (*names, *fixed)
@@ -169,7 +182,7 @@ class Tuning(Problem):
             keywords.append("case")
         if seeded:
             keywords.append(chance)
-        positional = [] if self.form.named else ["x"]
+        positional = [] if names else ["x"]
         try:
             signature.bind(*positional, **dict.fromkeys(keywords))
         except TypeError as error:

@@ -73,7 +73,7 @@ class CompiledTuningReports(Reports):
         problem = self.problem
 
         def signals_at(point: np.ndarray) -> list[dict[str, Any]]:
-            given = jax.tree.map(jnp.asarray, problem.form.build(point))
+            given = problem.form.traced(jnp.asarray(point))
             key = jax.random.PRNGKey(0)
             calls = (problem.simulate(given, case, key) for case in problem.cases or [None])
             return [form.parts(row) for form, row in map(flatten, calls)]

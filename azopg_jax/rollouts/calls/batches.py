@@ -6,8 +6,9 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float, Integer
 
+from azopg_jax.rollouts.base import Actors, Sampled
 from azopg_jax.rollouts.calls.caller import Arguments, Call
-from azopg_jax.rollouts.calls.results import CallResult, Episode, Failure, Signals, cost_of
+from azopg_jax.rollouts.calls.results import SAMPLES, CallResult, Episode, Failure, Signals, cost_of
 from azopg_jax.status import Failures
 
 _INFINITE = Failures(infinite=1)
@@ -89,6 +90,24 @@ class SimulatorRollouts:
             elif isinstance(result, Episode) and math.isinf(result.cost):
                 rows[i, 1] = result.statistics[0]
         return rows
+
+    def sampled(
+        self,
+        actors: Actors,
+        seeds: Integer[np.ndarray, " batch"],
+        states: Float[np.ndarray, "batch n"],
+        longest: Float[np.ndarray, ""] | float,
+    ) -> Sampled:
+        """`states` give only the number of the policy's inputs."""
+        steps = math.ceil(longest) if math.isfinite(longest) else 0
+        rows = np.zeros((len(seeds), 2 + SAMPLES * (states.shape[1] + 1)))
+        for i, seed in enumerate(seeds.tolist()):
+            result = self.call(Arguments(actors.own[i], seed=seed, steps=steps))
+            assert not isinstance(result, Signals)
+            rows[i, 0] = cost_of(result)
+            if isinstance(result, Episode):
+                rows[i, 1:] = result.statistics
+        return Sampled(rows[:, :1], rows[:, 1], rows[:, 2:].reshape(len(seeds), SAMPLES, -1))
 
     def _cost(self, parameters: np.ndarray, state: np.ndarray, horizon: float, seed: int) -> float:
         result = self.call(Arguments(parameters, state, float(horizon), seed))

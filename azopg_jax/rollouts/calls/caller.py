@@ -11,7 +11,7 @@ import numpy as np
 
 from azopg_jax.errors import describe
 from azopg_jax.rollouts.calls.results import CallResult, Failure, read_cost
-from azopg_jax.rollouts.policy import LinearGain
+from azopg_jax.rollouts.policies.linear import LinearGain
 
 SIGNATURE = "f(gain, initial_state, horizon)"
 _TAKEN_FOR_FLAT = re.compile(

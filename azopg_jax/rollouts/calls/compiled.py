@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Integer
 from azopg_jax.errors import InputError, describe
 from azopg_jax.jax_support.frozen import Frozen, afresh, real
 from azopg_jax.jax_support.runtime import Runtime, pytree, static
-from azopg_jax.rollouts.base import Kernel, in_tiles
+from azopg_jax.rollouts.base import Actors, Kernel, Sampled, in_tiles
 from azopg_jax.rollouts.calls.forms import Form
 
 Evaluators = dict[str, Callable[[Any], Any]]
@@ -39,7 +39,7 @@ class TuningKernel(Kernel):
         runtime: Runtime,
     ) -> "TuningKernel":
         def one(row: Array, key: Array, case: object) -> Float[Array, " values"]:
-            signals = _traced("the simulator", simulate, _as_given(form, row), case, key)
+            signals = _traced("the simulator", simulate, form.traced(row), case, key)
             return _evaluate(signals, evaluators)
 
         def trial(row: Array, seed: Array) -> Float[Array, " values"]:
@@ -63,18 +63,18 @@ class TuningKernel(Kernel):
         # A constraint that is NaN marks bad parameters, and no fault of the simulator.
         return jnp.where(jnp.isnan(values[:, 1:]).any(axis=1, keepdims=True), math.inf, values)
 
+    def sampled(
+        self, actors: Actors, seeds: Integer[Array, " batch"], states: object, longest: object
+    ) -> Sampled:
+        values = self.outcomes(actors.own, seeds, 0, None)
+        return Sampled(values, jnp.zeros(len(seeds)), jnp.zeros((len(seeds), 0, 1)))
+
     @property
     def digest(self) -> str:
         return self.trial.digest.hex()
 
     def explain_failure(self) -> str:
         return "the cost was NaN"
-
-
-def _as_given(form: Form, row: Float[Array, " d"]) -> Any:
-    parts = zip(form.names, form.shapes, form.slices, strict=True)
-    named = {name: row[part].reshape(shape) for name, shape, part in parts}
-    return named if form.named else named[form.names[0]]
 
 
 def _over_cases(one: Callable[[object], Array], cases: tuple[object, ...]) -> Array:

@@ -59,6 +59,11 @@ class Form:
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 
+    @property
+    def keywords(self) -> tuple[str, ...]:
+        """Those by which a function takes these parameters. With none, it takes them whole."""
+        return self.names if self.named else ()
+
     def labels(self) -> list[str]:
         """Of each entry of the row."""
         return [
@@ -95,9 +100,15 @@ class Form:
         parts = {name: parts[name] for name in self.details.order or self.names}
         return _Attributes(parts) if self.kind == "attributes" else parts
 
+    def traced(self, row: Any) -> Any:
+        """Parameters of this form, from a row of JAX's."""
+        parts = zip(self.names, self.shapes, self.slices, strict=True)
+        named = {name: row[part].reshape(shape) for name, shape, part in parts}
+        return named if self.named else named[self.names[0]]
+
     def call(self, function: Callable[..., Any], given: Any, **others: Any) -> Any:
         """With parameters of this form: by their names, or as one argument."""
-        return function(**given, **others) if self.named else function(given, **others)
+        return function(**given, **others) if self.keywords else function(given, **others)
 
     def difference(self, other: "Form") -> str:
         """How the other differs from this one."""

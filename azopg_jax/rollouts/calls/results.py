@@ -8,6 +8,9 @@ import numpy as np
 from azopg_jax.rollouts.calls.forms import Form
 from azopg_jax.status import Failures
 
+SAMPLES = 8
+"""The inputs that an `Episode` gives."""
+
 
 class Failure(NamedTuple):
     """A call that gave no cost."""
@@ -30,7 +33,8 @@ class Signals(NamedTuple):
 class Episode(NamedTuple):
     cost: float
     statistics: np.ndarray
-    """Its steps, then the mean of each observation, and then the variance of each."""
+    """Its steps. Under a linear gain, then the mean of each observation and the variance of each.
+    Under another policy, then some of its inputs, each followed by its step."""
 
 
 CallResult = float | Signals | Episode | Failure

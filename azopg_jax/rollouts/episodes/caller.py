@@ -7,14 +7,16 @@ import math
 import threading
 import weakref
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from azopg_jax.errors import describe, log
 from azopg_jax.rollouts.calls.caller import Arguments, Caller
-from azopg_jax.rollouts.calls.results import Episode, Failure, read_cost
-from azopg_jax.rollouts.policy import Policy
+from azopg_jax.rollouts.calls.results import SAMPLES, Episode, Failure, read_cost
+from azopg_jax.rollouts.episodes.actions import Actions
+from azopg_jax.rollouts.policies.base import Parametrisation
+from azopg_jax.rollouts.policies.linear import LinearGain
 
 if TYPE_CHECKING:
     from gymnasium import Env
@@ -27,7 +29,7 @@ _OVERFLOWING = 1e18
 class EpisodeCaller(Caller):
     """Each thread has an environment of its own, which it keeps between its episodes."""
 
-    def __init__(self, make: Callable[[], Env], policy: Policy, steps: int | None) -> None:
+    def __init__(self, make: Callable[[], Env], policy: Parametrisation, steps: int | None) -> None:
         self._make = make
         self._policy = policy
         self._steps = steps
@@ -37,7 +39,7 @@ class EpisodeCaller(Caller):
         # A cluster's worker may never be told that the run is over.
         weakref.finalize(self, _close_all, self._idle)
 
-    def __reduce__(self) -> tuple[type, tuple[Callable[[], Env], Policy, int | None]]:
+    def __reduce__(self) -> tuple[type, tuple[Callable[[], Env], Parametrisation, int | None]]:
         return EpisodeCaller, (self._make, self._policy, self._steps)
 
     def call(self, arguments: Arguments) -> Episode | Failure:
@@ -61,7 +63,8 @@ class EpisodeCaller(Caller):
     def _episode(self, environment: Env, arguments: Arguments) -> Episode:
         from gymnasium import spaces
 
-        actions = cast(spaces.Box, environment.action_space)
+        actions = Actions.of(environment.action_space)
+        dtype = environment.action_space.dtype
         space = environment.observation_space
         flatten: Callable[[Any], Any] = (
             np.ravel if isinstance(space, spaces.Box) else functools.partial(spaces.flatten, space)
@@ -71,11 +74,13 @@ class EpisodeCaller(Caller):
         cost = 0.0
         observed = []
         weights = self._policy.unflatten(arguments.parameters)
+        state = self._policy.initial_state
         steps = limit or _STEPS_WITHOUT_A_LIMIT
         for _ in range(min(steps, arguments.steps or steps)):
-            observed.append(np.array(flatten(observation), float))
-            action = self._policy.act(weights, observed[-1]).reshape(actions.shape)
-            action = action.clip(actions.low, actions.high).astype(actions.dtype)
+            observed.append(np.concatenate([flatten(observation), state], dtype=float))
+            outputs = self._policy.act(weights, observed[-1])
+            state = outputs[len(actions.low) :]
+            action = actions.taken(outputs[: len(actions.low)]).astype(dtype)
             observation, reward, terminated, truncated, _ = environment.step(action)
             if not isinstance(reward, float):
                 reward = math.nan if np.ma.is_masked(reward) else np.asarray(reward).item()
@@ -91,11 +96,16 @@ class EpisodeCaller(Caller):
                 "another length, give steps=, or wrap it in gymnasium.wrappers.TimeLimit.",
                 f"{_STEPS_WITHOUT_A_LIMIT:,}",
             )
-        with np.errstate(all="ignore"):
-            table = np.array(observed)
-            return Episode(
-                float(cost), np.hstack([len(table), table.mean(axis=0), table.var(axis=0)])
-            )
+        return Episode(float(cost), self._statistics(np.array(observed), arguments.seed))
+
+    def _statistics(self, observed: np.ndarray, seed: int) -> np.ndarray:
+        steps = len(observed)
+        if isinstance(self._policy, LinearGain):
+            with np.errstate(all="ignore"):
+                return np.hstack([steps, observed.mean(axis=0), observed.var(axis=0)])
+        shares = (np.arange(SAMPLES) + np.random.default_rng(seed).random()) / SAMPLES
+        times = (shares * steps).astype(int)
+        return np.append(steps, np.column_stack([observed[times], times]))
 
 
 def time_limit(environment: Env) -> int | None:

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from azopg_jax.errors import InputError, describe
@@ -33,7 +32,7 @@ class Interface(NamedTuple):
     reset: Callable[[Array], tuple[Any, Observation]]
     """From a key."""
     step: Callable[[Any, Float[Array, " m"], Int[Array, ""]], Transition]
-    """From the state, the action and the number of the step."""
+    """From the state, the policy's outputs and the number of the step."""
     actions: Actions
     steps: int
     observe: Callable[[Array], Any]
@@ -72,16 +71,16 @@ def _like_gymnax(environment: Any, parameters: Any, steps: int | None) -> Interf
 
     def reset(key: Array) -> tuple[Any, Observation]:
         observation, state = start(key, parameters)
-        return (jax.random.fold_in(key, _STEP_STREAM), state), _flat(observation)
+        return (jax.random.fold_in(key, _STEP_STREAM), state), flat_observation(observation)
 
     def step(carried: Any, action: Array, number: Array) -> Transition:
         # Unlike a key that is split and carried on, this costs nothing unless it is used.
         key = jax.random.fold_in(carried[0], number)
-        action = action.reshape(actions.shape)
+        action = actions.taken(action)
         observation, state, reward, *ends, _ = advance(key, carried[1], action, parameters)
         if plain and hasattr(environment, "is_truncated"):
             ends.append(environment.is_truncated(state, parameters))
-        return (carried[0], state), _flat(observation), *_outcome(reward, *ends)
+        return (carried[0], state), flat_observation(observation), *_outcome(reward, *ends)
 
     def observe(key: Array) -> Any:
         return _for_the_policy(start(key, parameters)[0])
@@ -98,10 +97,11 @@ def _has_gymnax_own_step(environment: Any) -> bool:
 
 
 def _like_brax(environment: Any, steps: int | None, rows: int | None) -> Interface:
-    if hasattr(space := getattr(environment, "action_space", None), "shape"):
+    space = getattr(environment, "action_space", None)
+    if hasattr(space, "shape"):
         actions = Actions.of(space)
     elif size := getattr(environment, "action_size", rows):
-        actions = Actions(np.full(size, -math.inf), np.full(size, math.inf), (int(size),))
+        actions = Actions.unlimited(int(size))
     else:
         raise InputError("The environment has no action_size. Add one, or give an initial_gain.")
     # MuJoCo Playground keeps these in a configuration, and leaves them to its training wrapper.
@@ -113,14 +113,18 @@ def _like_brax(environment: Any, steps: int | None, rows: int | None) -> Interfa
 
     def reset(key: Array) -> tuple[Any, Observation]:
         state = environment.reset(key)
-        return state, _flat(state.obs)
+        return state, flat_observation(state.obs)
 
     def step(state: Any, action: Array, number: Array) -> Transition:
         rewards = []
         for _ in range(repeats):
-            state = environment.step(state, action.reshape(actions.shape))
+            state = environment.step(state, actions.taken(action))
             rewards.append(state.reward)
-        return state, _flat(state.obs), *_outcome(sum(rewards[1:], rewards[0]), state.done)
+        return (
+            state,
+            flat_observation(state.obs),
+            *_outcome(sum(rewards[1:], rewards[0]), state.done),
+        )
 
     return Interface(
         reset,
@@ -146,7 +150,7 @@ def _for_the_policy(observation: Any) -> Any:
     return observation
 
 
-def _flat(observation: Any) -> Observation:
+def flat_observation(observation: Any) -> Observation:
     parts = jax.tree.leaves(_for_the_policy(observation))
     return jnp.concatenate([jnp.ravel(jnp.asarray(part)).astype(float) for part in parts])
 

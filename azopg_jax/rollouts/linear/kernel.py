@@ -14,7 +14,7 @@ from azopg_jax.jax_support.runtime import Runtime, pytree, static
 from azopg_jax.rollouts.base import Kernel, Scalar, in_tiles
 from azopg_jax.rollouts.gramians import Outcome, Span
 from azopg_jax.rollouts.linear.pairs import LARGEST_FUSED, Pair, matmul, total
-from azopg_jax.rollouts.policy import LinearGain
+from azopg_jax.rollouts.policies.linear import LinearGain
 from azopg_jax.units import state_scales
 
 Matrices = tuple[np.ndarray, np.ndarray, np.ndarray | None, np.ndarray, np.ndarray, np.ndarray]

@@ -50,6 +50,7 @@ class _Carry(NamedTuple):
     chatter: _Chatter | None
     running: Flags
     finished: Flags
+    sample: States | None
 
 
 @pytree
@@ -64,8 +65,10 @@ class Integrator:
     uses_time: bool = static()
     jumps: bool = static()
 
-    def costs(self, loop: Loop, start: States, horizon: Scalar, ceiling: Scalar) -> Costs:
-        """The sides of a lane share their steps. Infinite past `ceiling`, and NaN on failure."""
+    def run(
+        self, loop: Loop, start: States, horizon: Scalar, ceiling: Scalar
+    ) -> tuple[Costs, States | None]:
+        """The sides of a lane share their steps. A cost is ∞ past `ceiling`, and NaN on failure."""
         d = loop.scales[:, None]
         default = horizon / min(_STEPS_WITH_TIME, self.max_steps / 4) if self.uses_time else horizon
         longest = jnp.where(self.max_step > 0, self.max_step, default)
@@ -82,7 +85,9 @@ class Integrator:
             abandoned = ~(growth(after) < overflow) | ~(after.cost.min(0) < ceiling)
             cost = jnp.where(abandoned, jnp.inf, after.cost)
             running = after.running & ~(after.finished | abandoned) & (after.stalled < _WINDOW)
-            return after._replace(cost=cost, running=running, finished=after.finished | abandoned)
+            finished = after.finished | abandoned
+            sample = loop.sampling(carry.sample, after.t, after.x)
+            return after._replace(cost=cost, running=running, finished=finished, sample=sample)
 
         count = jnp.zeros(len(zero), jnp.int32)
         first = _Carry(
@@ -97,13 +102,13 @@ class Integrator:
             chatter=_Chatter(count, zero, start) if self.jumps else None,
             running=zero == 0,
             finished=zero != 0,
+            sample=loop.sampling(None, zero, start),
         )
         last = jax.lax.while_loop(
             lambda carry: carry.running.any() & (carry.attempts < self.max_steps), attempt, first
         )
-        return jnp.where(
-            last.finished, last.cost, jnp.where(growth(last) > _BLOW_UP, jnp.inf, jnp.nan)
-        )
+        unfinished = jnp.where(growth(last) > _BLOW_UP, jnp.inf, jnp.nan)
+        return jnp.where(last.finished, last.cost, unfinished), last.sample
 
     def _attempt(self, loop: Loop, carry: _Carry, horizon: Scalar, longest: Array) -> _Carry:
         t = carry.t

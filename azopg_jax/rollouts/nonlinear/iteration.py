@@ -20,6 +20,7 @@ class _Iterate(NamedTuple):
     cost: Costs
     peak: Float[Array, "n lanes"]
     running: Bool[Array, " lanes"]
+    sample: States | None
 
 
 @pytree
@@ -28,15 +29,17 @@ class Iteration:
     max_steps: int = static()
     uses_time: bool = static()
 
-    def costs(self, loop: Loop, start: States, horizon: Scalar, ceiling: Scalar) -> Costs:
-        """The loop's `velocity` is the next state. Infinite past `ceiling`, and NaN on failure."""
+    def run(
+        self, loop: Loop, start: States, horizon: Scalar, ceiling: Scalar
+    ) -> tuple[Costs, States | None]:
+        """The loop's `velocity` is the next state. A cost is ∞ past `ceiling`, NaN on failure."""
         steps = steps_in(horizon, self.dt)
         d = loop.scales[:, None]
         # Once every state is this share of its peak, the cost to come is lost in round-off.
         settled = float(jnp.finfo(start.dtype).eps) ** 0.45
 
         def advance(carry: _Iterate) -> _Iterate:
-            step, x, cost, peak, running = carry
+            step, x, cost, peak, running, sample = carry
             rate = loop.running_cost(x)
             left = steps - step
             after = loop.velocity(jnp.full(running.shape, step * self.dt), x)
@@ -56,12 +59,15 @@ class Iteration:
             abandoned = (cost.min(0) >= ceiling) | (size.max(0) > jnp.finfo(size.dtype).max ** 0.25)
             cost = jnp.where(running & abandoned & ~ended, jnp.inf, cost)
             running &= ~(ended | abandoned | jnp.isnan(cost).any(0))
-            return _Iterate(step + 1, after, cost, peak, running)
+            sample = loop.sampling(sample, step * self.dt, x)
+            return _Iterate(step + 1, after, cost, peak, running, sample)
 
         sizes = jnp.abs(start).max(1)
-        first = _Iterate(jnp.zeros(()), start, jnp.zeros(start.shape[1:]), sizes, sizes[0] >= 0)
+        zero = jnp.zeros(())
+        sample = loop.sampling(None, zero, start)
+        first = _Iterate(zero, start, jnp.zeros(start.shape[1:]), sizes, sizes[0] >= 0, sample)
         last = jax.lax.while_loop(
             lambda carry: carry.running.any() & (carry.step < self.max_steps), advance, first
         )
         grown = (last.peak / d).max(0) > _BLOW_UP * (sizes / d).max(0)
-        return jnp.where(last.running, jnp.where(grown, jnp.inf, jnp.nan), last.cost)
+        return jnp.where(last.running, jnp.where(grown, jnp.inf, jnp.nan), last.cost), last.sample

@@ -1,5 +1,6 @@
 """Rollouts of a user's own dynamics. Every pair takes its own steps."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -8,20 +9,29 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Integer
 
 from azopg_jax.jax_support import snapshots
 from azopg_jax.jax_support.frozen import Frozen
 from azopg_jax.jax_support.fusing import JUMPS, MOST_STATES_FUSED, PLAIN, WAVES
 from azopg_jax.jax_support.runtime import Runtime, pytree, static
-from azopg_jax.rollouts.base import OUT_OF_STEPS, Kernel, Scalar, in_tiles
+from azopg_jax.rollouts.base import (
+    OUT_OF_STEPS,
+    Actors,
+    Kernel,
+    Sampled,
+    Scalar,
+    hashed_uniform,
+    in_tiles,
+)
 from azopg_jax.rollouts.choices import Diffrax
 from azopg_jax.rollouts.nonlinear.adaptive import Integrator
 from azopg_jax.rollouts.nonlinear.field import freeze
 from azopg_jax.rollouts.nonlinear.iteration import Iteration
 from azopg_jax.rollouts.nonlinear.runge_kutta import Costs, Lanes, Loop, States
 from azopg_jax.rollouts.nonlinear.survey import survey
-from azopg_jax.rollouts.policy import Policy
+from azopg_jax.rollouts.policies.base import Parametrisation, product
+from azopg_jax.rollouts.policies.linear import LinearGain
 
 _MOST_KEPT = 16
 
@@ -37,7 +47,7 @@ class NonlinearKernel(Kernel):
     C: Float[Array, "p n"] | None
     integrator: Integrator | Iteration
     field: Frozen = static()
-    policy: Policy = static()
+    policy: Parametrisation = static()
     diagonal: bool = static()
     """Whether Q and R are, and N is zero."""
     skips_nan = True
@@ -46,7 +56,7 @@ class NonlinearKernel(Kernel):
     def of(
         cls,
         function: Callable[..., object],
-        policy: Policy,
+        policy: Parametrisation,
         weights: tuple[np.ndarray, np.ndarray, np.ndarray],
         C: Float[np.ndarray, "p n"] | None,
         states: Float[np.ndarray, "count n"],
@@ -56,7 +66,8 @@ class NonlinearKernel(Kernel):
     ) -> "NonlinearKernel":
         """Tracing takes far longer than a rollout, so it is skipped if nothing has changed."""
         given = function, policy, weights, C, states, choice, runtime, dt
-        if (seen := snapshots.take((given, repr(jax.config.values)))) is None:
+        described = function, repr(policy), *given[2:]
+        if (seen := snapshots.take((described, repr(jax.config.values)))) is None:
             return cls._traced(*given)
         if not (kept := _kept.pop(seen.digest, None)):
             kept = seen, cls._traced(*given)
@@ -69,7 +80,7 @@ class NonlinearKernel(Kernel):
     def _traced(
         cls,
         function: Callable[..., object],
-        policy: Policy,
+        policy: Parametrisation,
         weights: tuple[np.ndarray, np.ndarray, np.ndarray],
         C: Float[np.ndarray, "p n"] | None,
         states: Float[np.ndarray, "count n"],
@@ -99,13 +110,16 @@ class NonlinearKernel(Kernel):
         parts = {"Q": Q, "R": R, "N": N, "scales": scales}
         arrays: dict[str, Any] = {name: put(value) for name, value in parts.items()}
         arrays["C"] = None if C is None else put(C)
-        plain = field.operations <= PLAIN and solver != "kvaerno5"
+        plain = (
+            field.operations <= PLAIN and solver != "kvaerno5" and isinstance(policy, LinearGain)
+        )
         fused = runtime.on_cpu and plain and len(Q) <= MOST_STATES_FUSED
         if fused and field.operations & {"sine", "cosine"}:
             field = freeze(field, len(Q), len(R), WAVES)
         tile = 16 if fused else 32 if runtime.on_cpu else 8192
         diagonal = not (N.any() or np.triu(Q, 1).any() or np.triu(R, 1).any())
         traits: dict[str, Any] = {"diagonal": diagonal, "tile": tile, "fused": fused}
+        traits["is_heavy"] = not fused
         return cls(
             **arrays, **traits, integrator=integrator, field=field, policy=policy, drift=drift
         )
@@ -135,6 +149,25 @@ class NonlinearKernel(Kernel):
         plus, minus = self._simulate(both, states, horizon, math.inf).T
         return (plus + minus) / 2, (plus - minus) / (2 * radius)
 
+    def sampled(
+        self,
+        actors: Actors,
+        seeds: Integer[Array, " batch"],
+        states: Float[Array, "batch n"],
+        longest: Scalar,
+    ) -> Sampled:
+        assert actors.act
+        # Most of the cost comes early, before the state has settled.
+        times = (
+            longest * hashed_uniform(2 * seeds + jnp.arange(len(seeds), dtype=seeds.dtype) % 2) ** 2
+        )
+        weights = jax.tree.map(lambda part: part[:, None], actors.own)
+        tile = functools.partial(self._tile, actors.act, longest, math.inf)
+        costs, samples = in_tiles(tile, self.tile, states, weights, times)
+        assert samples is not None
+        samples = jnp.concatenate([samples, times[:, None, None]], axis=2)
+        return Sampled(costs, jnp.full(len(seeds), longest), samples)
+
     @property
     def uses_time(self) -> bool:
         return self.integrator.uses_time
@@ -145,7 +178,7 @@ class NonlinearKernel(Kernel):
 
     @property
     def digest(self) -> str:
-        return self.field.digest.hex()
+        return self.field.digest.hex() + self.policy.digest
 
     def explain_failure(self) -> str:
         if isinstance(self.integrator, Iteration):
@@ -160,32 +193,55 @@ class NonlinearKernel(Kernel):
         ceiling: Scalar,
     ) -> Float[Array, "batch sides"]:
         def whole(kernel: NonlinearKernel, horizon: Scalar, ceiling: Scalar, *batch: Any) -> Array:
-            return in_tiles(functools.partial(kernel._tile, horizon, ceiling), kernel.tile, *batch)
+            tile = functools.partial(kernel._tile, kernel.policy.act, horizon, ceiling)
+            return in_tiles(tile, kernel.tile, *batch, None)[0]
 
-        weights = self.policy.on_states(self.policy.unflatten(parameters), self.C)
-        return self.in_one_piece(whole)(self, horizon, ceiling, states, weights)
+        kernel = self
+        weights = self.policy.unflatten(parameters)
+        if isinstance(self.policy, LinearGain):
+            weights = self.policy.on_states(weights, self.C)
+            kernel = dataclasses.replace(self, C=None)
+        return self.in_one_piece(whole)(kernel, horizon, ceiling, states, weights)
 
-    def _tile(self, horizon: Scalar, ceiling: Scalar, states: Array, weights: Any) -> Array:
-        sides = jax.tree.leaves(weights)[0].shape[1]
+    def _tile(
+        self,
+        act: Callable[[Any, Array], Array],
+        horizon: Scalar,
+        ceiling: Scalar,
+        states: Array,
+        weights: Any,
+        sample_at: Array | None,
+    ) -> tuple[Array, Array | None]:
+        """The policy's own state follows the plant's, as further states of the loop."""
+        n = len(self.Q)
+        m = len(self.R)
+        sides = next((part.shape[1] for part in jax.tree.leaves(weights)), 1)
         weights = jax.tree.map(lambda part: jnp.moveaxis(part, (0, 1), (-1, -2)), weights)
         field = jax.vmap(jax.vmap(self.field, (0, 1, 1), 1), (None, 1, 1), 1)
 
-        def inputs(x: States) -> Float[Array, "m sides lanes"]:
-            return self.policy.act(weights, x)
+        def inputs(x: States) -> Array:
+            if self.C is None:
+                return x
+            return jnp.concatenate([product(self.C[..., None, None], x[:n]), x[n:]])
 
         def velocity(t: Lanes, x: States) -> States:
-            return field(t, x, inputs(x)).astype(x.dtype)
+            outputs = act(weights, inputs(x))
+            return jnp.concatenate([field(t, x[:n], outputs[:m]).astype(x.dtype), outputs[m:]])
 
         def running_cost(x: States) -> Costs:
-            u = inputs(x)
+            u = act(weights, inputs(x))[:m]
+            x = x[:n]
             if self.diagonal:
                 return _squares(x, self.Q) + _squares(u, self.R)
             return _form(x, self.Q, x) + _form(u, self.R, u) + 2 * _form(x, self.N, u)
 
-        start = jnp.broadcast_to(states.T[:, None], (states.shape[1], sides, len(states)))
-        return self.integrator.costs(
-            Loop(velocity, running_cost, self.scales, jnp.diag(self.Q)), start, horizon, ceiling
-        ).T
+        memory = jnp.tile(self.policy.initial_state.astype(states.dtype), (len(states), 1))
+        start = jnp.hstack([states, memory]).T
+        start = jnp.broadcast_to(start[:, None], (len(start), sides, len(states)))
+        scales = jnp.pad(self.scales, (0, len(start) - n), constant_values=1)
+        loop = Loop(velocity, running_cost, scales, jnp.diag(self.Q), sample_at)
+        costs, sample = self.integrator.run(loop, start, horizon, ceiling)
+        return costs.T, None if sample is None else inputs(sample).T
 
 
 def _form(left: Array, matrix: Array, right: Array) -> Costs:

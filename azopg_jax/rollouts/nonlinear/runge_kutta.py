@@ -30,6 +30,14 @@ class Loop(NamedTuple):
     scales: Float[Array, " n"]
     weights: Float[Array, " n"]
     """The diagonal of Q."""
+    sample_at: Lanes | None = None
+    """The time at which each lane's state is to be kept."""
+
+    def sampling(self, sample: States | None, t: Lanes | Array, x: States) -> States | None:
+        """The last state that is not after that time."""
+        if self.sample_at is None:
+            return None
+        return x if sample is None else jnp.where(t <= self.sample_at, x, sample)
 
 
 class Step(NamedTuple):

@@ -1,0 +1,109 @@
+"""Many updates in one call: directions, rollouts, statistics and steps all stay on the device.
+
+Only the method's state and one cost for each update cross to the host, whatever the population.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Integer, UInt32
+
+from azopg_jax.engines.jobs import Delivery, Scanned
+from azopg_jax.engines.master.scans import MAX_UPDATES
+from azopg_jax.jax_support.runtime import Device, bind, pytree, static
+from azopg_jax.methods.base import Batch, Draws, Numbers, Rows, Scan, Task, Tree, Updating
+from azopg_jax.methods.shared.initial_states import SEEDS
+from azopg_jax.rollouts.base import Kernel
+from azopg_jax.status import Failures
+
+_AXIS = "population"
+
+
+class _Carry(NamedTuple):
+    updates: Integer[Array, ""]
+    state: Tree
+    costs: Float[Array, " updates"]
+    failures: Integer[Array, "2"]
+
+
+@pytree
+class Program:
+    estimator: Task
+    updater: Updating
+    kernel: Kernel
+    batch_size: int = static()
+    devices: tuple[Device, ...] = static()
+
+    def run(self, state: Tree, first_seed: UInt32[Array, ""], most: Integer[Array, ""]) -> _Carry:
+        if len(self.devices) == 1:
+            return self._loop(state, first_seed, most)
+        mesh = jax.sharding.Mesh(np.array(self.devices), (_AXIS,))
+        specs: dict[str, Any] = {"in_specs": jax.P(), "out_specs": jax.P(), "check_vma": False}
+        return jax.shard_map(Program._loop, mesh=mesh, **specs)(self, state, first_seed, most)
+
+    def _loop(self, state: Tree, first_seed: Array, most: Array) -> _Carry:
+        def update(carry: _Carry) -> _Carry:
+            first = first_seed + carry.updates.astype(jnp.uint32) * np.uint32(self.batch_size)
+            rows = self._estimates(self.updater.offer(carry.state), first)
+            state = self.updater(carry.state, Batch(rows, None))
+            costs = carry.costs.at[carry.updates].set(state.measured_cost)
+            return _Carry(carry.updates + 1, state, costs, carry.failures + count_failures(rows))
+
+        def goes_on(carry: _Carry) -> Array:
+            return (carry.updates < most) & ~self.updater.is_over(carry.state)
+
+        state = jax.tree.map(jnp.asarray, state)
+        start = _Carry(jnp.int32(0), state, jnp.zeros(MAX_UPDATES), jnp.zeros(2, jnp.int32))
+        return jax.lax.while_loop(goes_on, update, start)
+
+    def _estimates(self, offer: Tree, first_seed: UInt32[Array, ""]) -> Rows:
+        """Every device gets all the rows, and makes the same update from them."""
+        is_shared = len(self.devices) > 1
+        share = -(-self.batch_size // len(self.devices))
+        if is_shared:
+            first_seed += jax.lax.axis_index(_AXIS).astype(jnp.uint32) * np.uint32(share)
+        seeds = (first_seed + jnp.arange(share, dtype=jnp.uint32)) % np.uint32(SEEDS)
+        nothing = jnp.zeros((share, 0))
+        rows = self.estimator(self.kernel, offer, Draws(nothing, nothing, seeds))
+        return jax.lax.all_gather(rows, _AXIS, tiled=True)[: self.batch_size] if is_shared else rows
+
+
+class DeviceLoop:
+    def __init__(self, ask: Scan, kernel: Kernel, devices: Sequence[Device]) -> None:
+        self._kernel = kernel
+        program = Program(ask.estimator, ask.updater, kernel, ask.batch_size, tuple(devices))
+        self._bound = bind(Program.run, program, is_long=True)
+        self.call: Callable[..., _Carry] = self._bound
+
+    def lowered(self, ask: Scan) -> jax.stages.Lowered:
+        arguments = ask.state, np.uint32(0), np.int32(0)
+        return self._bound.func.lower(*self._bound.args, *arguments)  # type: ignore[attr-defined]
+
+    def run(self, ask: Scan, first_seed: int) -> Delivery:
+        last = self.call(ask.state, np.uint32(first_seed), np.int32(ask.updates))
+        updates, state, costs, counts = jax.tree.map(np.asarray, last)
+        failures, fault = failures_of(counts, ask.rollouts_each, self._kernel)
+        rollouts = int(updates) * ask.batch_size * ask.rollouts_each
+        scanned = Scanned(state, costs[:updates])
+        return Delivery(np.zeros((0, 1)), rollouts, None, failures, fault, scanned=scanned)
+
+
+def count_failures(rows: Rows) -> Integer[Numbers, "2"]:
+    """Of the two costs that each row begins with: how many are infinite, and how many NaN."""
+    xp = rows.__array_namespace__()
+    costs = rows[:, :2]
+    return xp.stack([xp.isinf(costs), xp.isnan(costs)]).sum(axis=(1, 2), dtype=np.int32)
+
+
+def failures_of(
+    counts: Integer[Numbers, "2"], rollouts_each: int, kernel: Kernel
+) -> tuple[Failures | None, str | None]:
+    """With the likely cause of any errors."""
+    failures = Failures(*(int(count) * rollouts_each // 2 for count in counts))
+    return (
+        failures if failures.total else None,
+        kernel.explain_failure() if failures.errors else None,
+    )

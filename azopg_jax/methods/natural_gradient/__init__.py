@@ -1,0 +1,1 @@
+"""The paper's two-point estimator along whitened directions, as pure functions of fixed shape."""

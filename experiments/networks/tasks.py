@@ -1,0 +1,41 @@
+"""The tasks of `make networks`. The second half was set aside before any constant was chosen."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from experiments.networks import machines
+
+
+def _gymnax(name: str) -> Any:
+    import gymnax
+
+    return gymnax.make(name)
+
+
+def _target_gym(name: str) -> Any:
+    from target_gym.registry import REGISTRY
+
+    specification = REGISTRY[name]
+    return specification.make_env(), specification.make_test_params()
+
+
+CHOSEN_ON: dict[str, Callable[[], Any]] = {
+    "Pendulum": functools.partial(_gymnax, "Pendulum-v1"),
+    "Reacher": functools.partial(_gymnax, "Reacher-misc"),
+    "stirred tank": functools.partial(_target_gym, "cstr"),
+    "swing-up": machines.SwingUp,
+    "quadrotor": machines.Quadrotor,
+    "parking": machines.Parking,
+}
+HELD_OUT: dict[str, Callable[[], Any]] = {
+    "Swimmer": functools.partial(_gymnax, "Swimmer-misc"),
+    "four tanks": functools.partial(_target_gym, "four_tank"),
+    "pH": functools.partial(_target_gym, "ph_neutralization"),
+    "arm": machines.Arm,
+    "vessel": machines.Vessel,
+    "MJX pendulum": machines.MjxPendulum,
+}
+FOR_GAINS = {"PointRobot": functools.partial(_gymnax, "PointRobot-misc")}
+"""It is held out too, and is raced only with a linear gain."""
+TASKS = CHOSEN_ON | HELD_OUT | FOR_GAINS
