@@ -26,7 +26,7 @@ _COMPILER_OPTIONS = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 _FOR_MANY_OPERATIONS = {
-    # The older emitters take half the time over hundreds of small ones, for code that is as quick.
+    # The older emitters compile them in half the time. A hot loop must be `as_one_kernel` then.
     "xla_cpu_use_fusion_emitters": False,
 }
 

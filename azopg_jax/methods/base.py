@@ -156,6 +156,8 @@ class Scan(NamedTuple):
     state: Tree
     batch_size: int
     rollouts_each: int
+    is_fused: bool = False
+    """Whether the estimator's policies can be part of one kernel."""
     updates: int = 0
     devices: int = 1
     """Each makes its share of every batch."""

@@ -190,8 +190,8 @@ class Auto(MethodChoice):
     def _population(self, info: ProblemInfo, accuracy: Accuracy) -> Method[Tree]:
         """The natural gradient learns sooner. Only CMA-ES can show a minimum, of few entries."""
         from azopg_jax.methods.natural_gradient.method import NaturalGradientMethod
-        from azopg_jax.methods.population.config import MAX_FULL_COVARIANCE
         from azopg_jax.methods.population.method import PopulationMethod
+        from azopg_jax.methods.shared.constants import MAX_FULL_COVARIANCE
         from azopg_jax.methods.shared.handover import Handover
         from azopg_jax.methods.shared.restarts import Restarts
         from azopg_jax.methods.shared.scales import are_weights
@@ -214,7 +214,7 @@ class Auto(MethodChoice):
             methods.append(first)
         if by_cma:
             methods.append(Restarts(PopulationMethod(info, accuracy, expert), info, self.starts))
-        return Handover(*methods) if len(methods) > 1 else methods[0]
+        return Handover(methods[0], methods[1], info.budget) if len(methods) > 1 else methods[0]
 
     def _tuner(self, info: ProblemInfo, accuracy: Accuracy) -> Method[Tree]:
         from azopg_jax.methods.costs_only.method import CostsOnlyMethod

@@ -111,6 +111,8 @@ class Kernel:
     """The most pairs simulated together, chosen to fit the cache and bound memory."""
     fused: bool = static(kw_only=True, default=False)
     """Whether it can be compiled `as_one_kernel`."""
+    plain: bool = static(kw_only=True, default=False)
+    """Whether the plant's own step can, whatever the policy."""
     on_a_cpu: int = static(kw_only=True, default=32)
     """The rollouts that it takes to make a call on a CPU worth its overhead."""
     drift: str | None = static(kw_only=True, default=None)

@@ -53,7 +53,7 @@ def test_statistics_add_up_as_if_taken_at_once():
 @pytest.mark.parametrize("units", [1.0, (1e3, 1e-3)])
 def test_an_unstable_plant_gets_the_riccati_gain_in_any_units(units):
     environment = unstable(units=units)
-    result = az.learn(az.Environment(environment), engine=ONE, stop=budget(60))
+    result = az.learn(az.Environment(environment), engine=ONE, stop=az.Stop(max_rollouts=60_000))
     assert environment.excess(result.gain) < 0.02
     assert abs(result.cost - environment.least) < 5 * result.cost_error < 0.5 * environment.least
 
@@ -76,8 +76,8 @@ def test_an_offset_cancels_a_steady_push_within_bounds_and_a_pattern():
     assert result.gain[0, 0] <= 0.01
 
 
-def test_a_run_resumes_replays_and_is_the_same_on_processes(tmp_path):
-    problem, options = az.Environment(unstable(), offset=True), {"plots": False}
+def test_cma_resumes_replays_and_is_the_same_on_processes(tmp_path):
+    problem, options = az.Environment(unstable(), offset=True, bounds=(-9, 9)), {"plots": False}
     whole = az.learn(problem, stop=budget(14), engine=az.Threads(workers=2))
     az.learn(problem, stop=budget(6), engine=az.Processes(workers=2), output=tmp_path, **options)
     resumed = az.resume(tmp_path, problem, stop=budget(14), engine=az.Threads(workers=2), **options)
@@ -87,11 +87,25 @@ def test_a_run_resumes_replays_and_is_the_same_on_processes(tmp_path):
 
 
 def test_a_small_round_grows_to_fill_the_device_and_is_replayed():
-    problem = az.Environment(unstable(episode_length=401))
+    problem = az.Environment(unstable(episode_length=401), bounds=(-9, 9))
     result = az.learn(problem, engine=ONE, stop=budget(8))
     sizes = np.diff(result.history.rollouts)
     assert sizes[0] == 64 < sizes[-1]
     assert len(az.replay(problem, result)) == 9
+
+
+def test_a_gain_goes_from_the_device_to_cma_and_is_resumed_and_replayed_across_that(tmp_path):
+    environment, options = unstable(), {"engine": ONE, "plots": False}
+    problem = az.Environment(environment)
+    whole = az.learn(problem, **options)
+    assert (whole.status, environment.excess(whole.gain) < 0.01) == ("converged", True)
+    on_the_device = int((whole.record.worker[:, 0] == -2).sum())
+    assert 30 <= on_the_device < whole.updates
+    az.learn(problem, stop=budget(on_the_device - 3), output=tmp_path, **options)
+    for updates in (on_the_device, on_the_device + 3):
+        resumed = az.resume(tmp_path, problem, stop=budget(updates), **options)
+    np.testing.assert_equal(resumed.history.cost, whole.history.cost[: on_the_device + 4])
+    assert len(az.replay(problem, resumed)) == on_the_device + 4
 
 
 def test_the_environment_sees_the_users_own_precision():
@@ -130,6 +144,6 @@ def test_gymnax_gives_the_same_return_for_the_learned_gain():
 
 def test_a_saturated_gain_does_not_run_away():
     environment, _ = pytest.importorskip("gymnax").make("Reacher-misc")
-    result = az.learn(az.Environment(environment), engine=ONE, stop=budget(60))
+    result = az.learn(az.Environment(environment), engine=ONE, stop=az.Stop(max_rollouts=30_000))
     assert result.cost < -24
     assert np.abs(result.gain).max() < 300

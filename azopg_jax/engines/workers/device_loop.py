@@ -75,7 +75,7 @@ class DeviceLoop:
     def __init__(self, ask: Scan, kernel: Kernel, devices: Sequence[Device]) -> None:
         self._kernel = kernel
         program = Program(ask.estimator, ask.updater, kernel, ask.batch_size, tuple(devices))
-        self._bound = bind(Program.run, program, is_long=True)
+        self._bound = bind(Program.run, program, is_long=ask.is_fused and kernel.plain)
         self.call: Callable[..., _Carry] = self._bound
 
     def lowered(self, ask: Scan) -> jax.stages.Lowered:

@@ -26,6 +26,8 @@ STALLED_FAILURE_SHARE = 0.7
 """Each stall multiplies the rest by this. A wide radius optimises a smoothed cost, whose minimum
 lies elsewhere."""
 RADIUS_RATE = 0.15
+LINEAR_RADIUS_RATE = 0.4
+"""A linear gain is learned in tens of updates, so its radius has less time."""
 SATURATING_RADIUS = 1.0
 WIDE_SUCCESS_TARGET = 0.85
 """Beyond that radius limited actions saturate. Others may need more, but must show a true slope,
@@ -40,8 +42,9 @@ STEP = 0.35
 MAX_STEP = 0.7
 TUNING_STEP_FACTOR = 3.0
 """A tuning's directions are not whitened, so they waste more, and its radius comes out smaller."""
-BEYOND_A_BOUND = 2.0
-"""In radii. A parameter that a bound holds moves out of reach, or each perturbation would do harm."""
+BOUND_MARGIN = 0.2
+"""Within this share of its size from a bound, a parameter is a parabola of its coordinate (Hansen).
+At a kink both sides of every pair would be worse, and the radius would collapse."""
 TRUST_RADIUS = 1.0
 """No update changes the action by more radii. Where few directions matter, all pairs push one way,
 and the weights would jump to and fro across the minimum, however small the radius."""
@@ -105,6 +108,8 @@ STALLS = 5
 STALLS_BEFORE_CMA = 2
 """So many more windows without progress than with it end the search. It ends sooner where CMA-ES
 goes on from it."""
+SHARE_BEFORE_CMA = 0.25
+"""Of a budget, where CMA-ES learns the whole covariance, and so gets nearer in the end."""
 
 # The end
 

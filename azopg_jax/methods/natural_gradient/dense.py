@@ -25,6 +25,8 @@ class TuningGeometry:
 
     sizes: Row
     limits: Float[Any, "2 size"]
+    ends: Float[Any, "2 size"]
+    """The limits, or their logs."""
     logarithmic: Bool[Any, " size"]
     signs: Row
 
@@ -33,20 +35,31 @@ class TuningGeometry:
         assert info.objective
         guess = info.initial_parameters
         logarithmic = info.objective.logarithmic
-        sizes = weight_sizes(guess, info.objective.form.shapes)
-        sizes = np.where(logarithmic, 1, np.minimum(sizes, np.ptp(info.limits, axis=0)))
-        return cls(sizes, info.limits, logarithmic, np.sign(guess))
+        signs = np.sign(guess)
+        ends = _warped(info.limits, signs, logarithmic)
+        sizes = np.where(logarithmic, 1, weight_sizes(guess, info.objective.form.shapes))
+        return cls(np.minimum(sizes, np.ptp(ends, axis=0)), info.limits, ends, logarithmic, signs)
 
     @property
     def width(self) -> int:
         return len(self.sizes)
 
     def first(self, parameters: Parameters) -> tuple[Row, tuple[()]]:
-        return np.log(np.abs(parameters), out=parameters.copy(), where=self.logarithmic), ()
+        weights = _warped(parameters, self.signs, self.logarithmic)
+        for end, inwards in zip(self.ends, (self._margins, -self._margins), strict=True):
+            depths = (weights - end) / inwards
+            weights = np.where(
+                depths < 1, end + inwards * (2 * depths.clip(0, 1) ** 0.5 - 1), weights
+            )
+        return weights, ()
 
     def flat(self, weights: Float[Any, "*count size"], metric: object) -> Array:
-        parameters = jnp.where(self.logarithmic, self.signs * jnp.exp(weights), weights)
-        return parameters.clip(*self.limits)
+        warped = weights
+        for end, inwards in zip(self.ends, (self._margins, -self._margins), strict=True):
+            depths = (weights - end) / inwards
+            warped = jnp.where(depths < 1, end + inwards * (depths + 1) ** 2 / 4, warped)
+        by_factors = self.signs * jnp.exp(self.signs * warped)
+        return jnp.where(self.logarithmic, by_factors, warped).clip(*self.limits)
 
     def observe(
         self, weights: Row, metric: Any, samples: Samples, radius: Scalar, age: Scalar
@@ -69,11 +82,18 @@ class TuningGeometry:
     def distance(self, one: Row, other: Row, metric: object, samples: Samples) -> Float[Array, ""]:
         return jnp.sqrt((((one - other) / self.sizes) ** 2).mean())
 
-    def within_bounds(self, weights: Row, radius: Scalar) -> Row:
-        parameters = self.flat(weights, ())
-        inside = jnp.where(self.logarithmic, jnp.log(jnp.abs(parameters)), parameters)
-        reach = constants.BEYOND_A_BOUND * radius * self.sizes
-        return weights.clip(inside - reach, inside + reach)
+    def within_bounds(self, weights: Row) -> Row:
+        return jnp.clip(weights, self.ends[0] - self._margins, self.ends[1] + self._margins)
+
+    @property
+    def _margins(self) -> Row:
+        return constants.BOUND_MARGIN * self.sizes
+
+
+def _warped(parameters: np.ndarray, signs: Row, logarithmic: np.ndarray) -> np.ndarray:
+    """It keeps their order. A bound on the far side of zero is none for a log."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(logarithmic, signs * np.log((signs * parameters).clip(0)), parameters)
 
 
 class PolicyMetric(NamedTuple):
@@ -168,7 +188,7 @@ class PolicyGeometry:
             outputs(one, samples.inputs) - outputs(other, samples.inputs)
         )
 
-    def within_bounds(self, weights: Row, radius: Scalar) -> Row:
+    def within_bounds(self, weights: Row) -> Row:
         return weights
 
     def _outputs(self, weights: Row, inputs: Float[Array, " n"]) -> Float[Array, " outputs"]:

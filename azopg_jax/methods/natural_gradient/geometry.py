@@ -64,7 +64,7 @@ class Geometry(Protocol):
     def distance(self, one: Tree, other: Tree, metric: Tree, samples: Samples) -> Float[Array, ""]:
         """Between two sets of weights, in the radius's units."""
 
-    def within_bounds(self, weights: Tree, radius: Scalar) -> Tree: ...
+    def within_bounds(self, weights: Tree) -> Tree: ...
 
 
 def noise_of(seeds: Integer[Any, " count"], width: int) -> Noise:

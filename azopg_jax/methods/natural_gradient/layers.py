@@ -50,19 +50,20 @@ class LayerGeometry:
     has_bias: bool = static()
     sign: int = static()
     """A linear gain's action is minus its product."""
-    may_fuse: bool = static()
+    fusable: bool = static()
 
     @classmethod
     def of(cls, info: ProblemInfo) -> "LayerGeometry":
         policy = info.policy
         assert info.action_sizes is not None
         sizes = np.where(np.isfinite(info.action_sizes), info.action_sizes, 1)
-        may_fuse = computes_on_cpu() and not info.timed
+        widths = policy.widths if isinstance(policy, Network) else (len(sizes), info.n_observations)
+        fusable = computes_on_cpu() and not info.timed and max(widths) <= constants.MAX_FUSED_WIDTH
         if isinstance(policy, LinearGain):
-            return cls(sizes, np.zeros(info.size), (policy.shape,), policy.offset, -1, may_fuse)
+            return cls(sizes, np.zeros(info.size), (policy.shape,), policy.offset, -1, fusable)
         assert isinstance(policy, Network)
         untrained = policy.untrained(info.seed, np.zeros(len(sizes)))
-        return cls(sizes, untrained, tuple(policy.shapes), True, 1, may_fuse)
+        return cls(sizes, untrained, tuple(policy.shapes), True, 1, fusable)
 
     @property
     def width(self) -> int:
@@ -142,7 +143,7 @@ class LayerGeometry:
         actions = [self._forward(self._layers(each, metric), inputs)[-1] for each in (one, other)]
         return samples.root_mean_square((actions[0] - actions[1]) / self.action_sizes[:, None])
 
-    def within_bounds(self, weights: Layers, radius: Scalar) -> Layers:
+    def within_bounds(self, weights: Layers) -> Layers:
         return weights
 
     @property
@@ -201,18 +202,16 @@ class LayerGeometry:
         return jnp.stack(found[::-1])
 
     def _actors(self, layers: Layers, own: list[Any]) -> Actors:
-        widest = max(max(rows, columns - self.has_bias) for rows, columns in self.shapes)
-        fusable = self.may_fuse and widest <= constants.MAX_FUSED_WIDTH
         n = [columns - self.has_bias for _, columns in self.shapes]
         shared = [(layer[:, :k], layer[:, k:].sum(1)) for layer, k in zip(layers, n, strict=True)]
-        return Actors(own, functools.partial(self._act, shared, fusable), fusable)
+        return Actors(own, functools.partial(self._act, shared), self.fusable)
 
-    def _act(self, shared: Factors, fusable: bool, own: list[Any], inputs: Array) -> Array:
+    def _act(self, shared: Factors, own: list[Any], inputs: Array) -> Array:
         x = inputs.reshape(len(inputs), -1)
-        stored = as_one_kernel(lambda y: y) if fusable else lambda y: y
+        stored = as_one_kernel(lambda y: y) if self.fusable else lambda y: y
         for index, ((matrix, bias), factors) in enumerate(zip(shared, own, strict=True)):
             x = stored(jnp.tanh(x)) if index else x
-            sums = _sum_of_products(matrix.T[..., None], x) if fusable else matrix @ x
+            sums = _sum_of_products(matrix.T[..., None], x) if self.fusable else matrix @ x
             sums += bias[:, None]
             if factors is not None:
                 a, b = (part.reshape(len(part), -1) for part in factors)

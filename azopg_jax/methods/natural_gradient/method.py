@@ -33,6 +33,7 @@ from azopg_jax.methods.natural_gradient.observations import Length
 from azopg_jax.methods.natural_gradient.state import GradientState, Plateau
 from azopg_jax.methods.natural_gradient.updater import Updater
 from azopg_jax.methods.shared import endings
+from azopg_jax.methods.shared.constants import MAX_FULL_COVARIANCE
 from azopg_jax.methods.shared.sampling import Sampler
 from azopg_jax.rollouts.calls.results import SAMPLES
 from azopg_jax.rollouts.policies.linear import LinearGain
@@ -82,13 +83,18 @@ class NaturalGradientMethod(Method[GradientState]):
             and np.isfinite(info.action_sizes).all()
         )
         widest = constants.SATURATING_RADIUS if limited else constants.MAX_RADIUS
+        rollouts = math.inf
+        if hands_over and info.budget is not None and info.size <= MAX_FULL_COVARIANCE:
+            rollouts = constants.SHARE_BEFORE_CMA * info.budget
         self._updater = Updater(
             geometry,
             max_radius=widest,
+            radius_rate=constants.LINEAR_RADIUS_RATE if is_linear else constants.RADIUS_RATE,
             step_factor=constants.TUNING_STEP_FACTOR if info.objective else 1.0,
             tolerance=tolerance,
             window=float(constants.LINEAR_WINDOW if is_linear else constants.WINDOW),
             max_stalls=float(constants.STALLS_BEFORE_CMA if hands_over else constants.STALLS),
+            max_updates=float(np.floor(rollouts / (2 * self._pairs * self._each))),
             n_inputs=n_inputs,
         )
         self._update = bind(_update, self._updater, is_long=True)
@@ -134,7 +140,8 @@ class NaturalGradientMethod(Method[GradientState]):
         return self._typed(state._replace(is_broken=np.isnan(values).all()))
 
     def scan(self, state: GradientState) -> Scan:
-        return Scan(self._estimator, self._updater, state, self._pairs, 2 * self._each)
+        is_fused = isinstance(self._geometry, LayerGeometry) and self._geometry.fusable
+        return Scan(self._estimator, self._updater, state, self._pairs, 2 * self._each, is_fused)
 
     def step(self, state: GradientState) -> Steps[GradientState]:
         batch = yield self._estimates(state)

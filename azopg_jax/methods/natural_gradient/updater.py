@@ -48,17 +48,19 @@ class _Fitness(NamedTuple):
 class Updater:
     geometry: Geometry
     max_radius: Scalar
+    radius_rate: Scalar
     step_factor: Scalar
     tolerance: Scalar
     window: Scalar
     max_stalls: Scalar
+    max_updates: Scalar
     n_inputs: int = static()
 
     def offer(self, state: GradientState) -> Offer:
         return state.offer
 
     def is_over(self, state: GradientState) -> Any:
-        return state.plateau.stalls >= self.max_stalls
+        return (state.plateau.stalls >= self.max_stalls) | (state.update >= self.max_updates)
 
     def __call__(self, state: GradientState, batch: Batch) -> GradientState:
         pairs = Pairs.of(jnp.asarray(batch.rows), self.n_inputs)
@@ -103,7 +105,8 @@ class Updater:
         order = jnp.argsort(jnp.where(signs == 0, 0, differences))
         factors = signs * jnp.zeros(count).at[order].set(jnp.arange(1.0, count + 1))
         factors /= jnp.maximum(jnp.linalg.norm(factors), 1)
-        factors /= jnp.sqrt(1 + (state.update - pairs.updates).clip(0) / constants.STALENESS_SCALE)
+        staleness = (state.update - pairs.updates).clip(0)
+        factors /= jnp.sqrt(1 + staleness / constants.STALENESS_SCALE)
 
         noise = noise_of(pairs.seeds, self.geometry.width)
         change = self.geometry.change(state.metric, state.offer.radius, noise, factors)
@@ -111,11 +114,13 @@ class Updater:
         step *= self.step_factor
         stepped = jax.tree.map(lambda part, by: part - step * by, state.weights, change)
         distance = self.geometry.distance(state.weights, stepped, state.metric, samples)
-        trusted = jnp.nan_to_num(jnp.minimum(constants.TRUST_RADIUS * state.radius / distance, 1))
+        # The updates that are under way all push the same way, so they share the trust region.
+        allowed = constants.TRUST_RADIUS * state.radius / (1 + staleness.mean())
+        trusted = jnp.nan_to_num(jnp.minimum(allowed / distance, 1))
         size = step * trusted * state.plateau.step_factor
         velocity = _mixed(state.velocity, change, 1 - constants.MOMENTUM, size)
         weights = jax.tree.map(jnp.subtract, state.weights, velocity)
-        weights = self.geometry.within_bounds(weights, state.radius)
+        weights = self.geometry.within_bounds(weights)
         rate = jnp.clip(
             1 / (constants.AVERAGING_SHARE * (state.age + 1)), constants.AVERAGING_RATE, 1
         )
@@ -152,7 +157,7 @@ class Updater:
         successes = jnp.where(breaks, -1, successes)
         expected = max(2 * count / constants.CONTROL_PERIOD, 2)
         excess = ((successes - target) * has_control).sum() / expected
-        radius = state.radius * jnp.exp(constants.RADIUS_RATE * excess)
+        radius = state.radius * jnp.exp(self.radius_rate * excess)
         return radius.clip(constants.MIN_RADIUS, self.max_radius)
 
     def _observed(self, state: GradientState, pairs: Pairs, samples: Samples) -> GradientState:

@@ -10,12 +10,10 @@ from azopg_jax.methods.population.coordinates import Coordinates
 from azopg_jax.methods.population.rounds import Rounds
 from azopg_jax.methods.population.state import Population
 from azopg_jax.methods.shared import cma
-from azopg_jax.methods.shared.constants import NOISY_TOLERANCE_FACTOR
+from azopg_jax.methods.shared.constants import MAX_FULL_COVARIANCE, NOISY_TOLERANCE_FACTOR
 
 GENERATION, CHECK, CHOICE, FRESH, FINAL_CHECK, MARGINS = range(6)
 """Streams of seeds."""
-MAX_FULL_COVARIANCE = 200
-"""With more entries, a full covariance takes more generations and more time than it saves."""
 _FLAT = 0.25
 _ON_A_RIDGE = 0.01
 """Costs within this share of the tolerance are alike. Where each is exact, the search can afford

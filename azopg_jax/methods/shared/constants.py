@@ -34,6 +34,8 @@ THREE_SIGMA = 0.99865
 
 # CMA-ES. Its learning rates are in `cma.py`, as they are formulae.
 
+MAX_FULL_COVARIANCE = 200
+"""With more entries, a full covariance takes more generations and more time than it saves."""
 SIGMA_GROWTH = 1.5
 """When all candidates cost the same, so that only a wider sample can show a slope."""
 SIGMA_SHRINKAGE = 0.7

@@ -1,5 +1,6 @@
 """One method that gets near the answer quickly, and then another that can show it to be one."""
 
+import math
 from typing import NamedTuple
 
 from azopg_jax.methods.base import (
@@ -17,7 +18,8 @@ from azopg_jax.methods.base import (
 from azopg_jax.status import Ending, Work
 
 _CHOICE_ROLLOUTS = 320
-"""They choose what the first method hands over, which may be the initial parameters."""
+_CHOICE_SHARE = 0.05
+"""So many, or that share of a budget, choose what the first method hands over."""
 
 
 class HandoverState(NamedTuple):
@@ -32,10 +34,11 @@ class Handover(Method[HandoverState]):
     examines = True
     draws_directions = False
 
-    def __init__(self, first: Method[Tree], second: Method[Tree]) -> None:
+    def __init__(self, first: Method[Tree], second: Method[Tree], budget: int | None) -> None:
         """The first one's `review` must need no rollouts."""
         self._first = first
         self._second = second
+        self._budget = math.inf if budget is None else budget
         self.tasks = {**first.tasks, **second.tasks}
 
     def init(self, parameters: Parameters) -> HandoverState:
@@ -56,7 +59,8 @@ class Handover(Method[HandoverState]):
 
     def step(self, state: HandoverState) -> Steps[HandoverState]:
         if not state.handed_over and (ending := self._is_due(state)):
-            found = yield from self._first.conclude(state.first, ending, Work(), _CHOICE_ROLLOUTS)
+            allowance = min(_CHOICE_ROLLOUTS, _CHOICE_SHARE * self._budget)
+            found = yield from self._first.conclude(state.first, ending, Work(), allowance)
             second = yield from self._second.prepare(self._second.init(found.parameters), Past())
             return state._replace(second=second, handed_over=True)
         method, own = self._active(state)

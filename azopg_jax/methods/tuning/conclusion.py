@@ -18,6 +18,8 @@ _NOTHING_FINITE = Ending(
     "less the later it comes.",
 )
 
+_NEVER_INSIDE = "A constraint has never been below zero. If it is an equality, allow it a band."
+
 
 class CostEstimate(NamedTuple):
     cost: float
@@ -100,6 +102,10 @@ def conclude(config: Config, state: TunerState, ending: Ending) -> Conclusion:
     else:
         ever_feasible = (log.values[:, 1:] <= 0).all(axis=1).any()
         ending = endings.with_violations(ending, constraints, bool(ever_feasible))
+        # Round-off may meet an equality by chance, long before the final check could tell.
+        at_best_zero = np.fmin.reduce(log.values[:, 1:], axis=0) == 0
+        if ending.status == "stopped" and at_best_zero.any() and not state.verdict:
+            ending = ending.adding(_NEVER_INSIDE)
     if config.seeded:
         ending = endings.from_fresh_seeds(ending, found.cost, found.error, found.n_fresh)
     elif state.noise == Noise.RANDOM and math.isfinite(found.cost) and math.isnan(found.error):

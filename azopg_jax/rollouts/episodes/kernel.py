@@ -56,8 +56,6 @@ class EpisodeKernel(Kernel):
     reset: Frozen = static()
     step: Frozen = static()
     steps: int = static()
-    plain: bool = static()
-    """Whether `step` can be part of one kernel."""
     skips_nan = True
 
     @classmethod
@@ -76,7 +74,9 @@ class EpisodeKernel(Kernel):
         else:
             tile = call if is_linear else _NETWORK_LANES
         traits: dict[str, Any] = {"tile": tile, "on_a_cpu": call, "is_heavy": is_heavy}
-        return cls(policy, reset, step, interface.steps, plain, fused=plain and is_linear, **traits)
+        return cls(
+            policy, reset, step, interface.steps, plain=plain, fused=plain and is_linear, **traits
+        )
 
     def outcomes(
         self,

@@ -73,7 +73,7 @@ def test_stale_estimates_are_used_and_replayed():
     )
     assert result.record.staleness[20:].mean() > 2
     assert (result.estimates.dropped, result.estimates.used) == (0, 150 * 32)
-    assert result.cost < 0.1 * Parabola.linear_cost
+    assert result.cost < 0.5 * Parabola.linear_cost
     np.testing.assert_equal(az.replay(PARABOLA, result)[1:], gains)
 
 

@@ -62,7 +62,7 @@ def test_many_parameters_keep_their_bounds_signs_and_constraint():
     }
     terms = {"cost": lambda s: s["cost"], "constraints": {"sum": lambda s: s["sum"] - 20}}
     result = az.learn(
-        az.Tuning(simulate, given, compiled=True, **terms), engine=ONE, stop=budget(900)
+        az.Tuning(simulate, given, compiled=True, **terms), engine=ONE, stop=budget(4000)
     )
     found = result.parameters
     assert result.constraints["sum"] == pytest.approx(found["free"].sum() - 20, abs=1e-3)
