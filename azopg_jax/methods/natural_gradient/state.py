@@ -29,10 +29,12 @@ class Plateau(NamedTuple):
     best: Number
     best_failures: Number
     stalls: Number
+    """The windows without progress, less those with it since."""
+    has_stalled: Number
 
     @classmethod
     def new(cls) -> "Plateau":
-        return cls(*np.array([0, 0, 0, 0, math.nan, math.nan, math.inf, math.inf, 0]))
+        return cls(*np.array([0, 0, 0, 0, math.nan, math.nan, math.inf, math.inf, 0, 0]))
 
     def including(self, cost: Number, failure_rate: Number) -> "Plateau":
         count = self.updates + 1
@@ -68,6 +70,7 @@ class Plateau(NamedTuple):
             best=jnp.where(is_best, self.mean, self.best),
             best_failures=jnp.where(is_best, self.failures, self.best_failures),
             stalls=jnp.where(is_progress, jnp.maximum(self.stalls - 1, 0), self.stalls + 1),
+            has_stalled=jnp.where(is_progress, self.has_stalled, 1),
         ), is_best
 
     @property

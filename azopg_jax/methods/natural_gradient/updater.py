@@ -1,7 +1,7 @@
 """The master's part: from a batch of estimates, however stale, to the next state."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,39 +9,12 @@ from jaxtyping import Array, Bool, Float
 
 from azopg_jax.jax_support.runtime import pytree, static
 from azopg_jax.methods.base import Batch
-from azopg_jax.methods.natural_gradient import constants, observations
+from azopg_jax.methods.natural_gradient import constants, observations, radius
 from azopg_jax.methods.natural_gradient.estimator import Pairs, is_control
+from azopg_jax.methods.natural_gradient.fitness import Fitness, pair_weights
 from azopg_jax.methods.natural_gradient.geometry import Geometry, Samples, noise_of
 from azopg_jax.methods.natural_gradient.state import GradientState, Offer
 from azopg_jax.rollouts.base import Scalar
-
-_FEASIBLE, _VIOLATING, _FAILED = range(3)
-
-
-class _Fitness(NamedTuple):
-    """Rollouts rank by their tier, and then by their value in it."""
-
-    tiers: Array
-    values: Array
-
-    @classmethod
-    def of(cls, pairs: Pairs) -> "_Fitness":
-        failed = ~jnp.isfinite(pairs.costs)
-        violating = pairs.violations > 0
-        tiers = jnp.where(failed, _FAILED, jnp.where(violating, _VIOLATING, _FEASIBLE))
-        # Of two rollouts that blow up, the slower is the better.
-        values = jnp.where(violating, pairs.violations, pairs.costs)
-        return cls(tiers, jnp.where(failed, -pairs.durations, values))
-
-    def at(self, *index: Any) -> "_Fitness":
-        return _Fitness(self.tiers[index], self.values[index])
-
-    def compared_with(self, other: "_Fitness") -> Array:
-        """One where this is the worse, minus one where it is the better, and zero for a tie."""
-        same = self.tiers == other.tiers
-        return jnp.nan_to_num(
-            jnp.sign(jnp.where(same, self.values - other.values, self.tiers - other.tiers))
-        )
 
 
 @pytree
@@ -64,13 +37,14 @@ class Updater:
 
     def __call__(self, state: GradientState, batch: Batch) -> GradientState:
         pairs = Pairs.of(jnp.asarray(batch.rows), self.n_inputs)
-        fitness = _Fitness.of(pairs)
+        fitness = Fitness.of(pairs)
         signs = fitness.at(slice(None), 0).compared_with(fitness.at(slice(None), 1))
         signs = jnp.where(is_control(pairs.seeds), 0, signs)
         samples = self._samples(pairs, signs, state.since)
         after = self._stepped(state, pairs, fitness, signs, samples)
+        factor = jnp.exp(self.radius_rate * radius.excess_success(state, pairs, fitness))
         after = after._replace(
-            radius=self._adapted_radius(state, pairs, fitness),
+            radius=(state.radius * factor).clip(constants.MIN_RADIUS, self.max_radius),
             is_informative=jnp.maximum(state.is_informative, signs.any()),
         )
         after = self._observed(after, pairs, samples)
@@ -92,19 +66,14 @@ class Updater:
         self,
         state: GradientState,
         pairs: Pairs,
-        fitness: _Fitness,
+        fitness: Fitness,
         signs: Float[Array, " count"],
         samples: Samples,
     ) -> GradientState:
-        """A pair counts by the rank of its slope, so no unit of the cost and no outlier matters."""
         count = len(signs)
-        # Weights of zero are a saddle, at which both sides always cost the same. Chance must move it.
+        # At a saddle of zeros both sides always cost the same, so chance must move the weights.
         signs = jnp.where(signs.any() | (state.is_informative > 0), signs, 1)
-        differences = jnp.abs(pairs.costs[:, 0] - pairs.costs[:, 1])
-        differences = jnp.where(fitness.tiers.any(axis=1), math.inf, differences)
-        order = jnp.argsort(jnp.where(signs == 0, 0, differences))
-        factors = signs * jnp.zeros(count).at[order].set(jnp.arange(1.0, count + 1))
-        factors /= jnp.maximum(jnp.linalg.norm(factors), 1)
+        factors = pair_weights(fitness, signs, by_rank=state.plateau.has_stalled == 0)
         staleness = (state.update - pairs.updates).clip(0)
         factors /= jnp.sqrt(1 + staleness / constants.STALENESS_SCALE)
 
@@ -126,39 +95,6 @@ class Updater:
         )
         average = _mixed(state.average, weights, rate)
         return state._replace(weights=weights, velocity=velocity, average=average)
-
-    def _adapted_radius(self, state: GradientState, pairs: Pairs, fitness: _Fitness) -> Array:
-        """By the share of the pairs that beat a control on their own seed."""
-        count = len(pairs.seeds)
-        # A control is found by its seed, in a table whose clashes only lose a comparison.
-        places = jnp.where(
-            is_control(pairs.seeds), pairs.seeds // constants.CONTROL_PERIOD % count, count
-        )
-        table = (
-            jnp.zeros(count, jnp.int32)
-            .at[places]
-            .set(jnp.arange(count, dtype=jnp.int32), mode="drop")
-        )
-        own = table[pairs.seeds // constants.CONTROL_PERIOD % count]
-        side = pairs.seeds - pairs.seeds[own] - 1
-        has_control = is_control(pairs.seeds[own]) & (side >= 0) & (side < 2)
-        has_control &= (pairs.updates == pairs.updates[own]) & (state.age > 0)
-        controls = fitness.at(own[:, None], side.clip(0, 1)[:, None])
-        verdicts = fitness.compared_with(controls)
-
-        is_wide = state.radius > constants.SATURATING_RADIUS
-        target = jnp.where(is_wide, constants.WIDE_SUCCESS_TARGET, constants.SUCCESS_TARGET)
-        target = 1 - (1 - target) * constants.STALLED_FAILURE_SHARE**state.plateau.stalls
-        # Ties say that the radius is too small only if nothing has ever made a difference.
-        for_a_tie = jnp.where(state.is_informative > 0, target, 1)
-        successes = jnp.where(verdicts.any(axis=1), verdicts.min(axis=1) < 0, for_a_tie)
-        # Otherwise the policy would be bent to survive its own perturbations.
-        breaks = ((fitness.tiers == _FAILED) & (controls.tiers != _FAILED)).any(axis=1)
-        successes = jnp.where(breaks, -1, successes)
-        expected = max(2 * count / constants.CONTROL_PERIOD, 2)
-        excess = ((successes - target) * has_control).sum() / expected
-        radius = state.radius * jnp.exp(self.radius_rate * excess)
-        return radius.clip(constants.MIN_RADIUS, self.max_radius)
 
     def _observed(self, state: GradientState, pairs: Pairs, samples: Samples) -> GradientState:
         """The first update only measures the scales, and is repeated if its rollouts explode."""

@@ -9,6 +9,7 @@ import pytest
 import azopg_jax as az
 from tests.environments import Linear, unstable
 from tests.methods.networks.plants import PARABOLA, Parabola, Recall, thirds
+from tests.methods.test_verdicts import RareLoad
 from tests.support import budget
 
 ONE = az.Threads(workers=1)
@@ -34,6 +35,11 @@ def test_it_ends_by_itself_and_claims_no_minimum():
 def test_a_bad_radius_is_left_behind(radius):
     result = az.learn(PARABOLA, method=az.Auto(radius=radius), engine=ONE, stop=budget(500))
     assert result.cost < 0.1 * Parabola.linear_cost
+
+
+def test_it_is_the_mean_cost_that_is_minimised_though_a_load_is_rare():
+    result = az.learn(az.Environment(RareLoad(0.2), policy=az.MLP(8)), engine=ONE)
+    assert result.policy(np.ones(1)) == pytest.approx(1 + 4 * 0.2, abs=0.2)
 
 
 def test_a_stored_network_runs_in_numpy_and_can_be_gone_on_from(tmp_path):
