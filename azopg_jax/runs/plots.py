@@ -54,10 +54,11 @@ def convergence(folder: Path, result: Result, target: float | None) -> None:
         values = np.maximum(history.gap, 1e-16)
         label = f"(f(K) − f*) / {scale}"
     known = np.isfinite(values)
+    is_noisy = result.optimal_cost is None and known.sum() > _SMOOTHED_FROM
     clock = "time (s)" if result.clock == "real" else f"time (s), {result.clock} clock"
     across = (history.seconds, clock), (history.rollouts, "rollouts")
     for axes, (positions, name) in zip(panels, across, strict=True):
-        if result.optimal_cost is None and known.sum() > _SMOOTHED_FROM:
+        if is_noisy:
             _learning_curve(axes, positions[known], values[known], result)
         else:
             axes.plot(positions[known], values[known], marker="o" if known.sum() < 60 else "", ms=3)
@@ -65,7 +66,7 @@ def convergence(folder: Path, result: Result, target: float | None) -> None:
         if (
             known.any()
             and values[known].min() > 0
-            and values[known].max() > 10 * values[known].min()
+            and values[known].max() > (100 if is_noisy else 10) * values[known].min()
         ):
             axes.set_yscale("log")
             axes.yaxis.set_major_formatter(_power_of_ten)

@@ -9,6 +9,7 @@ import azopg_jax as az
 from azopg_jax.analysis import truth
 from azopg_jax.engines.master import ledger
 from azopg_jax.engines.master.master import Master
+from azopg_jax.engines.workers import threaded
 from azopg_jax.engines.workers.runner import SimulatorRunner
 from tests.support import (
     SMALL,
@@ -200,3 +201,32 @@ def test_quick_calls_are_handed_out_a_batch_at_a_time_and_slow_ones_singly(monke
     assert [result.record._pieces[:, 4].max() for result in (slow, quick)] == [1, 6]
     later = az.replay(az.Simulator(bowl, [[0, 0]]), quick)[1:]
     assert np.abs(later - quick.gain).max(axis=(1, 2)).min() < 1e-9  # It need not keep the last.
+
+
+@pytest.mark.parametrize("method", ["paper", "auto"])
+def test_a_job_that_the_end_cuts_short_delivers_no_estimates(method, monkeypatch):
+    ended, run, join = threading.Event(), SimulatorRunner.run, threaded._join
+    first = threading.Lock()
+
+    def held(runner, job, *rest, **options):
+        if job.order.size > 1 and first.acquire(blocking=False):
+            ended.wait(120)
+        return run(runner, job, *rest, **options)
+
+    monkeypatch.setattr(SimulatorRunner, "run", held)
+    monkeypatch.setattr(threaded, "_join", lambda threads, _: (ended.set(), join(threads, 120)))
+    counted = []
+    monkeypatch.setattr(threaded.Master, "finish", lambda master: counted.append(master))
+    monkeypatch.setattr("azopg_jax.engines.master.ledger._FIRST_PATIENCE", 0.25)
+    before = []
+    wind_up = threaded.Master.wind_up
+
+    def noting(master):
+        before.append(master._dispatcher.received)
+        return wind_up(master)
+
+    monkeypatch.setattr(threaded.Master, "wind_up", noting)
+    learn_bowl(method=method, updates=3, engine=az.Threads(workers=2, chunk=2))
+    wait_for(lambda: counted)
+    assert first.locked()
+    assert counted[0]._dispatcher.received == before[0]

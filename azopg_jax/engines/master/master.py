@@ -105,6 +105,8 @@ class Master:
             self._channel.rollouts = ledger.rollouts
             if delivery.failures:
                 ledger.failures += delivery.failures
+            if self._channel.over:  # The end may have cut the job short, so its rows do not count.
+                return
             if isinstance(ask, Estimates):
                 dispatcher.receive(job.order, delivery.rows, delivery.finite)
             elif isinstance(ask, Calls):
@@ -115,8 +117,6 @@ class Master:
                 wanted = self._round is not None and self._round.receive(job.order, delivery)
                 if ask.recorded:
                     dispatcher.count(job.order.size, wanted)
-            if self._channel.over:
-                return
             if delivery.finite is not None or delivery.fault or self._rejected_in_a_row:
                 self._watch_failures(ask, delivery)
             if self._audit:
