@@ -98,6 +98,14 @@ def test_a_cost_of_nan_at_the_guess_marks_bad_parameters():
     assert tune(info, lambda s: s["SettlingTime"], 60, guess=10.0).cost < 1.05
 
 
+def test_so_does_one_at_each_of_the_first_probes_too():
+    def info(kp, ki):
+        return {"SettlingTime": 1 + (kp - 1) ** 2 + (ki - 1) ** 2 if kp + ki < 6 else np.nan}
+
+    problem = az.Tuning(info, {"kp": 10.0, "ki": 10.0}, cost=lambda s: s["SettlingTime"])
+    assert az.learn(problem, stop=az.Stop(max_rollouts=80)).cost < 1.05
+
+
 @pytest.mark.parametrize("compiled", [False, True])
 def test_a_constraint_of_nan_is_missed(compiled):
     limits = {"settling": lambda s: 1 - (s - 4) ** 0.5}
