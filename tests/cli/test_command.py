@@ -21,7 +21,7 @@ def test_a_run_writes_its_files_into_its_folder_and_matches_the_library(command,
     assert (code, "converged" in output, folder.name in output) == (0, True, True)
     assert {path.name for path in folder.iterdir()} == {
         *("result.json", "history.csv", "checkpoint.npz", "gain.csv", "gain.mat", ".hydra"),
-        *("convergence.png", "response.png"),
+        *("policy.npz", "convergence.png", "response.png"),
     }
     result, library = read_result(folder), learn_small(seed=3, stop=az.Stop())
     assert result["gain"] == library.gain.tolist()

@@ -133,7 +133,8 @@ def test_a_result_comes_back_from_its_files(tmp_path):
     result = learn_small(output=tmp_path)
     loaded = az.load_result(tmp_path)
     for name, value in vars(result).items():
-        unpack = vars if name in ("history", "record") else lambda same: same
+        unpackers = {"history": vars, "record": vars, "policy": lambda policy: policy.arrays()}
+        unpack = unpackers.get(name, lambda same: same)
         np.testing.assert_equal(unpack(getattr(loaded, name)), unpack(value))
     for source in (tmp_path, tmp_path / "gain.csv", tmp_path / "gain.mat"):
         np.savez(tmp_path / "plant.npz", A=SMALL.A, B=SMALL.B)

@@ -19,7 +19,7 @@ CONTROL_PERIOD = 16
 RADIUS = 0.5
 TUNING_RADIUS = 0.2
 """At first."""
-SUCCESS_TARGET = 0.5
+SUCCESS_TARGET = 0.6
 """The share of the pairs whose better side should beat the policy itself. It is one on a slope,
 two thirds where the cost is chaotic, and zero where perturbations only do harm (Rechenberg)."""
 STALLED_FAILURE_SHARE = 0.7

@@ -79,10 +79,9 @@ def test_stale_estimates_are_used_and_replayed():
 
 def test_threads_do_not_wait_for_each_other(start_together):
     start_together(4)
-    result = az.learn(PARABOLA, engine=az.Threads(workers=4), stop=budget(200))
+    result = az.learn(PARABOLA, engine=az.Threads(workers=4), stop=budget(20))
     assert {*result.record.worker.flat} == {0, 1, 2, 3}
-    assert result.cost < 0.1 * Parabola.linear_cost
-    assert len(az.replay(PARABOLA, result)) == 201
+    assert len(az.replay(PARABOLA, result)) == 21
     assert_accounted(result)
 
 

@@ -103,7 +103,7 @@ def claim_at(lab, entries, **fidelity):
     ("check", "function", "event"),
     [
         (checks.none_lies_further_off, of_gain(lambda k: 2 - np.cos(k - 1)), Event.MINIMUM),
-        (checks.none_lies_further_off, of_gain(lambda k: 2 - (k > 1.5)), Event.STALL),
+        (passes_the_final_check, of_gain(lambda k: 2 - (k > 1.5)), Event.STALL),
         (passes_the_final_check, of_gain(lambda k: np.exp((k - 1) ** 2 / 2)), Event.MINIMUM),
         (passes_the_final_check, of_gain(lambda k: np.exp((k - 2) ** 2 / 2)), Event.STALL),
         (checks.works_from_fresh_states, of_gain(lambda k: 1), Event.MINIMUM),

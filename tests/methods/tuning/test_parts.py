@@ -142,6 +142,6 @@ def test_signals_come_back_as_they_were_given():
     assert again([[1, 2], [3, 4]]).tolist() == [[1, 2], [3, 4]]
     assert again({"margin": 3, "y": np.ones(2)})["margin"] == 3.0
     assert again(records)["y"].tolist() == [1.5, 2.5]
-    pandas.testing.assert_frame_equal(again(frame), frame.astype(float))
+    pandas.testing.assert_frame_equal(again(frame), frame)
     np.testing.assert_allclose(again(response).outputs, 1 - np.exp(-np.arange(3)), atol=1e-9)
     assert np.isnan(again(np.ma.masked_array([1, 2], [0, 1]))[1])
