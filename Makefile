@@ -28,7 +28,7 @@ tuning: $(VENV)/dev.installed
 	$(BIN)/python -m experiments.tuning "folder='$(TASKS)'" $(ARGS)
 
 paper: $(VENV)/core.installed
-	$(BIN)/python -m experiments.speedup $(ARGS)
+	for name in convergence stragglers speedup threads; do $(BIN)/azopg -m +experiment=$$name || exit; done
 	$(BIN)/python -m experiments.limits $(ARGS)
 	$(BIN)/python -m experiments.theory $(ARGS)
 

@@ -7,6 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from azopg_jax.cost_functions import cost_function
     from azopg_jax.engines.executor import Executor
     from azopg_jax.engines.mpi import MPI
     from azopg_jax.engines.processes import Processes
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from azopg_jax.methods.paper.optimizers import SGD, Adam, Momentum
     from azopg_jax.problems.builtin import mass_spring_damper, pendulum
     from azopg_jax.problems.dynamics import Dynamics
+    from azopg_jax.problems.ensemble import Ensemble
     from azopg_jax.problems.environment import Environment
     from azopg_jax.problems.files import load_plant
     from azopg_jax.problems.lqr import LQR
@@ -34,6 +36,7 @@ if TYPE_CHECKING:
 
 # Loaded on first use, so that neither `azopg --help` nor a simulator's worker waits for JAX.
 _LAZY = {
+    "cost_functions": ("cost_function",),
     "engines.executor": ("Executor",),
     "engines.mpi": ("MPI",),
     "engines.processes": ("Processes",),
@@ -46,6 +49,7 @@ _LAZY = {
     "methods.paper.optimizers": ("SGD", "Adam", "Momentum"),
     "problems.builtin": ("mass_spring_damper", "pendulum"),
     "problems.dynamics": ("Dynamics",),
+    "problems.ensemble": ("Ensemble",),
     "problems.environment": ("Environment",),
     "problems.files": ("load_plant",),
     "problems.lqr": ("LQR",),
@@ -61,11 +65,11 @@ _LAZY = {
 }
 
 __all__ = [
-    "LQR", "MLP", "MPI", "SGD", "Adam", "Auto", "Diffrax", "Dynamics", "Environment", "Exact",
-    "Executor", "History", "InputError", "Momentum", "Paper", "Parameter", "Policy", "Processes",
-    "Record", "Result", "Simulated", "Simulator", "Stop", "Threads", "Tuning", "cost", "gradient",
-    "learn", "load_plant", "load_result", "mass_spring_damper", "optimal_gain", "pendulum",
-    "replay", "resume", "rollout_costs", "sweep",
+    "LQR", "MLP", "MPI", "SGD", "Adam", "Auto", "Diffrax", "Dynamics", "Ensemble", "Environment",
+    "Exact", "Executor", "History", "InputError", "Momentum", "Paper", "Parameter", "Policy",
+    "Processes", "Record", "Result", "Simulated", "Simulator", "Stop", "Threads", "Tuning", "cost",
+    "cost_function", "gradient", "learn", "load_plant", "load_result", "mass_spring_damper",
+    "optimal_gain", "pendulum", "replay", "resume", "rollout_costs", "sweep",
 ]  # fmt: skip
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from azopg_jax import traits
 from azopg_jax.analysis import truth
 from azopg_jax.analysis.wellposed import checked_optimum, obstacle, state_feedback
-from azopg_jax.engines.base import Assignment
+from azopg_jax.engines.base import Assignment, Engine, Team
 from azopg_jax.engines.calls import CallLog
 from azopg_jax.engines.master.channel import Update
 from azopg_jax.engines.master.dispatch import Plan, Tally
@@ -37,6 +37,7 @@ _FAST_CHUNK = 32
 _GPU_CHUNK = 4096
 _HORIZON_WITH_TIME = 100.0
 _MOST_NUMBERS_IN_A_BATCH = 2**28
+_FROM_IMPULSES = "Its rollouts were responses to impulses, for which the best gain is the same."
 
 
 def settings_for(
@@ -64,14 +65,16 @@ class Rig:
 
     def __init__(self, problem: Problem, settings: Settings, local_rank: int = 0) -> None:
         self.problem = problem
-        self.initial_states = InitialStates(problem.starts, problem.n, problem.covariance)
-        self.model = problem.model if settings.method.over_all_time else None
+        self.plant = problem.noise_free if settings.method.follows_to_rest else problem
+        """The problem that is rolled out."""
+        self.initial_states = InitialStates(problem.starts, problem.n, self.plant.covariance)
+        self.models = problem.models if settings.method.over_all_time else ()
         # The first array on a GPU claims most of its memory, and a simulator has no use for one.
         usual_device = None if PlantTrait.COMPILED in problem.traits else "cpu"
         self.runtime = Runtime(settings.precision, settings.device or usual_device, local_rank)
         self.user_settings = UserSettings()
         self._close: Callable[[], None] | None = None
-        self.make_rollouts = functools.partial(problem.rollouts, settings.rollout)
+        self.make_rollouts = functools.partial(self.plant.rollouts, settings.rollout)
 
     @functools.cached_property
     def rollouts(self) -> Kernel | Call:
@@ -101,12 +104,29 @@ class Rig:
 
     @functools.cached_property
     def optimum(self) -> truth.Optimum | None:
-        return checked_optimum(self.model) if self.model and not self.model.structured else None
+        is_known = self.models and PlantTrait.MODEL in self.problem.traits
+        return checked_optimum(self.models[0]) if is_known else None
 
     @functools.cached_property
-    def state_feedback(self) -> truth.Optimum | None:
-        """What a structured gain is compared with."""
-        return state_feedback(self.model) if self.model and self.model.structured else None
+    def state_feedback(self) -> list[truth.Optimum | None]:
+        """For each plant, what a structured or a shared gain is compared with."""
+        found = []
+        for index, model in enumerate(
+            () if PlantTrait.MODEL in self.problem.traits else self.models
+        ):
+            try:
+                found.append(state_feedback(model))
+            except InputError as error:
+                raise InputError(f"{self.naming(index)}{error}") from None
+        return found
+
+    @property
+    def lower_bound(self) -> float | None:
+        costs = [math.nan if best is None else best.cost for best in self.state_feedback]
+        return float(np.mean(costs)) if costs and not np.isnan(costs).any() else None
+
+    def naming(self, plant: int) -> str:
+        return f"Plant {plant}: " if PlantTrait.ENSEMBLE in self.problem.traits else ""
 
 
 class Assembly:
@@ -116,8 +136,10 @@ class Assembly:
         self.rig = rig
         self.problem = rig.problem
         self.settings = settings
-        problem = rig.problem
+        problem = rig.plant
         engine = settings.engine
+        if problem.by_worker:
+            _check_federation(problem.n_plants, workers, engine)
         waits = engine.waits(workers)
         self._slow = (
             PlantTrait.COMPILED not in problem.traits or any(waits) or engine.clock != "real"
@@ -160,6 +182,11 @@ class Assembly:
             action_sizes=problem.action_sizes,
             objective=problem.terms,
             budget=settings.stop.max_rollouts,
+            origin=problem.origin,
+            noise_horizon=getattr(rig.rollouts, "noise_horizon", None),
+            n_plants=problem.n_plants,
+            by_worker=problem.by_worker,
+            is_judged=bool(rig.models),
         )
         self._info = info
         self.method = settings.method.build(info)
@@ -171,8 +198,9 @@ class Assembly:
         rig = self.rig
         method = self.method
         sampler = Sampler.of(self._info, method.unit_states, method.draws_directions)
+        plan = self.plan
         setup = WorkerSetup(
-            rig.make_rollouts, method.tasks, sampler, self.settings.seed, rig.runtime
+            rig.make_rollouts, method.tasks, sampler, plan.seed, rig.runtime, plan.n_plants
         )
         examples = [
             ask._replace(devices=self._devices) if isinstance(ask, Scan) else ask
@@ -191,18 +219,19 @@ class Assembly:
         return gap
 
     def new_journal(self) -> Journal:
-        model = self.rig.model
         gain = self.problem.initial_gain
         # A plant that no gain stabilises is the better thing to be told.
         _ = self.rig.optimum, self.rig.state_feedback
         if isinstance(self.rig.rollouts, Kernel) and self.rig.rollouts.drift:
             log.warning(self.rig.rollouts.drift)
-        if model and not self.method.safeguarded and truth.value(model, gain) is None:
-            raise InputError(
-                "The initial gain does not stabilise the plant (A − BK has a pole with "
-                f"{truth.least_stable(model, gain)}), and the paper's method needs one "
-                f"that does.{obstacle(model)} Give plant.initial_gain, or use method=auto."
-            )
+        for index, model in enumerate(self.rig.models):
+            if not self.method.safeguarded and truth.value(model, gain) is None:
+                raise InputError(
+                    f"{self.rig.naming(index)}The initial gain does not stabilise the plant "
+                    f"(A − BK has a pole with {truth.least_stable(model, gain)}), and the paper's "
+                    f"method needs one that does.{obstacle(model)} Give plant.initial_gain, or "
+                    "use method=auto."
+                )
         start = Update(0, self.first_state, 0.0, 0, Tally(), Work(), [], calls=self.new_call_log())
         return Journal(start, gain, clock=self.settings.engine.clock, parallelism=self.parallelism)
 
@@ -215,21 +244,38 @@ class Assembly:
         plant: dict[str, Any] | None = None,
         callback: Callback | None = None,
     ) -> Monitor:
-        model = self.rig.model
+        models = self.rig.models
         optimum = self.rig.optimum
         optimal_cost = optimum.cost if optimum else None
         referee = None
-        if model:
-            referee = Referee(model, optimal_cost, self.target_gap, self.method.safeguarded)
+        if models:
+            referee = Referee(
+                models,
+                self.problem.initial_gain,
+                optimal_cost,
+                self.target_gap,
+                self.method.safeguarded,
+            )
         used: dict[str, Any] = self.settings.to_dict()
         used |= {"plant": plant, "device": self.rig.runtime.home.platform}
         used["engine"] |= {"workers": self.plan.workers, "chunk": self.plan.chunk}
         used["stop"]["gap"] = self.target_gap
         used["method"] |= self.settings.method.as_used(self.method)
-        bound = self.rig.state_feedback.cost if self.rig.state_feedback else None
+        remarks = [self.problem.remark, self.settings.method.remark(self._info)]
+        if self.rig.plant is not self.problem:
+            remarks.append(_FROM_IMPULSES)
         callback = callback and InUserSettings(callback, self.rig.user_settings)
         return Monitor(
-            self.method, referee, journal, self.problem, optimal_cost, bound, used, callback
+            self.method,
+            referee,
+            journal,
+            self.problem,
+            optimal_cost,
+            self.rig.lower_bound,
+            used,
+            callback,
+            remarks,
+            self.settings.functions(),
         )
 
     def _scanning_devices(self, workers: int) -> int:
@@ -290,5 +336,27 @@ class Assembly:
             elastic=calls and not engine.chunk,
             devices=self._devices,
             max_staleness=cap,
-            damp_after=engine.damp_after,
+            weight=engine.weight(),
+            n_plants=self.problem.n_plants if self.problem.by_worker else 0,
+        )
+
+
+def size_team(team: Team, problem: Problem, engine: Engine) -> None:
+    """Give it the workers that suit the problem, unless the user has chosen their number."""
+    if problem.terms and PlantTrait.COMPILED not in problem.traits:
+        team.avoid_overlap()
+    if problem.by_worker and engine.workers is None:
+        team.enlarge(problem.n_plants)
+
+
+def _check_federation(n_plants: int, workers: int, engine: Engine) -> None:
+    if workers < n_plants:
+        raise InputError(
+            f"With by_worker=True, {n_plants} plants need a worker each, and there are {workers}. "
+            "Raise engine.workers."
+        )
+    if engine.max_staleness is not None:
+        raise InputError(
+            "engine.max_staleness could drop all the estimates of a slow worker's plant. With "
+            "by_worker=True, leave it out."
         )

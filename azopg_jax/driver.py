@@ -22,6 +22,7 @@ from azopg_jax.runs.result import Result
 from azopg_jax.status import Ending, Work
 from azopg_jax.stop import out_of_time
 from azopg_jax.system.interrupts import Interrupts
+from azopg_jax.traits import PlantTrait
 
 CHECKPOINT_SECONDS = 1.5  # With a tick and the writing, the last one is at most 2 s old.
 _TICK_SECONDS = 0.1  # Measuring in bursts disturbs the workers least.
@@ -39,6 +40,8 @@ class Reporting:
     callback: Callback | None = None
     plant: dict[str, Any] | None = None
     """The command line's description of the problem, for the record."""
+    targets: dict[str, Any] = dataclasses.field(default_factory=dict)
+    """The same of the user's own functions, by key."""
     extras: dict[str, str] = dataclasses.field(default_factory=dict)
     """Text files to write at the start, by name."""
 
@@ -152,13 +155,13 @@ class Driver:
     def _catch_up(self, hurry: bool = False) -> bool:
         """Observe some of the waiting updates, few enough to stay responsive. Were there more?"""
         waiting = self._channel.updates
-        model = self._assembly.rig.model
+        models = self._assembly.rig.models
         available = len(waiting)
         stride = 1
         most = _BACKLOG
-        if model:  # Measuring takes of the order of n³.
+        if models:  # Measuring takes of the order of n³.
             stride = max(available, 1) if hurry else 1 + available // _BACKLOG
-            most = stride * max(1, min(256, 10**6 // model.n**3))
+            most = stride * max(1, min(256, 10**6 // (len(models) * models[0].n ** 3)))
         self._monitor.observe([waiting.popleft() for _ in range(min(available, most))], stride)
         return available > most
 
@@ -168,9 +171,8 @@ class Driver:
         journal = self._monitor.journal
         if work:
             journal = dataclasses.replace(journal, last=journal.last._replace(work=work))
-        plant = self._reporting.plant
-        digest = assembly.rig.digest
-        checkpoint.save(folder, assembly.problem, assembly.settings, journal, plant, digest)
+        described = self._reporting.plant, self._reporting.targets, assembly.rig.digest
+        checkpoint.save(folder, assembly.problem, assembly.settings, journal, *described)
 
     def _save(self, result: Result, interrupts: Interrupts) -> Result:
         """Write every file that can be written, the most precious first."""
@@ -197,8 +199,9 @@ class Driver:
         # Another process draws it, and the user's functions may not be fit to send there.
         result = dataclasses.replace(result, policy=None, parameters=None)
         figures: plot_process.Figures = {"convergence": (folder, result, self._assembly.target_gap)}
-        if rig.model:
-            figures["response"] = folder, rig.model, result.gain, rig.optimum or rig.state_feedback
+        if rig.models and PlantTrait.ENSEMBLE not in problem.traits:
+            (best,) = rig.state_feedback or [rig.optimum]
+            figures["response"] = folder, rig.models[0], result.gain, best
         if problem.structured and not problem.chosen_policy:
             pattern = (
                 None if problem.pattern is None else problem.pattern[:, : result.gain.shape[1]]

@@ -5,10 +5,14 @@ import importlib
 import logging
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from types import ModuleType
+from typing import Any
 
 log = logging.getLogger("azopg_jax")
+
+CUSTOM = "custom"
+"""Recorded in place of an optimizer or a function that came from the user's code."""
 
 
 class InputError(ValueError):
@@ -78,6 +82,41 @@ def check_choice(name: str, value: object, choices: Collection[object]) -> None:
         raise InputError(
             f"{name} is {value!r}.{suggest(str(value), names)} Choose from: {', '.join(names)}."
         )
+
+
+def check_function(name: str, value: object, form: str) -> None:
+    """Refuse `value` unless it can be called. `form` shows how it is."""
+    if isinstance(value, str) and value == CUSTOM:
+        group = name.partition(".")[0]
+        raise InputError(
+            f"This run had a function of your own as {name}, and a checkpoint holds no code. Pass "
+            f"it again, in {group}=."
+        )
+    if not callable(value):
+        raise InputError(f"{name} is {value!r:.60}. Give a function, as in {form}.")
+
+
+def named(option: str, function: object) -> str:
+    """An option, and the name of the function that it was given."""
+    name = getattr(getattr(function, "func", function), "__name__", "")
+    return f"{option} ({name})" if name.isidentifier() else option
+
+
+def non_negative(option: str, function: Callable[..., Any], case: str, *arguments: Any) -> float:
+    """What a user's function gives for that case, which must be finite and not negative."""
+    try:
+        found = function(*arguments)
+    except Exception as error:
+        raise InputError(f"{named(option, function)} raised {describe(error)}, {case}.") from error
+    is_real = isinstance(found, numbers.Real) or (
+        getattr(found, "shape", None) == () and found.dtype.kind in "biuf"
+    )
+    if not (is_real and 0 <= float(found) < math.inf):
+        raise InputError(
+            f"{named(option, function)} gives {found!r:.60} {case}. It must give one finite "
+            "number, which is not negative."
+        )
+    return float(found)
 
 
 def words(text: str) -> frozenset[str]:

@@ -1,17 +1,23 @@
 """Judging a given gain: by the model, or by rollouts."""
 
+from typing import Any
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from azopg_jax.analysis import truth
+from azopg_jax.analysis import traced, truth
 from azopg_jax.analysis.wellposed import checked_optimum
 from azopg_jax.assembly import Rig, settings_for
 from azopg_jax.errors import InputError
 from azopg_jax.jax_support.runtime import bind
 from azopg_jax.methods.choices import Paper
 from azopg_jax.methods.shared.initial_states import SEEDS
+from azopg_jax.methods.shared.keyed_cost import flat_gain
 from azopg_jax.problems.base import Problem, as_rows
 from azopg_jax.problems.bounds import check_within
+from azopg_jax.problems.ensemble import Ensemble
 from azopg_jax.problems.given import as_problem
 from azopg_jax.problems.lqr import LQR
 from azopg_jax.problems.matrices import MatrixLike, as_matrix
@@ -21,32 +27,45 @@ from azopg_jax.rollouts.choices import Diffrax, Exact
 from azopg_jax.settings import Settings
 
 
-def cost(problem: LQR, gain: MatrixLike) -> float:
+def cost(problem: LQR | Ensemble, gain: MatrixLike) -> Any:
     """f(K), from the Lyapunov equation. It is infinite if the gain does not stabilise.
+
+    It is a float, or under `jit`, `vmap` or `grad` an array. With noise, it is tr(PW).
 
     >>> import azopg_jax as az
     >>> round(az.cost(az.mass_spring_damper(), 0), 6)
     11.8
 
     Args:
-        problem: An `LQR`.
+        problem: An `LQR`, or an `Ensemble` of them.
         gain: K, with a row for each input.
     """
-    return truth.cost(_linear(problem), _gain(problem, gain))
+    models = _models(problem)
+    if _is_traced(gain):
+        K = _traced_gain(problem, gain)
+        return sum(traced.cost(model, K) for model in models) / len(models)
+    return sum(truth.cost(model, _gain(problem, gain)) for model in models) / len(models)
 
 
-def gradient(problem: LQR, gain: MatrixLike) -> Float[np.ndarray, "m p"]:
+def gradient(problem: LQR | Ensemble, gain: MatrixLike) -> Float[Any, "m p"]:
     """∇f(K), from the model. It is zero outside the pattern, and NaN at an unstable gain.
+
+    It works under `jit` and `vmap` too.
 
     >>> import azopg_jax as az
     >>> az.gradient(az.LQR(A=-1, B=1, Q=1, R=1), 0).round(6).tolist()
     [[-0.5]]
 
     Args:
-        problem: An `LQR`.
+        problem: An `LQR`, or an `Ensemble` of them.
         gain: K, with a row for each input.
     """
-    return truth.gradient(_linear(problem), _gain(problem, gain))
+    models = _models(problem)
+    if not _is_traced(gain):
+        return np.mean([truth.gradient(model, _gain(problem, gain)) for model in models], axis=0)
+    value, whole = jax.value_and_grad(lambda K: cost(problem, K))(_traced_gain(problem, gain))
+    within = whole if problem.pattern is None else jnp.where(problem.pattern, whole, 0)
+    return jnp.where(jnp.isfinite(value), within, jnp.nan)
 
 
 def optimal_gain(problem: LQR) -> Float[np.ndarray, "m n"]:
@@ -59,12 +78,13 @@ def optimal_gain(problem: LQR) -> Float[np.ndarray, "m n"]:
     Args:
         problem: An `LQR` with full state feedback.
     """
-    if _linear(problem).structured:
+    model, *others = _models(problem)
+    if others or model.structured:
         raise InputError(
-            "No Riccati equation gives the best gain with these outputs or this pattern. Use "
-            "learn(problem), which finds a local minimum."
+            "No Riccati equation gives the best gain with these outputs or this pattern, or for "
+            "several plants. Use learn(problem), which finds a local minimum."
         )
-    optimum = checked_optimum(problem)
+    optimum = checked_optimum(model)
     if optimum is None:
         raise InputError("No Riccati solution could be verified. Rescale the states.")
     return optimum.gain
@@ -96,8 +116,9 @@ def rollout_costs(
         rollout: `Diffrax()`, the default, or `Exact()`.
         precision: `float64` or `float32`.
         device: `cpu` or `gpu`. None is JAX's default.
-        seed: A simulator that takes one, or an `Environment`, gets this for the first row, one
-            more for the next, and so on.
+        seed: A simulator that takes one, an `Environment` or process noise gets this for the first
+            row, one more for the next, and so on. An `Ensemble`'s plant is the seed modulo their
+            number.
         offset: For an `Environment` that has one.
     """
     problem = as_problem(problem)
@@ -140,7 +161,20 @@ def _costs(
     return kernel.costs(parameters, states, horizon, seeds)
 
 
-def _linear(problem: object) -> LQR:
-    if not isinstance(problem, LQR):
-        raise InputError(f"This needs an LQR, not a {type(problem).__name__}. Use rollout_costs.")
-    return problem
+def _is_traced(gain: object) -> bool:
+    parts = jax.tree.leaves(gain) if isinstance(gain, list | tuple) else [gain]
+    return any(isinstance(part, jax.core.Tracer) for part in parts)
+
+
+def _traced_gain(problem: Problem, gain: object) -> Float[Array, "m p"]:
+    shape = problem.initial_gain.shape
+    return flat_gain(gain, shape).reshape(shape)
+
+
+def _models(problem: object) -> tuple[LQR, ...]:
+    if not (isinstance(problem, Problem) and problem.models):
+        raise InputError(
+            f"This needs an LQR, not a {type(problem).__name__}. Use cost_function or "
+            "rollout_costs."
+        )
+    return problem.models

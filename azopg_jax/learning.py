@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from azopg_jax.assembly import Assembly, Rig, settings_for
+from azopg_jax.assembly import Assembly, Rig, settings_for, size_team
 from azopg_jax.driver import Driver, Reporting
 from azopg_jax.engines import replay as replaying
 from azopg_jax.engines.base import Engine
-from azopg_jax.errors import InputError, log
+from azopg_jax.engines.simulated import Simulated
+from azopg_jax.errors import CUSTOM, InputError, log
 from azopg_jax.methods.base import MethodChoice
 from azopg_jax.methods.paper.optimizers import Optimizer
 from azopg_jax.methods.shared.handover import Handover
@@ -26,7 +27,7 @@ from azopg_jax.runs.folder import claim
 from azopg_jax.runs.journal import Journal
 from azopg_jax.runs.monitor import Callback
 from azopg_jax.runs.result import Result
-from azopg_jax.settings import CUSTOM, Choice, Settings, build, choose
+from azopg_jax.settings import Choice, Settings, build, choose, replaced
 from azopg_jax.status import EDITED
 from azopg_jax.stop import Stop
 from azopg_jax.system.blas import serial_if_small
@@ -58,7 +59,8 @@ def learn(
     ('converged', [[1.0, 1.41]])
 
     Args:
-        problem: An `LQR`, a `Dynamics`, a `Simulator`, a `Tuning` or an `Environment`.
+        problem: An `LQR`, a `Dynamics`, a `Simulator`, a `Tuning`, an `Environment` or an
+            `Ensemble`.
         method: `Auto()`, the default, or `Paper()`, the default for a `Simulator`. This and the
             next three may also be given by name, as on the command line.
         rollout: `Exact()`, the default for `Auto` on an `LQR`, or else `Diffrax()`.
@@ -112,7 +114,7 @@ def resume(
         folder: The `output` of the run.
         problem: The same again, unless it is an `LQR`, since a checkpoint holds no code.
         method: With other constants, but of the same kind. Like the next five, it replaces the
-            whole stored setting, and None keeps that.
+            whole stored setting, and None keeps that. If it held a function, pass it again.
         rollout: As for `learn`.
         optimizer: One of your own must be passed again.
         engine: Any, with any number of workers.
@@ -130,7 +132,12 @@ def resume(
 
 
 def replay(
-    problem: Problem, result: Result, *, optimizer: Optimizer | str | None = None
+    problem: Problem,
+    result: Result,
+    *,
+    optimizer: Optimizer | str | None = None,
+    method: MethodChoice | None = None,
+    engine: Engine | None = None,
 ) -> Float[np.ndarray, "updates+1 m p"]:
     """Compute a run again from its record, and return the initial gain and every one after it.
 
@@ -147,6 +154,8 @@ def replay(
         problem: The one that the run had.
         result: From `learn`, `resume` or `load_result`.
         optimizer: The run's, if it was one of your own.
+        method: The run's, if it had an `estimator` of your own and the result is from a folder.
+        engine: The same, for a `staleness_weight`. Nothing else is taken from either.
     """
     problem = as_problem(problem)
     if not result.replayable or (result.estimates.used and not len(result.record._pieces)):
@@ -155,7 +164,8 @@ def replay(
             "again from its gain, or it has no record, as from a sweep or a folder without its "
             "checkpoint."
         )
-    settings = _stored_settings(problem, result.settings | {"device": None}, optimizer=optimizer)
+    stored = replaced(result.settings, {"device": None} | _functions(result, method, engine))
+    settings = _stored_settings(problem, stored, optimizer=optimizer)
     rig = Rig(problem, settings)
     with rig.active():
         workers = result.settings.get("workers_asked", result.settings["engine"]["workers"])
@@ -171,6 +181,18 @@ def replay(
             if from_costs and version.startswith("0.3."):
                 raise _replaced(version) from None
             raise
+
+
+def _functions(result: Result, method: object, engine: object) -> dict[str, Any]:
+    """By key, what takes the place of each function that the run had."""
+    given = {
+        "method.estimator": getattr(method, "estimator", None),
+        "engine.staleness_weight": getattr(engine, "staleness_weight", None),
+    }
+    functions: dict[str, Any] = result._functions | {k: f for k, f in given.items() if callable(f)}
+    if result.settings["engine"].get("duration") == CUSTOM:  # The record has the schedule.
+        functions["engine.duration"] = Simulated.duration
+    return functions
 
 
 def _replayed_gains(assembly: Assembly, result: Result) -> Float[np.ndarray, "gains m p"]:
@@ -240,10 +262,13 @@ def restart(
         # A key that a later version added has its default.
         groups = [group for group in ("method", "rollout", "optimizer") if before[group]]
         same = all(
-            before[g]["name"] == CUSTOM or choose(g, before[g]) == getattr(assembly.settings, g)
+            before[g] == after[g]
+            if CUSTOM in before[g].values()
+            else choose(g, before[g]) == getattr(assembly.settings, g)
             for g in groups
         )
-        same &= before["engine"]["damp_after"] == after["engine"]["damp_after"]
+        for key in ("damp_after", "staleness_weight"):
+            same &= before["engine"].get(key) == after["engine"][key]
         same &= journal.parallelism == assembly.parallelism or assembly.method.stream is not None
         problem = assembly.problem
         if PlantTrait.TIMED not in problem.traits or problem.chosen_policy:  # Sized to the budget.
@@ -296,8 +321,7 @@ def _run(
         team = stack.enter_context(contextlib.closing(choose("engine", engine).team()))
         with team.together():
             problem, settings = configure()
-            if problem.terms and PlantTrait.COMPILED not in problem.traits:
-                team.avoid_overlap()
+            size_team(team, problem, settings.engine)
             rig = Rig(problem, settings, team.local_rank)
             stack.enter_context(rig.active())
             if PlantTrait.COMPILED in problem.traits:  # A simulator may want the threads.

@@ -2,13 +2,13 @@
 
 import dataclasses
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias, TypeVar
 
 from azopg_jax import traits
 from azopg_jax.engines.base import Engine
 from azopg_jax.engines.threads import Threads
-from azopg_jax.errors import InputError, check_choice, check_number, suggest
+from azopg_jax.errors import CUSTOM, InputError, check_choice, check_number, suggest
 from azopg_jax.methods.base import DefaultValue, MethodChoice
 from azopg_jax.methods.paper.optimizers import SGD, Optimizer
 from azopg_jax.registry import GROUPS
@@ -20,8 +20,8 @@ _Chosen = TypeVar("_Chosen")
 Choice: TypeAlias = _Chosen | str | Mapping[str, Any] | None
 """A choice itself, its name, its stored keys, or None for the default."""
 
-CUSTOM = "custom"
-"""Recorded in place of an optimizer that came from the user's code."""
+FUNCTION_KEYS = ("method.estimator", "engine.staleness_weight", "engine.duration")
+"""Those that may hold a function of the user's."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -56,6 +56,14 @@ class Settings:
             needs.append(Need("precision=float32", PlantTrait.COMPILED, remedy))
         return needs
 
+    def functions(self) -> dict[str, Callable[..., Any]]:
+        """The user's own, by key."""
+        places = {key: key.split(".") for key in FUNCTION_KEYS}
+        values = {
+            key: getattr(getattr(self, group), name, None) for key, (group, name) in places.items()
+        }
+        return {key: value for key, value in values.items() if callable(value)}
+
     def to_dict(self) -> dict[str, Any]:
         """Plain data, as `result.json` and the checkpoint record it."""
         data: dict[str, Any] = {
@@ -87,6 +95,15 @@ def choose(group: str, value: Any) -> Any:
     return value
 
 
+def replaced(data: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
+    """Settings as plain data, with other values under keys such as `method.estimator`."""
+    data = dict(data)
+    for key, value in values.items():
+        group, _, name = key.partition(".")
+        data[group] = data[group] | {name: value} if name else value
+    return data
+
+
 def build(cls: type, group: str, values: Mapping[str, Any]) -> Any:
     """Construct a settings class from configuration data."""
     fields = {field.name: field for field in dataclasses.fields(cls)}
@@ -115,6 +132,8 @@ def _plain(value: object) -> bool | int | float | str | None:
     """NumPy's scalars pass the checks, but not `json`. A live object is left out."""
     if isinstance(value, bool | str):
         return value
+    if callable(value):
+        return CUSTOM
     if isinstance(value, DefaultValue) or not isinstance(value, numbers.Real):
         return None
     return int(value) if isinstance(value, numbers.Integral) else float(value)

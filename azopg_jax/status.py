@@ -2,6 +2,7 @@
 
 import dataclasses
 import operator
+from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
 Status = Literal["converged", "stopped", "diverged", "failed", "interrupted"]
@@ -93,3 +94,11 @@ def no_estimates(fault: str | None) -> Ending:
         "The cost of every rollout is infinite. Start from a stabilising gain, and with "
         "method=paper, lower method.step_size or method.radius.",
     )
+
+
+def plants_named(chosen: Iterable[object]) -> str:
+    """Those of an ensemble for which it is true, counted from zero."""
+    numbers = [str(index) for index, is_chosen in enumerate(chosen) if is_chosen]
+    if len(numbers) == 1:
+        return f"plant {numbers[0]}"
+    return f"plants {', '.join(numbers[:-1])} and {numbers[-1]}"

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from azopg_jax.assembly import Assembly, Rig, settings_for
+from azopg_jax.assembly import Assembly, Rig, settings_for, size_team
 from azopg_jax.engines.base import usable_cores
 from azopg_jax.engines.master.channel import Channel
 from azopg_jax.engines.simulated import Simulated
@@ -80,7 +80,9 @@ def sweep(
     ]
 
     rig = Rig(problem, settings)
-    workers = settings.engine.team().size
+    team = settings.engine.team()
+    size_team(team, problem, settings.engine)
+    workers = team.size
     runtime = rig.runtime
     devices = rig.runtime.devices
     on_cpu = rig.runtime.on_cpu

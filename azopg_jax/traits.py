@@ -17,6 +17,7 @@ class PlantTrait(enum.Enum):
     LINEAR = "a linear plant"
     GRAMIANS = "rollouts that give state Gramians"
     MODEL = "the optimal cost, which takes a linear model and full state feedback"
+    ENSEMBLE = "several plants"
 
 
 class MethodTrait(enum.Enum):

@@ -24,6 +24,13 @@ def unit_free_eigh(X: Square) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray
     return scale, *np.linalg.eigh((X + X.T) / 2 / np.outer(scale, scale))
 
 
+def square_root(covariance: Square) -> Square:
+    """An L with LLᵀ equal to it. If it is singular, some columns are zero."""
+    scale, values, vectors = unit_free_eigh(covariance)
+    sizes = np.where(np.diag(covariance) > 0, scale, 0)
+    return sizes[:, None] * vectors * np.sqrt(np.where(values > 1e-14 * len(values), values, 0))
+
+
 def state_scales(
     A: Square, B: Float[np.ndarray, "n m"], Q: Square, R: Float[np.ndarray, "m m"]
 ) -> Float[np.ndarray, " n"]:
@@ -46,6 +53,16 @@ def state_scales(
         if not np.isfinite(np.log(d)).all() or d.max() < _HARMLESS * d.min():
             return np.ones(len(A))
     return 2.0 ** np.round(np.log2(d))
+
+
+def optimal_rates(
+    A: Square, B: Float[np.ndarray, "n m"], Q: Square, R: Float[np.ndarray, "m m"]
+) -> tuple[float, float]:
+    """The slowest and the fastest mode under the best gain. With none, infinity and zero."""
+    inputs = B @ input_whitener(R)
+    hamiltonian = np.block([[A, -inputs @ inputs.T], [-Q, -A.T]])
+    rates = np.abs(np.linalg.eigvals(hamiltonian))
+    return float(rates[rates > 1e-12 * rates.max()].min(initial=np.inf)), float(rates.max())
 
 
 def reached(links: Bool[np.ndarray, "n n"], first: States) -> States:

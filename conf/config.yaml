@@ -19,6 +19,9 @@ hydra:
   job:
     name: azopg
     chdir: false
+  callbacks:
+    summary:
+      _target_: azopg_jax.cli.command.NoteMultirun
   # The run writes .hydra itself, once it knows that the folder is free.
   output_subdir: null
   # Microseconds keep apart the runs that start in the same second.

@@ -60,17 +60,22 @@ def running_cost(
     return problem.Q + K.mT @ problem.R @ K - cross - cross.mT
 
 
-def _total(problem: LQR, K: Gain, W: Matrix, transposed: bool = False) -> Matrix | None:
-    """The integral, or the sum, of the form W along the closed loop or along its transpose."""
+def total(drift: Matrix, W: Matrix, is_sampled: bool) -> Matrix | None:
+    """The integral of the form W along ẋ = drift·x, or its sum along x⁺ = x + drift·x."""
     with np.errstate(over="ignore", invalid="ignore"), contextlib.suppress(np.linalg.LinAlgError):
-        M = problem.drift - problem.B @ problem.on_states(K)
-        M = M.T if transposed else M
-        if not problem.dt:
-            return lyapunov(M, W)
+        if not is_sampled:
+            return lyapunov(drift, W)
         # Cayley's transform, of a matrix that still has the digits of its slow modes.
-        inverse = np.linalg.inv(2 * np.eye(problem.n) + M)
-        return lyapunov(inverse @ M, 2 * inverse.T @ W @ inverse)
+        inverse = np.linalg.inv(2 * np.eye(len(drift)) + drift)
+        return lyapunov(inverse @ drift, 2 * inverse.T @ W @ inverse)
     return None
+
+
+def _total(problem: LQR, K: Gain, W: Matrix, transposed: bool = False) -> Matrix | None:
+    """Along the closed loop, or along its transpose."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        drift = problem.drift - problem.B @ problem.on_states(K)
+    return total(drift.T if transposed else drift, W, bool(problem.dt))
 
 
 def value(problem: LQR, K: Gain) -> Matrix | None:

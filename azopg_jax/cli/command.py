@@ -12,24 +12,34 @@ import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import hydra
 from hydra._internal.utils import get_args_parser
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
+from hydra.experimental.callback import Callback
 from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from azopg_jax.cli import config, messages, options
+from azopg_jax.cli import config, messages, options, summary
 from azopg_jax.cli.job import run_job
 from azopg_jax.engines.mpi.world import launcher_rank
-from azopg_jax.errors import InputError, log
+from azopg_jax.errors import InputError, describe, log
 from azopg_jax.runs import plot_process
 
 _codes: list[int] = []
+_multiruns: list[Path] = []
+"""The folder of one that has begun."""
+
+
+class NoteMultirun(Callback):
+    """Only Hydra knows the folder."""
+
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        _multiruns.append(Path(config.hydra.sweep.dir).absolute())
 
 
 class _ExitCode(int):
@@ -82,7 +92,7 @@ class Command:
             folder = config.run_folder(given["resume"])
             overrides = [*config.stored_overrides(folder, given), *overrides]
             overrides.append(f"hydra.run.dir={json.dumps(str(folder), ensure_ascii=False)}")
-        if parsed.multirun and (Path(given.get("hydra.sweep.dir", os.devnull)) / "0").exists():
+        if (Path(given.get("hydra.sweep.dir", os.devnull)) / "0").exists():
             raise InputError(
                 f"{given['hydra.sweep.dir']} already holds runs. Choose another folder."
             )
@@ -99,7 +109,9 @@ class Command:
             config.register_defaults()
             if parsed.help:
                 return messages.say(options.help_text(config.compose(overrides)))
-            if flags or any(key.startswith("hydra") and key != "hydra.run.dir" for key in given):
+            for_hydra = [key for key in given if key.startswith(("hydra", "experiment"))]
+            if flags or set(for_hydra) - {"hydra.run.dir"}:
+                stack.callback(self._summarise)
                 folder = options.config_folder()
                 return hydra.main(str(folder), "config", version_base="1.3")(_task(self))()
             return config.run_once(self.job, overrides)
@@ -114,27 +126,48 @@ class Command:
         multirun = run.mode == RunMode.MULTIRUN
         if multirun and not self._rank:
             messages.say(f"\njob {run.job.num}: {' '.join(run.overrides.task)}")
+
+        def note(*error: str) -> None:
+            if multirun and not self._rank:
+                summary.leave_note(folder, run.job.num, _values(run.overrides.task), *error)
+
+        note()
         try:
             with contextlib.chdir(Path.cwd()):  # Wherever a simulator goes, the next job is here.
                 started = None if multirun else self._started
                 code = run_job(settings, folder, self._rank > 0, started)
         except InputError as error:
             code = self._refuse(str(error))
+            note(str(error))
             with contextlib.suppress(OSError):
                 folder.rmdir()  # Hydra made it, and it is removed only if it is empty.
         except SystemExit as leaving:  # An MPI worker, whose master reports the cause.
             code = int(leaving.code or 0)
-        except Exception:
+        except Exception as error:
             if not multirun:
                 raise
+            note(f"It crashed, with {describe(error)}")
             log.exception("The run in %s crashed.", folder)
             code = 1
         finally:
             plot_process.dismiss()
         if code > 128 and not launched:
+            self._summarise(with_figure=False)
             _exit(0 if self._rank else code)
         silent = self._rank and code != options.BAD_INPUT  # Rank 0's code is the job's.
         return _noted(0 if silent else code)
+
+    def _summarise(self, with_figure: bool = True) -> None:
+        """Of the multirun that has ended, if there is one."""
+        folder = _multiruns.pop() if _multiruns else None
+        if self._rank or not folder or not (jobs := summary.jobs_in(folder)):
+            return
+        summary.write_table(folder, jobs)
+        if with_figure:
+            from azopg_jax.cli import summary_figure  # Matplotlib is slow to load.
+
+            summary_figure.draw(folder, jobs)
+        messages.say(f"\nsummary of {len(jobs)} jobs in {os.path.relpath(folder / 'summary.csv')}")
 
     def _refuse(self, message: str) -> int:
         if self._rank:
@@ -162,6 +195,12 @@ def _parse(overrides: list[str]) -> dict[str, str]:
         value = override.value()
         given[override.key_or_group] = "null" if value is None else str(value)
     return given
+
+
+def _values(overrides: list[str]) -> dict[str, Any]:
+    """Of one job, by key."""
+    parsed = OverridesParser.create().parse_overrides(list(overrides))
+    return {override.key_or_group: override.value() for override in parsed}
 
 
 def _log_to_stderr(level: int) -> None:

@@ -5,7 +5,7 @@ import dataclasses
 import json
 from collections.abc import Callable
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 import hydra
 from hydra.core.config_store import ConfigStore
@@ -14,12 +14,13 @@ from omegaconf import DictConfig, OmegaConf
 
 from azopg_jax.cli import options
 from azopg_jax.cli.options import TOP_LEVEL, Config
+from azopg_jax.cli.targets import TARGET
 from azopg_jax.engines.base import Engine
-from azopg_jax.errors import InputError
+from azopg_jax.errors import CUSTOM, InputError
 from azopg_jax.registry import GROUPS
 from azopg_jax.runs import archive
 from azopg_jax.runs.folder import CHECKPOINT
-from azopg_jax.settings import CUSTOM
+from azopg_jax.settings import replaced
 
 
 def register_defaults() -> None:
@@ -57,6 +58,16 @@ def run_folder(resume: object) -> Path:
     return path.parent if path.name == CHECKPOINT else path
 
 
+def with_stored_targets(values: Config, targets: dict[str, Any]) -> Config:
+    """A resumed run's settings, with the `_target_` of each function that it still has."""
+
+    def is_kept(key: str) -> bool:
+        group, _, name = key.partition(".")
+        return values[group].get(name) == CUSTOM if name else TARGET not in values[group]
+
+    return replaced(values, {key: target for key, target in targets.items() if is_kept(key)})
+
+
 def stored_overrides(folder: Path, given: dict[str, str]) -> list[str]:
     """Overrides that restate the settings of the run in `folder`, but for the `given` ones."""
     for key in given:
@@ -65,11 +76,14 @@ def stored_overrides(folder: Path, given: dict[str, str]) -> list[str]:
                 f"A resumed run keeps its plant, so leave out {key}. For another plant, start a "
                 f"new run with plant.initial_gain={folder}"
             )
-    stored = archive.read(folder)[0]["settings"]
+    header = archive.read(folder)[0]
+    stored = header["settings"]
     if stored["optimizer"]["name"] == CUSTOM:
-        raise InputError(
-            "This run has an optimizer from Python. Continue it with azopg_jax.resume."
-        )
+        if "optimizer" not in header.get("targets", ()):
+            raise InputError(
+                "This run has an optimizer from Python. Continue it with azopg_jax.resume."
+            )
+        stored["optimizer"] = None
     values = {name: json.dumps(stored[name]) for name in TOP_LEVEL}
     for group in (*GROUPS, "stop"):
         fields = dict(stored[group] or {})

@@ -6,7 +6,7 @@ from pathlib import Path
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from azopg_jax.cli import config, options
+from azopg_jax.cli import config, options, targets
 from azopg_jax.cli.messages import say
 from azopg_jax.cli.plants import build_plant
 from azopg_jax.cli.process import tune_process
@@ -19,8 +19,6 @@ def run_job(settings: DictConfig, folder: Path, quiet: bool, started: float | No
     values = config.plain(settings)
     # Relative paths start where the command was typed, even if Hydra has changed the directory.
     home = Path(HydraConfig.get().runtime.cwd)
-    with contextlib.chdir(home):
-        keywords = options.keywords(values)
     plant = values["plant"]
     resuming = values["resume"] is not None
     if resuming:
@@ -28,6 +26,9 @@ def run_job(settings: DictConfig, folder: Path, quiet: bool, started: float | No
         header = archive.read(folder)[0]
         # A linear plant is in the checkpoint, so its file need not be there any more.
         plant = None if header["problem"] == "LQR" else header["plant"]
+        values = config.with_stored_targets(values, header.get("targets", {}))
+    with contextlib.chdir(home):
+        keywords = options.keywords(values)
 
     if started and values["plots"] and usable_cores() > 1 and values["engine"]["name"] != "mpi":
         plot_process.start()
@@ -43,7 +44,14 @@ def run_job(settings: DictConfig, folder: Path, quiet: bool, started: float | No
     from azopg_jax.runs.progress import summary
 
     extras = {} if resuming else _hydra_files(settings)
-    reporting = Reporting(folder, progress=True, plots=values["plots"], plant=plant, extras=extras)
+    reporting = Reporting(
+        folder,
+        progress=True,
+        plots=values["plots"],
+        plant=plant,
+        targets=targets.named_in(values),
+        extras=extras,
+    )
     if resuming:
         result = learning.restart(Checkpoint(folder), problem, reporting, **keywords)
     else:

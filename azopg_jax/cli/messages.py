@@ -4,7 +4,7 @@ import os
 import re
 import sys
 
-from azopg_jax.cli.options import BAD_INPUT, known_keys
+from azopg_jax.cli.options import BAD_INPUT, experiments, known_keys
 from azopg_jax.errors import suggest
 from azopg_jax.registry import GROUPS, PLANTS
 
@@ -24,10 +24,14 @@ def refuse(message: str) -> int:
 
 def unknown_key(key: str) -> str:
     keys = known_keys()
+    if key == "experiment":
+        return "An experiment is added with a plus, as in +experiment=speedup."
     if keys.get(key):
         return f"{key} is a setting of {' or '.join(keys[key])}. Choose that, or leave it out."
     nested = [known for known in keys if known.endswith(f".{key}")]
     hint = f" Did you mean {nested[0]}?" if nested else suggest(key, keys)
+    if key.startswith("plant.") and not hint:
+        hint = f" For an argument of your own function, write +{key}=…"
     return f"There is no setting {key}.{hint} `azopg --help` lists them."
 
 
@@ -37,7 +41,7 @@ def explain(error: Exception) -> str:
         return unknown_key(found[1])
     if found := re.search(r"Could not find '(\w+)/([^']*)'", text):
         group, name = found.groups()
-        choices = list(GROUPS.get(group, PLANTS))
+        choices = experiments() if group == "experiment" else list(GROUPS.get(group, PLANTS))
         return f"{group} is {name!r}.{suggest(name, choices)} Choose from: {', '.join(choices)}."
     if "Ambiguous value" in text:
         return (

@@ -7,10 +7,10 @@ from typing import Any
 
 import yaml
 
-from azopg_jax.cli import plants
+from azopg_jax.cli import plants, targets
 from azopg_jax.errors import InputError, check_choice
 from azopg_jax.registry import GROUPS, PLANTS
-from azopg_jax.settings import Settings, build, choose, plain_fields
+from azopg_jax.settings import Settings, build, choose, plain_fields, replaced
 from azopg_jax.stop import Stop
 
 TOP_LEVEL = ("seed", "precision", "device")
@@ -31,6 +31,10 @@ def config_folder() -> Path:
 def read_yaml(name: str) -> Config:
     text = (config_folder() / f"{name}.yaml").read_text("utf-8")
     return yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+
+
+def experiments() -> list[str]:
+    return sorted(path.stem for path in (config_folder() / "experiment").glob("*.yaml"))
 
 
 def top_defaults() -> Config:
@@ -62,6 +66,8 @@ def keywords(config: Config) -> dict[str, Any]:
     """The settings in a composed configuration, checked, as keywords of `learn`."""
     for key in config.keys() - {*GROUPS, *TOP_LEVEL, *OTHER_KEYS, "stop", "plant"}:
         raise InputError(f"There is no setting {key}. `azopg --help` lists them.")
+    own = {key: targets.instantiate(key, each) for key, each in targets.named_in(config).items()}
+    config = replaced(config, own)
     values = {group: choose(group, config[group]) for group in GROUPS}
     values |= {name: config[name] for name in TOP_LEVEL}
     values["stop"] = build(Stop, "stop", config["stop"])
@@ -74,6 +80,7 @@ def help_text(config: Config) -> str:
     """Hydra's own takes seconds to list the groups."""
     listed = sorted(group_defaults().items())
     groups = "".join(f"{group}: {', '.join(sorted(choices))}\n" for group, choices in listed)
+    groups += f"+experiment: {', '.join(experiments())}\n"
     settings = yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
     template = string.Template(read_yaml("hydra/help/azopg")["template"])
     return template.substitute(APP_CONFIG_GROUPS=groups, CONFIG=settings)

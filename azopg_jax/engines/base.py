@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import abc
 import contextlib
+import functools
 import inspect
 import math
 import os
@@ -11,7 +12,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, TypeVar
 
-from azopg_jax.errors import check_choice, check_number, log
+from azopg_jax.errors import check_choice, check_function, check_number, log, non_negative
 from azopg_jax.traits import MethodTrait, Need
 
 if TYPE_CHECKING:
@@ -33,6 +34,7 @@ _OPTIONS = """
     barrier: Whether each worker computes its share of a batch, and then waits for the rest.
     max_staleness: For `Paper`: drop the estimates that are staler than so many updates.
     damp_after: For `Paper`: weight an estimate of staleness d by min(1, damp_after / d).
+    staleness_weight: For `Paper`: a function of d, by which an estimate is multiplied too.
 """
 
 
@@ -60,6 +62,10 @@ class Team(abc.ABC):
 
     def avoid_overlap(self) -> None:  # noqa: B027
         """Have one worker, unless the user has asked for more."""
+
+    def enlarge(self, size: int) -> None:
+        """Have at least so many workers, where that can be chosen."""
+        self.size = max(self.size, size)
 
     def check(self, assignment: Assignment) -> None:  # noqa: B027
         """Refuse, before the run starts, what the workers could not do."""
@@ -97,6 +103,7 @@ class Engine(abc.ABC):
     barrier: bool = False
     max_staleness: int | None = None
     damp_after: float | None = None
+    staleness_weight: Callable[[int], float] | None = None
 
     def __init_subclass__(cls) -> None:
         """So that `help` shows an engine's shared options after its own."""
@@ -113,10 +120,34 @@ class Engine(abc.ABC):
         check_choice("engine.barrier", self.barrier, (False, True))
         check_number("engine.max_staleness", self.max_staleness, least=0, whole=True, optional=True)
         check_number("engine.damp_after", self.damp_after, above=0, optional=True)
+        if self.staleness_weight is not None:
+            check_function(
+                "engine.staleness_weight", self.staleness_weight, "lambda d: 1 / (1 + d)"
+            )
 
     def needs(self) -> list[Need]:
-        given = [key for key in ("max_staleness", "damp_after") if getattr(self, key) is not None]
+        keys = "max_staleness", "damp_after", "staleness_weight"
+        given = [key for key in keys if getattr(self, key) is not None]
         return [Need(f"engine.{key}", MethodTrait.STALE_ESTIMATES) for key in given]
+
+    def weight(self) -> Callable[[int], float] | None:
+        """Of an estimate, by its staleness. None if it is always 1."""
+        own = self.staleness_weight
+        after = self.damp_after
+        if own is None and after is None:
+            return None
+
+        @functools.cache
+        def weight(d: int) -> float:
+            # After Mishchenko et al. and Koloskova et al. (2022).
+            damped = 1.0 if after is None else after / max(d, after)
+            if own is None:
+                return damped
+            return damped * non_negative("engine.staleness_weight", own, f"for d = {d}", d)
+
+        for d in (0, 1):  # Most faults show at once, and are then refused before the run.
+            weight(d)
+        return weight
 
     @abc.abstractmethod
     def team(self) -> Team: ...

@@ -62,7 +62,7 @@ def states(
             if order not in computed:
                 computed = {order: runner.run(job_for(asks[order.version], order, chunk)).rows}
             pieces.append(Piece(order, offset, size, computed[order]))
-        rows, weights = gather(pieces, version, plan.damp_after)
+        rows, weights = gather(pieces, version, plan.weight)
         if ask.keeps_failures or np.isfinite(rows).all():
             return Batch(rows, weights)
         return without_failures(

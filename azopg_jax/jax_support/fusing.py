@@ -5,12 +5,13 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from azopg_jax.errors import words
 from azopg_jax.jax_support import trigonometry
+from azopg_jax.jax_support.jaxprs import evaluate
 
 Rules = Mapping[str, Callable[[Array], Array]]
 """What stands in for some of JAX's primitives."""
@@ -29,41 +30,23 @@ PLAIN = JUMPS | words(
 
 def spelled_out(traced: ClosedJaxpr, rules: Rules, *inputs: ArrayLike) -> list[ArrayLike]:
     """Evaluate it, with sums for small matrix products, which then vectorise over rollouts."""
-    jaxpr = traced.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *inputs], strict=True))
 
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else values[atom]
-
-    equation: Any  # Newer versions of JAX give its values a type that has no dtype.
-    for equation in jaxpr.eqns:
-        operands = list(map(read, equation.invars))
+    def rewritten(equation: Any, operands: list[Any]) -> list[ArrayLike] | None:
         name = equation.primitive.name
-        results: list[ArrayLike]
         if name == "dot_general" and _is_small_product(equation):
             ((left,), (right,)) = equation.params["dimension_numbers"][0]
             a, b = operands
             a = jnp.moveaxis(a, left, 0)
             b = jnp.moveaxis(b, right, 0)
             spread = a.reshape(a.shape + (1,) * (b.ndim - 1)) * jnp.expand_dims(b, range(1, a.ndim))
-            results = [spread.sum(0).astype(equation.outvars[0].aval.dtype)]
-        elif name == "jit":
-            results = spelled_out(equation.params["jaxpr"], rules, *operands)
-        elif name in rules and equation.outvars[0].aval.dtype in (np.float32, np.float64):
-            results = [rules[name](*map(jnp.asarray, operands))]
-        else:
-            alone = jaxpr.replace(
-                constvars=[],
-                eqns=[equation],
-                outvars=equation.outvars,
-                effects=equation.effects,
-                invars=list(
-                    dict.fromkeys(v for v in equation.invars if not isinstance(v, Literal))
-                ),
-            )
-            results = jaxpr_as_fun(ClosedJaxpr(alone, []))(*map(read, alone.invars))
-        values.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+            return [spread.sum(0).astype(equation.outvars[0].aval.dtype)]
+        if name == "jit":
+            return spelled_out(equation.params["jaxpr"], rules, *operands)
+        if name in rules and equation.outvars[0].aval.dtype in (np.float32, np.float64):
+            return [rules[name](*map(jnp.asarray, operands))]
+        return None
+
+    return evaluate(traced, rewritten, *inputs)
 
 
 def _is_small_product(equation: Any) -> bool:

@@ -10,7 +10,17 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable, Generator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, NoReturn, Protocol, TypeVar
+from typing import (
+    TYPE_CHECKING,
+    Any,
+    ClassVar,
+    Generic,
+    NamedTuple,
+    NoReturn,
+    Protocol,
+    TypeVar,
+    runtime_checkable,
+)
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Integer
@@ -114,10 +124,20 @@ class Trials(NamedTuple):
     """The rows in a job, if not the engine's choice."""
     recorded: bool = False
     """Whether these count as the run's estimates, and not as its probes."""
+    n_plants: int = 1
+    """The rows are so many equal blocks, one for each plant. No job has rows of two."""
 
     @property
     def rollouts(self) -> int:
         return len(self.inputs[0]) * self.rollouts_each
+
+    def jobs(self, size: int) -> list[list[tuple[int, int]]]:
+        """For each plant: the first row of each job, and its rows, which are at most `size`."""
+        block = len(self.inputs[0]) // self.n_plants
+        return [
+            [(plant * block + at, min(size, block - at)) for at in range(0, block, size)]
+            for plant in range(self.n_plants)
+        ]
 
 
 class Calls(NamedTuple):
@@ -170,12 +190,16 @@ State = TypeVar("State")
 Steps = Generator[Ask, Any, Answer]
 
 
+@runtime_checkable
 class Estimating(Protocol):
     """The task of a method that takes one batch of estimates for each update."""
 
     @property
     def rollouts(self) -> int:
         """For each estimate."""
+
+    @property
+    def draws_directions(self) -> bool: ...
 
     def __call__(self, rollouts: Rollouts, parameters: Numbers, draws: Draws) -> Rows: ...
 
@@ -204,6 +228,9 @@ class Conclusion(NamedTuple):
     constraints: dict[str, float] | None = None
     idle: tuple[int, ...] = ()
     """The parameters that were seen to have no effect, and are at their initial values."""
+    horizon: float = math.nan
+    """Of the cost, where the method has chosen it."""
+    plant_costs: Float[np.ndarray, " plants"] | None = None
 
 
 class Past(NamedTuple):
@@ -277,6 +304,15 @@ class ProblemInfo:
     objective: Objective | None = None
     budget: int | None = None
     """Of rollouts."""
+    origin: Float[np.ndarray, " n"] | float = 0.0
+    """Rollouts are given the deviations from this state."""
+    noise_horizon: float | None = None
+    """With process noise, a time that is long enough to average over."""
+    n_plants: int = 1
+    by_worker: bool = False
+    """Whether each worker has only one of the plants."""
+    is_judged: bool = False
+    """Whether a model gives the result's costs, so that no rollouts need to."""
 
     @property
     def in_float32(self) -> bool:
@@ -332,17 +368,17 @@ class Method(abc.ABC, Generic[State]):
 
     tasks: Mapping[str, Task]
     batch_size: int
-    fresh: ClassVar[bool] = False
+    fresh: bool = False
     """Whether an estimate is of no use once it is stale, so none should be made ahead."""
-    safeguarded: ClassVar[bool] = False
+    safeguarded: bool = False
     """Whether it checks each step, so that an unstable gain on the way is no divergence."""
-    compares_costs: ClassVar[bool] = True
+    compares_costs: bool = True
     """Whether it compares new costs with those in its state, which must then be this plant's."""
     examines: bool = False
     """Whether `conclude` needs rollouts."""
-    unit_states: ClassVar[bool] = False
+    unit_states: bool = False
     """Whether its estimates start from states of unit covariance, whatever the problem's."""
-    draws_directions: ClassVar[bool] = True
+    draws_directions: bool = True
     """Otherwise its `Draws` have none, and it makes its own from their seeds."""
     stream: Stream | None = None
     """With this, the simulated engine can compile many updates as one scan."""
@@ -412,6 +448,15 @@ class MethodChoice(abc.ABC):
     def over_all_time(self) -> bool:
         """Whether it is the cost of all time that it is after, which a model can judge."""
         return True
+
+    @property
+    def follows_to_rest(self) -> bool:
+        """Whether it runs a rollout until that has died out, which no noisy one does."""
+        return False
+
+    def remark(self, info: ProblemInfo) -> str:
+        """A sentence that its result needs, to be read rightly."""
+        return ""
 
     def needs(self) -> list[Need]:
         return []

@@ -1,13 +1,16 @@
 """The two methods as the user chooses them. JAX is imported only once one is built."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from azopg_jax.errors import InputError, check_choice, check_number, log
+from azopg_jax.errors import CUSTOM, InputError, check_choice, check_function, check_number, log
 from azopg_jax.methods.base import (
     Accuracy,
     DefaultValue,
+    Estimating,
     Expert,
     Method,
     MethodChoice,
@@ -35,6 +38,8 @@ class Paper(MethodChoice):
         horizon: τ, the time that a rollout runs for.
         batch_size: N, the estimates in an update. None is the number of free entries in the gain.
         estimator: `two_point`, or `one_point` for a simulator that cannot repeat an initial state.
+            Or your own `estimator(cost, gain, key)`, which returns one gradient estimate in the
+            gain's shape. `cost` is as from `cost_function`.
     """
 
     traits = frozenset(MethodTrait)
@@ -44,23 +49,26 @@ class Paper(MethodChoice):
     radius: float = 1e-5
     horizon: float = 100.0
     batch_size: int | None = None
-    estimator: str = "two_point"
+    estimator: str | Callable[..., Any] = "two_point"
 
     def __post_init__(self) -> None:
         check_number("method.step_size", self.step_size, above=0)
         check_number("method.radius", self.radius, above=0)
         check_number("method.horizon", self.horizon, above=0)
         check_number("method.batch_size", self.batch_size, least=1, whole=True, optional=True)
-        check_choice("method.estimator", self.estimator, ("two_point", "one_point"))
+        if isinstance(self.estimator, str) and self.estimator != CUSTOM:
+            check_choice("method.estimator", self.estimator, ("two_point", "one_point"))
+        else:
+            check_function("method.estimator", self.estimator, "estimator(cost, gain, key)")
 
     def build(self, info: ProblemInfo) -> Method[Tree]:
-        from azopg_jax.methods.paper import algorithm, measured, stepping
+        from azopg_jax.methods.paper import algorithm, federated, measured, stepping
 
         if info.policy is None:
             raise InputError("A Tuning has no gain for method=paper to step. Use method=auto.")
         batch_size = self.batch_size or len(info.free)
         one_point = self.estimator == "one_point"
-        self._check(info, batch_size, one_point)
+        estimator = self._estimator(info, batch_size, one_point)
         if not callable(info.optimizer) and self.step_size != Paper.step_size:
             raise InputError(
                 "This optimizer holds its own learning rate, so step_size would be ignored. Leave "
@@ -69,15 +77,30 @@ class Paper(MethodChoice):
         stepper = stepping.Stepper.checked(
             info.optimizer, self.step_size, info.policy, info.initial_parameters
         )
-        bounds = info.bounds
-        estimator = algorithm.Estimator(float(self.radius), float(self.horizon), bounds, one_point)
-        updater = algorithm.Updater(float(self.step_size), info.pattern, bounds, stepper, one_point)
+        parts = float(self.step_size), info.pattern, info.bounds, stepper, one_point
+        updater = algorithm.Updater(*parts)
+        if info.by_worker:
+            estimator = federated.LabelledEstimator(estimator, info.n_plants)
+            updater = federated.FederatedUpdater(*parts, info.n_plants)
         if PlantTrait.MODEL in info.traits:
             return algorithm.PaperMethod(estimator, updater, batch_size)
-        return measured.MeasuredPaper(estimator, updater, batch_size, info)
+        horizon = float(self.horizon)
+        method = measured.MeasuredPaper(estimator, updater, batch_size, info, horizon)
+        return _on_every_plant(method, info, horizon)
 
     def as_used(self, method: Method[Tree]) -> dict[str, object]:
         return {"batch_size": method.batch_size}
+
+    def _estimator(self, info: ProblemInfo, batch_size: int, one_point: bool) -> Estimating:
+        from azopg_jax.methods.paper import algorithm, custom
+
+        horizon = float(self.horizon)
+        if callable(self.estimator):
+            if self.radius != Paper.radius:
+                log.warning("An estimator of your own has its own radius: method.radius is unused.")
+            return custom.CustomEstimator.checked(self.estimator, horizon, info)
+        self._check(info, batch_size, one_point)
+        return algorithm.Estimator(float(self.radius), horizon, info.bounds, one_point)
 
     def _check(self, info: ProblemInfo, batch_size: int, one_point: bool) -> None:
         least = MIN_RADIUS * info.round_off * max(1, np.abs(info.initial_parameters).max())
@@ -116,6 +139,7 @@ class Auto(MethodChoice):
         samples: The initial states that a `Dynamics`'s cost is averaged over. With noise, it
             limits the rollouts that one gain gets.
         horizon: The cost is that up to this time. None is all time, or as long as matters.
+            With process noise, it is a hundred of the closed loop's time constants.
         starts: The searches to make, from different gains, of which the best is kept. None is one,
             or three for a structured gain of up to 50 free entries on a linear plant.
         population: The rollouts in one update, for an `Environment`, a policy or a compiled
@@ -150,6 +174,15 @@ class Auto(MethodChoice):
     def over_all_time(self) -> bool:
         return self.horizon is None
 
+    @property
+    def follows_to_rest(self) -> bool:
+        return self.horizon is None
+
+    def remark(self, info: ProblemInfo) -> str:
+        if self.horizon or not info.noise_horizon or info.is_judged:
+            return ""
+        return f"The cost is the mean up to t = {info.noise_horizon:g}. (method.horizon sets that.)"
+
     def needs(self) -> list[Need]:
         remedy = "An episode, or a Tuning's simulator, sets its own length, so leave it out."
         return [] if self.horizon is None else [Need("method.horizon", PlantTrait.TIMED, remedy)]
@@ -158,6 +191,10 @@ class Auto(MethodChoice):
         return {"tolerance": float(self.tolerance)} | method.as_used()
 
     def build(self, info: ProblemInfo) -> Method[Tree]:
+        horizon = self.horizon or info.noise_horizon
+        return _on_every_plant(self._for_one_plant(info, horizon), info, horizon)
+
+    def _for_one_plant(self, info: ProblemInfo, horizon: float | None) -> Method[Tree]:
         from azopg_jax.methods.costs_only.method import CostsOnlyMethod
         from azopg_jax.methods.linear.newton import NewtonMethod
         from azopg_jax.methods.linear.structured import StructuredMethod
@@ -167,7 +204,7 @@ class Auto(MethodChoice):
         accuracy = Accuracy(float(self.tolerance), strict, self.samples)
         is_tuned = info.objective and PlantTrait.COMPILED not in info.traits
         if not (is_tuned or (info.timed and isinstance(info.policy, LinearGain))):
-            return self._population(info, accuracy)
+            return self._population(info, accuracy, horizon)
         for key in ("population", "radius"):
             if getattr(self, key) is not None:
                 raise InputError(
@@ -177,8 +214,8 @@ class Auto(MethodChoice):
         if is_tuned:
             return self._tuner(info, accuracy)
         local: LocalMethod[Tree]
-        if PlantTrait.GRAMIANS not in info.traits or self.horizon is not None:
-            local = CostsOnlyMethod(info, accuracy, self.horizon)
+        if PlantTrait.GRAMIANS not in info.traits or horizon is not None:
+            local = CostsOnlyMethod(info, accuracy, horizon)
         elif PlantTrait.MODEL not in info.traits:
             local = StructuredMethod(info, self.tolerance)
         else:
@@ -187,7 +224,9 @@ class Auto(MethodChoice):
             return NewtonMethod(info, self.tolerance)
         return Restarts(local, info, self.starts)
 
-    def _population(self, info: ProblemInfo, accuracy: Accuracy) -> Method[Tree]:
+    def _population(
+        self, info: ProblemInfo, accuracy: Accuracy, horizon: float | None
+    ) -> Method[Tree]:
         """The natural gradient learns sooner. Only CMA-ES can show a minimum, of few entries."""
         from azopg_jax.methods.natural_gradient.method import NaturalGradientMethod
         from azopg_jax.methods.population.method import PopulationMethod
@@ -196,7 +235,12 @@ class Auto(MethodChoice):
         from azopg_jax.methods.shared.restarts import Restarts
         from azopg_jax.methods.shared.scales import are_weights
 
-        if info.timed and self.horizon is None:
+        if info.by_worker:
+            raise InputError(
+                "method=auto cannot learn a policy with a plant for each worker. Use method=paper, "
+                "or leave by_worker out."
+            )
+        if info.timed and horizon is None:
             raise InputError("A policy is learned for a given time. Set method.horizon to it.")
         expert = Expert(self.population, self.radius)
         if info.objective:
@@ -210,7 +254,7 @@ class Auto(MethodChoice):
             raise InputError("So many weights get one search. Use seeds in place of method.starts.")
         methods: list[Method[Tree]] = []
         if by_gradient:
-            first = NaturalGradientMethod(info, accuracy.tolerance, expert, self.horizon, by_cma)
+            first = NaturalGradientMethod(info, accuracy.tolerance, expert, horizon, by_cma)
             methods.append(first)
         if by_cma:
             methods.append(Restarts(PopulationMethod(info, accuracy, expert), info, self.starts))
@@ -225,3 +269,9 @@ class Auto(MethodChoice):
                 "A Tuning looks for other minima by itself, so leave out method.starts."
             )
         return TuningMethod(configure(info, accuracy, CostsOnlyMethod), info.parallelism)
+
+
+def _on_every_plant(method: Method[Tree], info: ProblemInfo, horizon: float | None) -> Method[Tree]:
+    from azopg_jax.methods.shared.over_plants import OverPlants
+
+    return OverPlants(method, info, horizon) if PlantTrait.ENSEMBLE in info.traits else method

@@ -52,6 +52,8 @@ class Problem(abc.ABC):
     bounds: Float[np.ndarray, "2 m p"] | None = None
     outputs: Float[np.ndarray, "p n"] | None = None
     covariance: Float[np.ndarray, "n n"] | None = None
+    noise: Float[np.ndarray, "n n"] | None = None
+    """The intensity of the process noise, or in discrete time its covariance."""
     dt: float | None = None
     """The sample time, if it is in discrete time."""
     origin: Float[np.ndarray, " n"] | float = 0.0
@@ -62,6 +64,10 @@ class Problem(abc.ABC):
     """Of an observation that is a dict, if they are not flattened in sorted order."""
     has_offset: bool = False
     """If so, a run's gains have one more column than the user's, which is minus the offset."""
+
+    n_plants: int = 1
+    by_worker: bool = False
+    """Whether each worker has only one of the plants."""
 
     @property
     def policy(self) -> Parametrisation:
@@ -107,9 +113,14 @@ class Problem(abc.ABC):
         return states if isinstance(states, str) else states - self.origin
 
     @property
-    def model(self) -> LQR | None:
-        """What its gains can be judged by, without rollouts."""
-        return None
+    def models(self) -> tuple[LQR, ...]:
+        """What its gains can be judged by, without rollouts: one for each plant, or none."""
+        return ()
+
+    @property
+    def noise_free(self) -> Problem:
+        """If there is one, a problem without noise in which every gain costs the same as here."""
+        return self
 
     @property
     def remark(self) -> str:
@@ -170,6 +181,7 @@ class QuadraticProblem(Problem):
         "N",
         "outputs",
         "covariance",
+        "noise",
         "dt",
         *Problem.stored,
     )
@@ -203,6 +215,10 @@ class QuadraticProblem(Problem):
             return
         self.initial_gain = as_gain(gain, seen, self.m)
         self.pattern = as_pattern(pattern, self.initial_gain.shape)
+
+    def _set_noise(self, noise: object) -> None:
+        self.noise = as_covariance(noise, self.n, "noise")
+        self.seeded = self.noise is not None
 
     def on_states(self, gains: Float[np.ndarray, "*count m p"]) -> Float[np.ndarray, "*count m n"]:
         """KC."""

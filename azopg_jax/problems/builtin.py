@@ -30,6 +30,7 @@ def mass_spring_damper(
     outputs: MatrixLike | None = None,
     pattern: MatrixLike | None = None,
     covariance: MatrixLike | None = None,
+    noise: MatrixLike | None = None,
 ) -> LQR:
     """The paper's chain of masses, each with its own force. The state is positions, then speeds.
 
@@ -38,8 +39,8 @@ def mass_spring_damper(
 
     Args:
         masses: How many there are.
-        Q: As for an `LQR`, like `R`, `N`, `initial_gain`, `initial_states`, `outputs`, `pattern`
-            and `covariance`.
+        Q: As for an `LQR`, like `R`, `N`, `initial_gain`, `initial_states`, `outputs`, `pattern`,
+            `covariance` and `noise`.
     """
     check_number("plant.masses", masses, least=1, most=MAX_STATES // 2, whole=True)
     zero = np.zeros((masses, masses))
@@ -58,6 +59,7 @@ def mass_spring_damper(
         outputs=outputs,
         pattern=pattern,
         covariance=covariance,
+        noise=noise,
     )
 
 
@@ -77,6 +79,7 @@ def pendulum(
     initial_gain: GainLike = (2.0, 2.0),
     pattern: MatrixLike | None = None,
     bounds: BoundsLike | None = None,
+    noise: MatrixLike | None = None,
 ) -> Dynamics:
     """An inverted pendulum whose motor saturates: θ̈ = sin θ + c tanh(u / c).
 
@@ -87,11 +90,11 @@ def pendulum(
 
     Args:
         max_torque: c, as a multiple of the most that gravity exerts.
-        Q: As for a `Dynamics`, like `R`, `initial_gain`, `pattern` and `bounds`.
+        Q: As for a `Dynamics`, like `R`, `initial_gain`, `pattern`, `bounds` and `noise`.
     """
     check_number("plant.max_torque", max_torque, above=0)
     states = np.random.default_rng(0).uniform(-1, 1, (4096, 2)) * [math.pi / 2, 0.5]
     Q = as_weight("Q", Q, 2)
     function = functools.partial(_pendulum, max_torque)
     options: dict[str, Any] = {"initial_gain": initial_gain, "pattern": pattern, "bounds": bounds}
-    return Dynamics(function, Q, R, initial_states=states, **options)
+    return Dynamics(function, Q, R, initial_states=states, noise=noise, **options)

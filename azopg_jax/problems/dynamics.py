@@ -53,6 +53,8 @@ class Dynamics(QuadraticProblem):
         trim: An operating point `(x0, u0)`. The law is then u = u0 − K(x − x0), and the cost is on
             the deviations. Your own initial states are absolute. Drawn ones lie round x0.
         policy: An `MLP` or a `Policy`, in place of u = −Kx. It needs `method.horizon`.
+        noise: W, the intensity of white noise on ẋ, or with `dt` the covariance of noise on x⁺. A
+            rollout's cost is then its mean per unit of time, or per step.
     """
 
     traits = frozenset({PlantTrait.COMPILED, PlantTrait.TIMED, PlantTrait.CONTINUOUS})
@@ -74,11 +76,13 @@ class Dynamics(QuadraticProblem):
         dt: float | None = None,
         trim: tuple[MatrixLike, MatrixLike] | None = None,
         policy: PolicyLike | None = None,
+        noise: MatrixLike | None = None,
     ) -> None:
         self.function = as_function(function, "f(t, x, u)")
         self.n, self.m = (max(np.atleast_1d(as_array(*w)).shape) for w in (("Q", Q), ("R", R)))
         self.Q, self.R, self.N = cost_weights(Q, R, N, self.n, self.m)
         self._set_structure(outputs, pattern, covariance, initial_gain, policy)
+        self._set_noise(noise)
         if self.chosen_policy and bounds is not None:
             raise InputError("bounds is for a linear gain. Leave out either it or policy.")
         self.bounds = as_bounds(bounds, self.initial_gain, self.pattern)
@@ -125,9 +129,8 @@ class Dynamics(QuadraticProblem):
         if self.trim_point is not None:
             x0, u0 = np.split(self.trim_point, [self.n])
             function = functools.partial(_in_deviations, function, x0, u0, bool(self.dt))
-        return NonlinearKernel.of(
-            function, self.policy, self.weights, self.outputs, states, choice, runtime, self.dt
-        )
+        plant = function, self.policy, self.weights, self.outputs, states
+        return NonlinearKernel.of(*plant, choice, runtime, self.dt, self.noise)
 
 
 def _in_deviations(

@@ -13,13 +13,13 @@ def as_problem(problem: object) -> Problem:
         return LQR.from_system(problem)
     raise InputError(
         f"A {type(problem).__name__} is not a problem. Pass an LQR, a Dynamics, a Simulator, a "
-        "Tuning or an Environment. load_plant(path) reads one from a file."
+        "Tuning, an Environment or an Ensemble. load_plant(path) reads one from a file."
     )
 
 
-def from_python(problem: str) -> Problem:
-    """`file.py:name` or `module:name`, of a problem or of a function that makes one."""
-    reference = ProblemReference("plant.problem", str(problem))
+def from_python(problem: str, **keywords: object) -> Problem:
+    """`file.py:name` or `module:name`, of a problem or of a function that makes one of these."""
+    reference = ProblemReference("plant.problem", str(problem), None, keywords)
     found = as_problem(reference.problem)
     if reference.function is not None:  # Each worker process then loads a simulator of its own.
         vars(found)["function"] = reference

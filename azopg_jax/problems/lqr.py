@@ -44,9 +44,11 @@ class LQR(QuadraticProblem):
         covariance: That of x(0), which may be singular. None is the identity. Equally it is that of
             white noise on ẋ, which makes the cost the squared H₂ norm.
         dt: A sample time. The plant is then x⁺ = Ax + Bu, and the cost the plain sum, as in `dlqr`.
+        noise: W, the intensity of white noise on ẋ, or with `dt` the covariance of noise on x⁺. A
+            rollout's cost is then its mean per unit of time, or per step, whose limit is tr(PW).
     """
 
-    traits = frozenset(PlantTrait) - {PlantTrait.TUNED}
+    traits = frozenset(PlantTrait) - {PlantTrait.TUNED, PlantTrait.ENSEMBLE}
     stored = ("A", "B", *QuadraticProblem.stored)
 
     A: Matrix
@@ -66,6 +68,7 @@ class LQR(QuadraticProblem):
         pattern: MatrixLike | None = None,
         covariance: MatrixLike | None = None,
         dt: float | None = None,
+        noise: MatrixLike | None = None,
     ) -> None:
         if hasattr(A, "A") and hasattr(A, "B"):
             raise InputError("A is a whole system. Use LQR.from_system(system, Q, R).")
@@ -74,6 +77,9 @@ class LQR(QuadraticProblem):
         self.Q, self.R, self.N = cost_weights(Q, R, N, self.n, self.m)
         self._set_structure(outputs, pattern, covariance, initial_gain)
         self.dt = as_sample_time(dt)
+        self._set_noise(noise)
+        if self.seeded:
+            self.traits -= {PlantTrait.GRAMIANS}
         if self.structured:
             self.traits -= {PlantTrait.MODEL}
         if self.dt:
@@ -123,8 +129,19 @@ class LQR(QuadraticProblem):
         return problem
 
     @property
-    def model(self) -> LQR:
-        return self
+    def models(self) -> tuple[LQR, ...]:
+        return (self.noise_free,)
+
+    @property
+    def noise_free(self) -> LQR:
+        """tr(PW) is also the cost of all time from initial states of covariance W."""
+        if self.noise is None:
+            return self
+        plain = copy.copy(self)
+        plain.traits = self.traits | {PlantTrait.GRAMIANS}
+        plain.covariance = self.noise
+        plain._set_noise(None)
+        return plain
 
     @property
     def unstructured(self) -> LQR:
@@ -149,6 +166,11 @@ class LQR(QuadraticProblem):
     def rollouts(self, choice: Diffrax | Exact | None, runtime: Runtime) -> LinearKernel:
         assert choice is not None
         matrices = self.drift, self.B, self.outputs, *self.weights
+        if self.noise is not None:
+            from azopg_jax.rollouts.linear.noisy import noisy_kernel
+
+            spacing = getattr(choice, "max_step", None)
+            return noisy_kernel(matrices, self.noise, self.dt, spacing, runtime)
         if not self.dt:
             return choice.linear_kernel(matrices, runtime)
         from azopg_jax.rollouts.linear.sampled import SampledKernel

@@ -46,18 +46,22 @@ def as_pattern(pattern: object, shape: tuple[int, ...]) -> Bool[np.ndarray, "m p
     return mask != 0
 
 
-def as_covariance(covariance: object, n: int) -> Float[np.ndarray, "n n"] | None:
+def as_covariance(
+    covariance: object, n: int, name: str = "covariance"
+) -> Float[np.ndarray, "n n"] | None:
     if covariance is None:
         return None
-    W = as_weight("covariance", covariance, n)
+    W = as_weight(name, covariance, n)
     if not W.any():
-        raise InputError("covariance is zero, so every gain costs nothing. Excite some state.")
+        raise InputError(
+            f"{name} is zero, so every gain costs nothing. Excite some state, or leave it out."
+        )
     # Scaled by its diagonal, so that the units of the states do not matter.
     sizes = np.sqrt(np.abs(np.diag(W)))
     scale = np.where(sizes > 0, sizes, 1e-8 * sizes.max() or 1)
     if np.linalg.eigvalsh(W / np.outer(scale, scale))[0] < -_ROUND_OFF * n:
         raise InputError(
-            "covariance must be positive semidefinite, but its least eigenvalue is "
+            f"{name} must be positive semidefinite, but its least eigenvalue is "
             f"{np.linalg.eigvalsh(W)[0]:.3g}. For noise that enters through G, give G Gᵀ."
         )
     return W

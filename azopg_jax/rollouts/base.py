@@ -136,6 +136,16 @@ class Kernel:
     def uses_time(self) -> bool:
         return False
 
+    @property
+    def solver_error(self) -> float:
+        """By about this share, a cost jumps where an adaptive solver takes another step."""
+        return 0.0
+
+    @property
+    def noise_horizon(self) -> float | None:
+        """With process noise, a time over which a rollout's mean cost is near its limit."""
+        return None
+
     @abc.abstractmethod
     def explain_failure(self) -> str:
         """The likely cause of a NaN cost, and its remedy."""

@@ -31,13 +31,16 @@ def save(
     settings: Settings,
     journal: Journal,
     plant: dict[str, Any] | None,
+    targets: dict[str, Any],
     digest: str | None,
 ) -> None:
-    """`plant` is the command line's description of the problem, and `digest` is its kernel's."""
+    """`plant` and `targets` are the command line's descriptions of the problem, and of the user's
+    functions by key. `digest` is the kernel's."""
     last = journal.last
     header = {
         "problem": type(problem).__name__,
         "plant": plant,
+        "targets": targets,
         "plant_digest": digest,
         "since": journal.since,
         "converged": bool(last.calls and last.calls.converged),
@@ -171,7 +174,7 @@ class Checkpoint:
         journal = self._journal
         # In format 1, `auto` took Newton steps from unit states on every plant. Where it no longer
         # does, it goes on from the gain alone.
-        replaced = self._first_auto and (not problem.model or problem.state_sizes is not None)
+        replaced = self._first_auto and (not problem.models or problem.state_sizes is not None)
         if replaced or self._gain_alone:
             state = method.init(self._arrays["state.gain"].ravel())
             last = journal.last._replace(state=state, tape=())

@@ -23,11 +23,11 @@ FORMAT = 1
 _IN_JSON = [
     field.name
     for field in dataclasses.fields(Result)
-    if field.name not in ("history", "record", "output_error", "policy")
+    if field.name not in ("history", "record", "output_error", "policy", "_functions")
 ]
 _COUNTS = {"estimates": Tally, "failures": Failures}
 _LATER: dict[str, Any] = dict.fromkeys(("cost_error", "lower_bound", "parameters", "constraints"))
-_LATER |= {"offset": None, "failures": {}}
+_LATER |= {"offset": None, "plant_costs": None, "failures": {}}
 """What the first release did not record."""
 
 
@@ -107,7 +107,9 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
         fields = {name: data[name] for name in _IN_JSON}
         fields |= {name: kind(**data[name]) for name, kind in _COUNTS.items()}
         fields["gain"] = np.array(data["gain"], float)
-        fields |= {name: _with_arrays(data[name]) for name in ("parameters", "offset")}
+        fields |= {
+            name: _with_arrays(data[name]) for name in ("parameters", "offset", "plant_costs")
+        }
         path = folder / HISTORY
         rows = csv.DictReader(io.StringIO(path.read_text("utf-8-sig")))
         table = np.array([[float(row[name] or "nan") for name in COLUMNS] for row in rows])

@@ -6,7 +6,7 @@ import importlib.metadata
 import math
 import platform
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,8 +19,9 @@ from azopg_jax.problems.bounds import bounds_reached
 from azopg_jax.runs import policies
 from azopg_jax.runs.journal import Journal
 from azopg_jax.runs.referee import Reading, Referee
-from azopg_jax.runs.result import History, Record, Result
+from azopg_jax.runs.result import Functions, History, Record, Result
 from azopg_jax.status import IN_TURN, Ending
+from azopg_jax.traits import PlantTrait
 
 _PACKAGES = ("azopg-jax", "jax", "jaxlib", "diffrax", "optax", "numpy", "scipy")
 _MOST_NAMED = 8
@@ -55,6 +56,10 @@ class Monitor:
     settings: dict[str, Any]
     """As the result is to record them."""
     callback: Callback | None = None
+    remarks: Sequence[str] = ()
+    """Sentences that the result needs, to be read rightly."""
+    functions: Mapping[str, Callable[..., Any]] = dataclasses.field(default_factory=dict)
+    """The user's own among the settings, by key."""
     ending: Ending | None = None
     """Set once the referee has ended the run. Whatever the engine did after that is overrun."""
     request: Ending | None = None
@@ -122,6 +127,9 @@ class Monitor:
         reading = Reading(self.problem.as_gains(conclusion.parameters), conclusion.cost)
         if self.referee:
             ending, reading = self.referee.conclude(ending, reading.gain, journal)
+        plant_costs = conclusion.plant_costs
+        if self.referee and PlantTrait.ENSEMBLE in self.problem.traits:
+            plant_costs = self.referee.costs_of_each(reading.gain)
         if conclusion.idle:
             ending = ending.adding(self._naming_idle(conclusion.idle))
         ending = self._reworded(ending, reading, channel)
@@ -140,6 +148,8 @@ class Monitor:
             parameters=self.problem.as_given(reading.gain),
             policy=policies.trained(self.problem, reading.gain),
             constraints=conclusion.constraints,
+            plant_costs=plant_costs,
+            _functions=Functions(self.functions),
             cost=_known(reading.cost),
             cost_error=None if self.referee else _known(conclusion.error),
             optimal_cost=self.optimal_cost,
@@ -181,7 +191,7 @@ class Monitor:
         if not channel.rollouts and channel.latest.work.rollouts and ending.status != "interrupted":
             ending = ending.adding("No rollout had come back yet.")
         in_turn = IN_TURN if channel.in_turn else ""
-        for remark in (bounds_reached(self.problem, reading.gain), self.problem.remark, in_turn):
+        for remark in (bounds_reached(self.problem, reading.gain), *self.remarks, in_turn):
             if remark:
                 ending = ending.adding(remark)
         said = re.search(r"initial gain(, which)? is kept", ending.message)

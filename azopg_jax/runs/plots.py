@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from azopg_jax.analysis import truth
 from azopg_jax.figures import COLOURS, STYLE, save
 from azopg_jax.problems.lqr import LQR
-from azopg_jax.runs.result import Result
+from azopg_jax.runs.result import Result, lower_bound_name
 
 _SMOOTHED_FROM = 100
 _MARGINS = {"left": 0.095, "right": 0.975, "bottom": 0.15, "top": 0.86, "wspace": 0.27}
@@ -74,7 +74,9 @@ def convergence(folder: Path, result: Result, target: float | None) -> None:
         if known.any() and known.argmax() and np.isinf(history.cost[0]):
             axes.axvspan(0, positions[known.argmax()], color="0.92", label="not yet stable")
         if result.lower_bound is not None:
-            axes.axhline(result.lower_bound, color="0.15", linestyle=":", label="state feedback")
+            axes.axhline(
+                result.lower_bound, color="0.15", linestyle=":", label=lower_bound_name(result)
+            )
         if target:
             axes.axhline(target, color="0.4", linestyle="--", linewidth=1, label="target")
     if panels[0].get_legend_handles_labels()[0]:

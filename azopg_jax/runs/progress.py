@@ -12,7 +12,7 @@ import numpy as np
 from azopg_jax.problems.reports import Reports
 from azopg_jax.runs import policies
 from azopg_jax.runs.journal import Journal
-from azopg_jax.runs.result import Result
+from azopg_jax.runs.result import Result, lower_bound_name
 from azopg_jax.stop import Stop
 
 _LINE_SECONDS = 2.0
@@ -86,9 +86,8 @@ def summary(result: Result) -> str:
     if result.cost_error:
         quality += f" ± {result.cost_error:.2g}"
     if result.lower_bound is not None:
-        quality += (
-            f"; the optimum is unknown, and at least {result.lower_bound:.8g} (state feedback)"
-        )
+        quality += f"; the optimum is unknown, and at least {result.lower_bound:.8g}"
+        quality += f" ({lower_bound_name(result)})"
         if (price := result.price_of_structure) is not None:
             quality += f"\n      the price of the structure is {price:,.2f}%"
     elif optimal is None:
@@ -97,6 +96,10 @@ def summary(result: Result) -> str:
         quality += f"; optimum {optimal:.8g}"
         if cost is not None and optimal and math.isfinite(cost):
             quality += f"; (f − f*)/f* {(cost - optimal) / abs(optimal):.2e}; gap {result.gap:.2e}"
+    if result.plant_costs is not None:
+        quality += (
+            f"\n      on each plant: {', '.join(f'{each:.6g}' for each in result.plant_costs)}"
+        )
     time_taken = _time(result.seconds, result.clock)
     work = f"{result.updates:,} updates, {result.rollouts:,} rollouts, {time_taken}"
     work += f"; staleness up to {result.max_staleness}"

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from azopg_jax.engines.master.dispatch import Tally
+from azopg_jax.errors import import_extra
 from azopg_jax.status import Failures, Status
 
 Column = Float[np.ndarray, " rows"]
@@ -53,6 +54,10 @@ class History:
 
     def __getitem__(self, column: str) -> np.ndarray:
         return vars(self)[column]
+
+    def to_pandas(self) -> Any:
+        """A DataFrame, with a column for each attribute."""
+        return import_extra("pandas", "pandas", "History.to_pandas").DataFrame(vars(self))
 
     def __repr__(self) -> str:
         return f"History({len(self)} rows of {', '.join(COLUMNS)})"
@@ -105,6 +110,13 @@ class Record:
         return f"Record({self._pieces[:, 6].sum()} estimates)"
 
 
+class Functions(dict[str, Callable[..., Any]]):
+    """The user's own among a run's settings, by key. They stay in this process."""
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Functions, ()
+
+
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Result:
     """The outcome of a run. None stands for what is unknown, or does not apply.
@@ -127,7 +139,9 @@ class Result:
         cost_error: The standard error of a measured cost.
         optimal_cost: From the Riccati equation.
         gap: (f − f*)/(f(K₀) − f*), or (f − f*)/f* if K₀ is unstable.
-        lower_bound: For a structured gain, the cost of full state feedback.
+        lower_bound: For a structured gain, the cost of full state feedback. For an `Ensemble` of
+            `LQR`s, the mean cost if each had a gain of its own.
+        plant_costs: Of an `Ensemble`, the cost on each plant. It is infinite on an unstable one.
         updates: How many there were.
         rollouts: All of them, or all the calls of a simulator.
         overrun_rollouts: Those made after the update that met the target, and discarded.
@@ -166,12 +180,14 @@ class Result:
     record: Record = dataclasses.field(repr=False)
     cost_error: float | None = None
     lower_bound: float | None = None
+    plant_costs: Float[np.ndarray, " plants"] | None = None
     parameters: Any = None
     policy: Callable[..., Any] | None = dataclasses.field(default=None, repr=False)
     constraints: dict[str, float] | None = None
     offset: Float[np.ndarray, " m"] | None = None
     failures: Failures = dataclasses.field(default=Failures(), repr=False)
     output_error: str | None = dataclasses.field(default=None, repr=False)
+    _functions: Functions = dataclasses.field(default_factory=Functions, repr=False)
 
     @property
     def price_of_structure(self) -> float | None:
@@ -179,3 +195,7 @@ class Result:
         if self.cost is None or not self.lower_bound or not math.isfinite(self.cost):
             return None
         return 100 * (self.cost - self.lower_bound) / abs(self.lower_bound)
+
+
+def lower_bound_name(result: Result) -> str:
+    return "state feedback" if result.plant_costs is None else "a gain for each plant"

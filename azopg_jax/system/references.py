@@ -2,12 +2,13 @@
 
 import functools
 import importlib
+import inspect
 import runpy
 import sys
 from pathlib import Path
 from typing import Any
 
-from azopg_jax.errors import InputError, describe
+from azopg_jax.errors import InputError, describe, suggest
 
 
 class Reference:
@@ -16,15 +17,26 @@ class Reference:
     It is pickled as its name, so each worker process imports a simulator of its own.
     """
 
-    def __init__(self, option: str, reference: str, start: Path | None = None) -> None:
-        self._arguments = option, reference, start or Path.cwd()
-        self.function = self._function_of(load(*self._arguments))
+    def __init__(
+        self,
+        option: str,
+        reference: str,
+        start: Path | None = None,
+        keywords: dict[str, Any] | None = None,
+    ) -> None:
+        """The function is given `keywords` in every call. They are keys under `plant`."""
+        self._arguments = option, reference, start or Path.cwd(), keywords
+        found = load(*self._arguments[:3])
+        if keywords:
+            _check_keywords(reference, found, keywords)
+            found = functools.partial(found, **keywords)
+        self.function = self._function_of(found)
         functools.update_wrapper(self, self.function, updated=())
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         return self.function(*arguments, **keywords)
 
-    def __reduce__(self) -> tuple[type, tuple[str, str, Path]]:
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         return type(self), self._arguments
 
     def _function_of(self, found: Any) -> Any:
@@ -42,10 +54,10 @@ class ProblemReference(Reference):
         except InputError:
             raise
         except Exception as error:
-            option, reference, _ = self._arguments
+            option, reference, *_ = self._arguments
             raise InputError(
                 f"{option}={reference} raised {describe(error)}. Name a problem, or a function "
-                "that makes one and needs no arguments."
+                "that makes one. Give its arguments as keys, as in +plant.mass=2."
             ) from None
         return getattr(self.problem, "function", None)
 
@@ -64,6 +76,18 @@ def load(option: str, reference: str, start: Path) -> Any:
         raise
     except Exception as error:
         raise _not_loaded(option, reference, error) from None
+
+
+def _check_keywords(reference: str, found: Any, keywords: dict[str, Any]) -> None:
+    is_function = callable(found) and not hasattr(found, "dt")
+    takes = inspect.signature(found).parameters if is_function else {}
+    if any(each.kind is each.VAR_KEYWORD for each in takes.values()):
+        return
+    for key in keywords.keys() - takes:
+        raise InputError(
+            f"There is no setting plant.{key}, and {reference} takes no such argument."
+            f"{suggest(key, takes)}"
+        )
 
 
 def _not_loaded(option: str, reference: str, error: Exception) -> InputError:

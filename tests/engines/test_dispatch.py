@@ -25,13 +25,13 @@ def rows_of(order):
 
 def update(books):
     pieces = books.take_batch()
-    batch = gather(pieces, books.version, books.plan.damp_after)
+    batch = gather(pieces, books.version, books.plan.weight)
     books.advance(sources(pieces))
     return batch
 
 
 def test_a_batch_is_the_first_to_arrive_and_the_rest_wait_for_the_next():
-    books = dispatcher(damp_after=0.5)
+    books = dispatcher(weight=az.Threads(damp_after=0.5).weight())
     first, second = books.order(0), books.order(1)
     books.receive(second, rows_of(second))
     assert books.take_batch() is None

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -35,11 +36,19 @@ class Plan:
     devices: int = 0
     """Those that take a `Scan` together. With none, a method is asked for each step."""
     max_staleness: int | None = None
-    damp_after: float | None = None
+    weight: Callable[[int], float] | None = None
+    """Of an estimate, by its staleness."""
+    n_plants: int = 0
+    """Unless it is zero, worker i has only plant i mod this."""
 
     @property
     def workers(self) -> int:
         return len(self.waits)
+
+    @property
+    def workers_are_alike(self) -> bool:
+        """If so, there is no job for any once there is none for one."""
+        return not (self.barrier or self.n_plants)
 
 
 @dataclasses.dataclass(slots=True)
@@ -202,6 +211,11 @@ class Dispatcher:
                 unfinished.size if unfinished else 0
             )
 
+    def sharing(self, worker: int) -> list[int]:
+        """The live workers that have that one's plant."""
+        plants = self.plan.n_plants or 1
+        return [other for other in self.live if other % plants == worker % plants]
+
     def tally(self) -> Tally:
         spent = self.used, self.rejected, self.dropped
         return Tally(self.received, *spent, self.received - sum(spent))
@@ -228,8 +242,8 @@ def sources(batch: list[Piece]) -> list[Source]:
     return [(*piece.order, piece.offset, piece.size) for piece in batch]
 
 
-def gather(pieces: list[Piece], version: int, damp_after: float | None) -> Batch:
-    weights = None if damp_after is None else staleness_weights(pieces, version, damp_after)
+def gather(pieces: list[Piece], version: int, weight: Callable[[int], float] | None) -> Batch:
+    weights = None if weight is None else staleness_weights(pieces, version, weight)
     if len(pieces) == 1 and (only := pieces[0]).size == only.order.size:
         return Batch(only.rows, weights)  # type: ignore[arg-type]
     parts = [np.asarray(piece.rows)[piece.offset : piece.offset + piece.size] for piece in pieces]
@@ -237,8 +251,6 @@ def gather(pieces: list[Piece], version: int, damp_after: float | None) -> Batch
 
 
 def staleness_weights(
-    batch: list[Piece], version: int, damp_after: float
+    batch: list[Piece], version: int, weight: Callable[[int], float]
 ) -> Float[np.ndarray, " count"]:
-    """min(1, damp_after / staleness), after Mishchenko et al. and Koloskova et al. (2022)."""
-    staleness = np.repeat([version - p.order.version for p in batch], [p.size for p in batch])
-    return damp_after / np.maximum(staleness, damp_after)
+    return np.repeat([weight(version - p.order.version) for p in batch], [p.size for p in batch])

@@ -17,7 +17,7 @@ from azopg_jax.engines.master.ledger import Ledger
 from azopg_jax.engines.master.pool import Pool
 from azopg_jax.engines.master.rounds import Round, Tape, Taped
 from azopg_jax.engines.master.scans import Scans
-from azopg_jax.errors import describe, log
+from azopg_jax.errors import InputError, describe, log
 from azopg_jax.methods.base import (
     Arrivals,
     Ask,
@@ -140,6 +140,9 @@ class Master:
             if not self._dispatcher.live:
                 message = f"Every worker has failed, the last with {describe(error)}"
                 self._channel.close(Ending("failed", message))
+            elif (plants := self._plan.n_plants) and not self._dispatcher.sharing(worker):
+                lost = f"Plant {worker % plants} has lost its last worker, with {describe(error)}"
+                self._channel.close(Ending("failed", lost))
 
     def wind_up(self) -> float:
         """Once the run is over, wake the idle workers. Returns the seconds of a long job."""
@@ -197,7 +200,11 @@ class Master:
         """Answer the method if that can be done, and no check of the simulator is open."""
         if self._audit and self._audit.wanted:
             return
-        if (answer := None if self._ask is None else self._answer()) is not _PENDING:
+        try:
+            answer = None if self._ask is None else self._answer()
+        except InputError as error:  # From the user's weight, which is no fault of this worker.
+            return self._channel.close(Ending("failed", str(error)))
+        if answer is not _PENDING:
             self._tell(answer)
 
     def _tell(self, answer: object) -> None:
@@ -278,7 +285,7 @@ class Master:
         if not (pieces := self._dispatcher.take_batch()):
             return _PENDING
         self._sources += sources(pieces)
-        return gather(pieces, self._dispatcher.version, self._plan.damp_after)
+        return gather(pieces, self._dispatcher.version, self._plan.weight)
 
     def _note_round(self, taped: Taped) -> object:
         if not self._concluding:

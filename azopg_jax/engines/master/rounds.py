@@ -2,6 +2,7 @@
 
 import collections
 import hashlib
+import itertools
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -53,23 +54,29 @@ class Round:
         # Even shares, since the round is over only when the last worker has finished.
         share = count if plan.padded else -(-count // plan.workers)
         size = ask.chunk or min(max(plan.chunk, quick), share)
-        self._to_do = collections.deque((at, min(size, count - at)) for at in range(0, count, size))
-        self._missing = len(self._to_do)
+        jobs = ask.jobs(size)
+        queues = jobs if plan.n_plants else [list(itertools.chain(*jobs))]
+        self._to_do = list(map(collections.deque, queues))
+        """For each plant, if the workers have their own."""
+        self._missing = sum(map(len, jobs))
         self._parts: dict[int, np.ndarray] = {}
         self.sources: list[Source] = []
 
     def order(self, worker: int, most: float) -> Order | None:
-        while self._to_do and self._to_do[0][0] in self._parts:
-            self._to_do.popleft()
-        if not self._to_do or self._to_do[0][1] > most:
+        to_do = self._to_do[worker % len(self._to_do)]
+        while to_do and to_do[0][0] in self._parts:
+            to_do.popleft()
+        if not to_do or to_do[0][1] > most:
             return None
-        offset, size = self._to_do.popleft()
+        offset, size = to_do.popleft()
         return Order(worker, self._dispatcher.version, self.first + offset, size)
 
     def write_off(self, order: Order) -> None:
         """Offer an order's trials to another worker as well."""
         if self._lacks(order):
-            self._to_do.append((order.first - self.first, order.size))
+            self._to_do[order.worker % len(self._to_do)].append(
+                (order.first - self.first, order.size)
+            )
 
     def receive(self, order: Order, delivery: Delivery) -> bool:
         """False if it belongs to an earlier round, or another worker was quicker."""

@@ -88,6 +88,9 @@ class RankTeam(Team):
         if not self._stragglers:
             self._world.free()
 
+    def enlarge(self, size: int) -> None:
+        """The launcher has fixed the ranks."""
+
     def run(self, assignment: Assignment, channel: Channel) -> None:
         world = self._world
         master = Master(assignment.method, assignment.plan, channel)
@@ -133,7 +136,7 @@ class RankTeam(Team):
                         job.on_call(Arguments(job.inputs[0][0]))
                     busy[rank] = job
                     idle.remove(rank)
-                elif not assignment.plan.barrier:
+                elif assignment.plan.workers_are_alike:
                     break
             receive(0.05, channel.closed.is_set)
 

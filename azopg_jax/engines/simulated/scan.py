@@ -18,7 +18,7 @@ from azopg_jax.engines.simulated.schedule import Schedule, Timing
 from azopg_jax.engines.workers.runner import KernelRunner, run_task
 from azopg_jax.jax_support.runtime import Device, bind, jit
 from azopg_jax.methods.base import Answer, Batch, Rows, Steps, Stream, Tree, Trials, serve
-from azopg_jax.methods.shared.sampling import Sampler, estimate_keys
+from azopg_jax.methods.shared.sampling import Sampler, estimate_keys, keys_of_workers
 from azopg_jax.rollouts.base import Kernel, Numbers
 from azopg_jax.status import Ending, Failures, Work, no_estimates
 from azopg_jax.stop import out_of_rollouts, out_of_time
@@ -142,10 +142,15 @@ class VirtualRun:
         identities = np.repeat(firsts - (sizes.cumsum() - sizes), sizes) + np.arange(len(slots))
         shape = self._length, self._plan.batch_size
         weights = np.ones(shape, held.dtype)
-        if self._plan.damp_after is not None:
+        if self._plan.weight:
             for row, (update, batch) in enumerate(self._pending):
-                weights[row] = staleness_weights(batch, update.version - 1, self._plan.damp_after)
-        keys = estimate_keys(self._plan.seed, identities.reshape(shape))
+                weights[row] = staleness_weights(batch, update.version - 1, self._plan.weight)
+        identities = identities.reshape(shape)
+        if plants := self._plan.n_plants:
+            workers = np.repeat([piece.order.worker for piece in pieces], sizes).reshape(shape)
+            keys = keys_of_workers(self._plan.seed, identities, workers, plants)
+        else:
+            keys = estimate_keys(self._plan.seed, identities)
         return Block(self._state, history, slots.reshape(shape).astype(np.int32), keys, weights)
 
     def absorb(self, trace: Trace) -> None:

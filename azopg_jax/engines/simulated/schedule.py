@@ -1,7 +1,7 @@
 """Who pushes what, and when, on a virtual clock. None of it depends on the gains."""
 
 import heapq
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import NamedTuple, Protocol, runtime_checkable
 
 from azopg_jax.engines.jobs import Order
@@ -14,7 +14,8 @@ class Timing(Protocol):
     @property
     def delay(self) -> float: ...
 
-    def durations(self, seed: int, version: int) -> Iterator[float]: ...
+    def durations(self, seed: int, version: int) -> Callable[[int, int], float]:
+        """From a worker and the rollouts in its job, to the mean seconds of one."""
 
 
 class Scheduled(NamedTuple):
@@ -72,5 +73,6 @@ class Schedule:
         if order is None:
             self._idle.append(worker)
             return
-        each = self._each * (next(self._durations) + self._waits[worker])
+        duration = self._durations(worker, order.size * self._each)
+        each = self._each * (duration + self._waits[worker])
         heapq.heappush(self._arrivals, (self._now + order.size * each + self._round_trip, order))

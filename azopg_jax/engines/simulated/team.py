@@ -34,9 +34,10 @@ def _run_events(timing: Timing, assignment: Assignment, channel: Channel) -> Non
         for worker in idle[:]:
             if job := master.pull(worker, block=False):
                 idle.remove(worker)
-                taken = job.rollouts * (next(durations) + plan.waits[worker]) + 2 * timing.delay
+                each = durations(worker, job.rollouts) + plan.waits[worker]
+                taken = job.rollouts * each + 2 * timing.delay
                 heapq.heappush(arrivals, (now + taken, next(ties), job, assignment.runner.run(job)))
-            elif not plan.barrier:
+            elif plan.workers_are_alike:
                 break
         if arrivals and not channel.over:
             now, _, job, delivery = heapq.heappop(arrivals)

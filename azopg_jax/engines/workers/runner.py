@@ -19,7 +19,7 @@ from azopg_jax.engines.jobs import Delivery, Job, Order, job_for
 from azopg_jax.engines.workers import device_loop, kernel_cache
 from azopg_jax.jax_support.runtime import Runtime, bind
 from azopg_jax.methods.base import Ask, Draws, Estimates, Example, Rows, Scan, Task, Tree, Trials
-from azopg_jax.methods.shared.sampling import Keys, Sampler, estimate_keys
+from azopg_jax.methods.shared.sampling import Keys, Sampler, estimate_keys, keys_of_workers
 from azopg_jax.rollouts.base import Kernel
 from azopg_jax.rollouts.calls.batches import SimulatorRollouts
 from azopg_jax.rollouts.calls.caller import Arguments, Call
@@ -39,6 +39,8 @@ class WorkerSetup:
     sampler: Sampler
     seed: int
     runtime: Runtime
+    n_plants: int = 0
+    """Unless it is zero, worker i has only plant i mod this."""
 
     def runner(self, rollouts: Kernel | Call) -> "Runner":
         return (
@@ -93,9 +95,7 @@ class Runner(abc.ABC):
     def answer(self, ask: Ask, chunk: int) -> Delivery:
         """All of some trials at once, with no engine."""
         assert isinstance(ask, Trials)
-        count = len(ask.inputs[0])
-        size = ask.chunk or chunk
-        orders = [Order(0, 0, first, min(size, count - first)) for first in range(0, count, size)]
+        orders = [Order(0, 0, *job) for jobs in ask.jobs(ask.chunk or chunk) for job in jobs]
         parts = [self.run(job_for(ask, order, chunk, order.first)) for order in orders]
         failures = sum((part.failures for part in parts if part.failures), Failures())
         rows = np.concatenate([part.rows for part in parts])
@@ -212,6 +212,9 @@ class KernelRunner(Runner):
         return jax.tree.map(padded, given)
 
     def _keys(self, order: Order) -> np.ndarray:
+        if plants := self._setup.n_plants:
+            identities = order.first + np.arange(order.size)
+            return keys_of_workers(self._setup.seed, identities, order.worker, plants)
         first, keys = self._ready_keys  # One read and one write, so threads need no lock.
         if not first <= order.first <= first + len(keys) - order.size:
             first = order.first

@@ -97,7 +97,8 @@ class CostsOnlyMethod(DirectSearch[Search]):
         if not state.incumbent.n_samples:
             return Conclusion(ending, self.report(state).parameters)
         oracle, search = self._open(state, with_later=True)
-        return (yield from conclusion.conclude(oracle, search, ending, allowance))
+        found = yield from conclusion.conclude(oracle, search, ending, allowance)
+        return found._replace(horizon=search.incumbent.horizon)
 
     def report(self, state: Search) -> Report:
         incumbent = state.incumbent

@@ -25,7 +25,7 @@ class Samples:
         self._compiled = PlantTrait.COMPILED in info.traits
         self.requested = requested
         """`method.samples`."""
-        self.fixed = self._compiled and PlantTrait.LINEAR not in info.traits
+        self.fixed = self._compiled and PlantTrait.LINEAR not in info.traits and not info.seeded
         """Whether the problem is that of so many initial states, and not of their distribution."""
         spanning = states.n if states.group > 1 else 2 * states.n
         self.fewest = max(constants.MIN_SAMPLES, spanning if info.timed else 0)

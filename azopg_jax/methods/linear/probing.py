@@ -59,6 +59,8 @@ class Probe(NamedTuple):
 class ProbeTask:
     """A trial is the row (cost, shrinkage, duration, Gramian)."""
 
+    worst_columns = 1, 2
+
     def __call__(
         self,
         kernel: GramianRollouts,

@@ -28,6 +28,9 @@ lies elsewhere."""
 RADIUS_RATE = 0.15
 LINEAR_RADIUS_RATE = 0.4
 """A linear gain is learned in tens of updates, so its radius has less time."""
+RADIUS_SETTLING = 12.0
+"""A policy's rate is halved once the radius has turned round so often, and falls on (Kesten).
+Otherwise it would follow the policy into the first local minimum, which a wide one smooths over."""
 SATURATING_RADIUS = 1.0
 WIDE_SUCCESS_TARGET = 0.85
 """Beyond that radius limited actions saturate. Others may need more, but must show a true slope,
@@ -40,6 +43,10 @@ MAX_RADIUS = 1e9
 STEP = 0.35
 """In radii, for `PAIRS` pairs. It grows as the root of their number."""
 MAX_STEP = 0.7
+POLICY_STEP_FACTOR = 1.4
+STEP_SETTLING = 70.0
+"""A policy's step begins that much longer. After so many turns of the radius it falls as their
+inverse root, since the noise of the estimates stays."""
 TUNING_STEP_FACTOR = 3.0
 """A tuning's directions are not whitened, so they waste more, and its radius comes out smaller."""
 BOUND_MARGIN = 0.2
@@ -59,7 +66,7 @@ AVERAGING_SHARE = 1 / 8
 # Whitening
 
 MOMENT_RATE = 0.2
-DAMPING = 0.3
+DAMPING = 0.1
 """Of a layer's second moment, as a share of its mean eigenvalue. With less, most of a perturbation
 goes to directions that its inputs hardly ever take."""
 MAX_WHITENED = 512
@@ -92,6 +99,8 @@ EXPLOSION = 6.0
 CALM = 1.2
 """Rollouts explode if an observation is the first factor larger in their last quarter than in their
 third, which no low power of time reaches. They are then halved, and grow again below the second."""
+FURTHER_EXPLOSION = 2.0
+"""Once they have exploded, they are halved down to this, or their ends would set the scales."""
 LENGTHENING = 1.25
 SLOW_LENGTHENING = 1.01
 MAX_HALVINGS = 12

@@ -62,7 +62,13 @@ class TuningGeometry:
         return jnp.where(self.logarithmic, by_factors, warped).clip(*self.limits)
 
     def observe(
-        self, weights: Row, metric: Any, samples: Samples, radius: Scalar, age: Scalar
+        self,
+        weights: Row,
+        metric: Any,
+        samples: Samples,
+        radius: Scalar,
+        age: Scalar,
+        is_late: Scalar,
     ) -> Any:
         return metric
 
@@ -137,7 +143,13 @@ class PolicyGeometry:
         return weights
 
     def observe(
-        self, weights: Row, metric: PolicyMetric, samples: Samples, radius: Scalar, age: Scalar
+        self,
+        weights: Row,
+        metric: PolicyMetric,
+        samples: Samples,
+        radius: Scalar,
+        age: Scalar,
+        is_late: Scalar,
     ) -> PolicyMetric:
         chosen = jnp.argsort(-samples.of_better_sides)
         stride = max(len(chosen) // (2 * constants.SENSITIVITY_SAMPLES), 1)

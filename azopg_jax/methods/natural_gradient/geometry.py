@@ -45,9 +45,18 @@ class Geometry(Protocol):
         """The parameters, in the user's units."""
 
     def observe(
-        self, weights: Tree, metric: Tree, samples: Samples, radius: Scalar, age: Scalar
+        self,
+        weights: Tree,
+        metric: Tree,
+        samples: Samples,
+        radius: Scalar,
+        age: Scalar,
+        is_late: Scalar,
     ) -> Tree:
-        """The next metric. `age` counts the earlier calls that it is to remember."""
+        """The next metric. `age` counts the earlier calls that it is to remember.
+
+        Once `is_late`, steps are too short to undo any change that this makes to the policy.
+        """
 
     def perturbed(
         self, weights: Tree, metric: Tree, radius: Scalar, noise: Noise, signs: Any

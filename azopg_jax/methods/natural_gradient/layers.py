@@ -89,11 +89,21 @@ class LayerGeometry:
         return jnp.concatenate([layer.ravel() for layer in self._layers(weights, metric)])
 
     def observe(
-        self, weights: Layers, metric: LayerMetric, samples: Samples, radius: Scalar, age: Scalar
+        self,
+        weights: Layers,
+        metric: LayerMetric,
+        samples: Samples,
+        radius: Scalar,
+        age: Scalar,
+        is_late: Scalar,
     ) -> LayerMetric:
         rate = 1 / (age + 1)
-        least = 0 if self._is_deep else constants.LINEAR_STATISTICS_RATE
-        inputs = metric.inputs.including(samples, jnp.maximum(rate, least))
+        if self._is_deep:
+            inputs = metric.inputs.including(samples, jnp.where(is_late, 0, rate))
+        else:
+            inputs = metric.inputs.including(
+                samples, jnp.maximum(rate, constants.LINEAR_STATISTICS_RATE)
+            )
         metric = metric._replace(inputs=inputs)
         layers = self._layers(weights, metric)
         shares = samples.shares

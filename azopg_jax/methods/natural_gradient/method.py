@@ -77,6 +77,8 @@ class NaturalGradientMethod(Method[GradientState]):
         self.tasks = {"pairs": self._estimator, "values": Evaluator(plant)}
 
         is_linear = hands_over and not info.objective
+        is_policy = not (hands_over or info.objective)
+        step_factor = constants.POLICY_STEP_FACTOR if is_policy else 1.0
         limited = (
             not info.timed
             and info.action_sizes is not None
@@ -90,7 +92,8 @@ class NaturalGradientMethod(Method[GradientState]):
             geometry,
             max_radius=widest,
             radius_rate=constants.LINEAR_RADIUS_RATE if is_linear else constants.RADIUS_RATE,
-            step_factor=constants.TUNING_STEP_FACTOR if info.objective else 1.0,
+            step_factor=constants.TUNING_STEP_FACTOR if info.objective else step_factor,
+            settles=float(is_policy),
             tolerance=tolerance,
             window=float(constants.LINEAR_WINDOW if is_linear else constants.WINDOW),
             max_stalls=float(constants.STALLS_BEFORE_CMA if hands_over else constants.STALLS),
@@ -110,6 +113,8 @@ class NaturalGradientMethod(Method[GradientState]):
             metric=metric,
             best=parameters,
             radius=zero + self._radius,
+            direction=zero,
+            turns=zero,
             length=Length(zero + math.inf, zero),
             plateau=Plateau.new(),
             update=zero,

@@ -99,6 +99,10 @@ class GradientState(NamedTuple):
     best: Float[Any, " size"]
     """The parameters at the end of the best window."""
     radius: Number
+    direction: Number
+    """The sign of the radius's last change."""
+    turns: Number
+    """How often that has changed, on whole rollouts."""
     length: Length
     plateau: Plateau
     update: Number

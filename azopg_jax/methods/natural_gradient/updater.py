@@ -23,6 +23,8 @@ class Updater:
     max_radius: Scalar
     radius_rate: Scalar
     step_factor: Scalar
+    settles: Scalar
+    """One if the radius's rate and the step are to fall as the radius settles, and else zero."""
     tolerance: Scalar
     window: Scalar
     max_stalls: Scalar
@@ -42,11 +44,8 @@ class Updater:
         signs = jnp.where(is_control(pairs.seeds), 0, signs)
         samples = self._samples(pairs, signs, state.since)
         after = self._stepped(state, pairs, fitness, signs, samples)
-        factor = jnp.exp(self.radius_rate * radius.excess_success(state, pairs, fitness))
-        after = after._replace(
-            radius=(state.radius * factor).clip(constants.MIN_RADIUS, self.max_radius),
-            is_informative=jnp.maximum(state.is_informative, signs.any()),
-        )
+        after = self._adapted(after, radius.excess_success(state, pairs, fitness))
+        after = after._replace(is_informative=jnp.maximum(state.is_informative, signs.any()))
         after = self._observed(after, pairs, samples)
         after = after._replace(parameters=self.geometry.flat(after.average, after.metric))
         after = self._monitored(after, pairs, state.length.is_whole & after.length.is_whole)
@@ -80,7 +79,7 @@ class Updater:
         noise = noise_of(pairs.seeds, self.geometry.width)
         change = self.geometry.change(state.metric, state.offer.radius, noise, factors)
         step: Scalar = min(constants.STEP * math.sqrt(count / constants.PAIRS), constants.MAX_STEP)
-        step *= self.step_factor
+        step *= self.step_factor / jnp.sqrt(1 + state.turns / constants.STEP_SETTLING)
         stepped = jax.tree.map(lambda part, by: part - step * by, state.weights, change)
         distance = self.geometry.distance(state.weights, stepped, state.metric, samples)
         # The updates that are under way all push the same way, so they share the trust region.
@@ -96,6 +95,16 @@ class Updater:
         average = _mixed(state.average, weights, rate)
         return state._replace(weights=weights, velocity=velocity, average=average)
 
+    def _adapted(self, state: GradientState, excess: Float[Array, ""]) -> GradientState:
+        rate = self.radius_rate / (1 + state.turns / constants.RADIUS_SETTLING)
+        adapted = state.radius * jnp.exp(rate * excess)
+        has_turned = (excess * state.direction < 0) & state.length.is_whole
+        return state._replace(
+            radius=adapted.clip(constants.MIN_RADIUS, self.max_radius),
+            direction=jnp.where(excess == 0, state.direction, jnp.sign(excess)),
+            turns=state.turns + self.settles * has_turned,
+        )
+
     def _observed(self, state: GradientState, pairs: Pairs, samples: Samples) -> GradientState:
         """The first update only measures the scales, and is repeated if its rollouts explode."""
         current = pairs.updates >= state.since
@@ -106,14 +115,15 @@ class Updater:
         growth = observations.growth(samples, phases.ravel())
         overflows = samples.weights.mean() < current.mean() / 2
         length = state.length
-        explodes = (state.age == 0) & ((growth > constants.EXPLOSION) | overflows)
+        most = jnp.where(length.halvings > 0, constants.FURTHER_EXPLOSION, constants.EXPLOSION)
+        explodes = (state.age == 0) & ((growth > most) | overflows)
         explodes &= (length.halvings < constants.MAX_HALVINGS) & (pairs.durations.mean() > 0)
         grown = length.grown(growth, pairs.durations)
         length = _where(
             explodes, length.halved(pairs.durations), _where(state.age > 0, grown, length)
         )
         metric = self.geometry.observe(
-            state.weights, state.metric, samples, state.radius, state.age
+            state.weights, state.metric, samples, state.radius, state.age, state.plateau.has_stalled
         )
         # Short rollouts that still grow would only widen the scales, and so weaken the policy.
         is_telling = state.length.is_whole | (state.age == 0) | (growth < constants.CALM)

@@ -17,6 +17,7 @@ from azopg_jax.methods.base import (
     Batch,
     Draws,
     Estimates,
+    Estimating,
     Method,
     Parameters,
     Report,
@@ -42,6 +43,7 @@ class Estimator:
     """A worker's part. An estimate is the row (cost, slope, U), for the gradient slope · U."""
 
     fusable: ClassVar[bool] = True
+    draws_directions: ClassVar[bool] = True
     radius: Scalar
     horizon: Scalar
     bounds: Float[Numbers, "2 size"] | None
@@ -81,23 +83,37 @@ class Estimator:
 class Updater:
     """The master's part."""
 
+    other_columns: ClassVar[int] = 2
+    """Of a row, beside the direction's."""
     step_size: Scalar
     pattern: Bool[Array | np.ndarray, " size"] | None
     bounds: Float[Numbers, "2 size"] | None
     stepper: Stepper = static()
     one_point: bool = static()
 
+    def init(self, parameters: Float[Array, " size"]) -> Tree:
+        """The first state's `optimizer`."""
+        return self.stepper.init(self.step_size, parameters)
+
     def __call__(self, state: PaperState, batch: Batch) -> PaperState:
         rows = jnp.asarray(batch.rows)
-        cost = rows[:, 0].mean()
+        gradient = self.estimates(rows, batch.weights).mean(axis=0)
+        return self.stepped(state, gradient, rows[:, 0].mean())
+
+    def estimates(
+        self, rows: Float[Array, "count width"], weights: Float[Numbers, " count"] | None
+    ) -> Float[Array, "count size"]:
         slopes = rows[:, 1]
-        U = rows[:, 2:]
         if self.one_point:
             # The mean of the others is independent of U, so it cuts the variance without bias.
-            slopes = (slopes - slopes.mean()) * len(U) / (len(U) - 1)
-        if batch.weights is not None:
-            slopes = slopes * batch.weights
-        gradient = (slopes[:, None] * U).mean(axis=0)
+            slopes = (slopes - slopes.mean()) * len(rows) / (len(rows) - 1)
+        if weights is not None:
+            slopes = slopes * weights
+        return slopes[:, None] * rows[:, 2:]
+
+    def stepped(
+        self, state: PaperState, gradient: Float[Array, " size"], cost: Array
+    ) -> PaperState:
         parameters, kept = self.stepper.step(
             self.step_size, state.parameters, state.optimizer, gradient, cost
         )
@@ -119,11 +135,12 @@ _fused_update = as_one_kernel(_update)
 class PaperMethod(Method[PaperState]):
     compares_costs = False
 
-    def __init__(self, estimator: Estimator, updater: Updater, batch_size: int) -> None:
+    def __init__(self, estimator: Estimating, updater: Updater, batch_size: int) -> None:
         self.stream = Stream(estimator, updater)
         self.tasks = {"estimate": estimator}
         self.batch_size = batch_size
         self._rollouts = estimator.rollouts
+        self.draws_directions = estimator.draws_directions
         # A user's optimizer may hold operations that cannot be fused.
         fused = isinstance(updater.stepper.optimizer, BuiltIn) and computes_on_cpu()
         self._updater = updater
@@ -131,11 +148,11 @@ class PaperMethod(Method[PaperState]):
 
     def init(self, parameters: Parameters) -> PaperState:
         on_device = jnp.asarray(parameters)
-        optimizer = self._updater.stepper.init(self._updater.step_size, on_device)
-        return PaperState(on_device, optimizer, jnp.asarray(np.array(np.nan)))
+        return PaperState(on_device, self._updater.init(on_device), jnp.asarray(np.array(np.nan)))
 
     def warm_up(self, state: PaperState) -> list[Estimates | Trials]:
-        rows = np.zeros((self.batch_size, 2 + state.parameters.size), state.parameters.dtype)
+        width = self._updater.other_columns + state.parameters.size
+        rows = np.zeros((self.batch_size, width), state.parameters.dtype)
         self._update(state.parameters, state.optimizer, rows, None)
         return [Estimates("estimate", state.parameters, self._rollouts)]
 

@@ -11,6 +11,7 @@ from azopg_jax.errors import log
 from azopg_jax.methods.base import (
     Conclusion,
     Estimates,
+    Estimating,
     Parameters,
     Past,
     ProblemInfo,
@@ -19,7 +20,7 @@ from azopg_jax.methods.base import (
     Trials,
 )
 from azopg_jax.methods.paper import constants
-from azopg_jax.methods.paper.algorithm import Estimator, PaperMethod, PaperState, Updater
+from azopg_jax.methods.paper.algorithm import PaperMethod, PaperState, Updater
 from azopg_jax.methods.shared import statistics, trials
 from azopg_jax.status import RUNAWAY, Ending, Work
 
@@ -44,12 +45,17 @@ class MeasuredPaper(PaperMethod):
     examines = True
 
     def __init__(
-        self, estimator: Estimator, updater: Updater, batch_size: int, info: ProblemInfo
+        self,
+        estimator: Estimating,
+        updater: Updater,
+        batch_size: int,
+        info: ProblemInfo,
+        horizon: float,
     ) -> None:
         super().__init__(estimator, updater, batch_size)
         self.tasks = {**self.tasks, "costs": trials.CostTask()}
         self._info = info
-        self._horizon = float(estimator.horizon)
+        self._horizon = horizon
         self._costs: list[float] = []
         self._scale = 0.0
         """The size of the first cost that was not zero."""

@@ -7,7 +7,7 @@ import math
 import numpy as np
 from jaxtyping import Float, Int
 
-from azopg_jax.units import unit_free_eigh
+from azopg_jax.units import square_root
 
 SEEDS = 2**31
 """A simulator's seed is below this, which suits every generator."""
@@ -23,11 +23,7 @@ class InitialStates:
     @functools.cached_property
     def factor(self) -> Float[np.ndarray, "n n"]:
         """An L with LLᵀ = `covariance`."""
-        if self.covariance is None:
-            return np.eye(self.n)
-        scale, values, vectors = unit_free_eigh(self.covariance)
-        sizes = np.where(np.diag(self.covariance) > 0, scale, 0)
-        return sizes[:, None] * vectors * np.sqrt(np.where(values > 1e-14 * self.n, values, 0))
+        return np.eye(self.n) if self.covariance is None else square_root(self.covariance)
 
     def regularised(self, share: float) -> "InitialStates":
         """If the covariance is singular, with that share of a variance added to every state."""

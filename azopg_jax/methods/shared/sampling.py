@@ -1,7 +1,9 @@
 """The randomness of an estimate, which depends on the seed and its identity alone."""
 
+import dataclasses
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +12,7 @@ from jaxtyping import Array, Float, Int, UInt32
 
 from azopg_jax.jax_support.runtime import as_one_kernel, computes_on_cpu, pytree, static
 from azopg_jax.methods.base import Draws, ProblemInfo
-from azopg_jax.methods.shared.initial_states import SEEDS
+from azopg_jax.methods.shared.initial_states import SEEDS, InitialStates
 from azopg_jax.rollouts.base import Scalar
 
 Keys = UInt32[Array | np.ndarray, "count 2"]
@@ -20,6 +22,21 @@ def estimate_keys(seed: int, identities: Int[np.ndarray, "*shape"]) -> np.ndarra
     """A Threefry key for each identity. Distinct keys give independent streams."""
     keys = identities.astype("<u8") + _offset(seed)
     return keys.view("<u4").reshape(*identities.shape, 2)
+
+
+def keys_of_workers(
+    seed: int, identities: Int[np.ndarray, "*shape"], workers: Int[Any, "..."] | int, n_plants: int
+) -> np.ndarray:
+    """Where each worker has one of so many plants: keys whose seeds choose that plant."""
+    keys = estimate_keys(seed, identities * n_plants)
+    keys[..., 0] = on_plant(keys[..., 0], np.asarray(workers, np.uint32), n_plants)
+    return keys
+
+
+def on_plant(seeds: Any, plants: Any, n_plants: int) -> Any:
+    """The nearest seeds that equal those, modulo `n_plants`."""
+    seeds = seeds % np.uint32(SEEDS // 2)
+    return seeds - seeds % n_plants + plants % n_plants
 
 
 @functools.lru_cache(maxsize=4096)
@@ -41,14 +58,20 @@ class Sampler:
 
     @classmethod
     def of(cls, info: ProblemInfo, unit_states: bool = False, directions: bool = True) -> "Sampler":
-        states = info.initial_states
-        distribution = "table" if states.table is not None else str(states.source)
-        factor = None if unit_states or states.covariance is None else states.factor
+        sampler = cls.of_states(info.initial_states)
+        if unit_states:
+            sampler = dataclasses.replace(sampler, factor=None)
         if not directions:
-            table = states.table if states.n else None
-            return cls(table, factor, None, distribution, 0, states.n)
+            return sampler
         pattern = None if info.pattern is None else info.pattern.astype(float)
-        return cls(states.table, factor, pattern, distribution, info.size, states.n)
+        return dataclasses.replace(sampler, pattern=pattern, size=info.size)
+
+    @classmethod
+    def of_states(cls, states: InitialStates) -> "Sampler":
+        """It draws no directions."""
+        distribution = "table" if states.table is not None else str(states.source)
+        factor = None if states.covariance is None else states.factor
+        return cls(states.table if states.n else None, factor, None, distribution, 0, states.n)
 
     def draw(self, keys: Keys) -> Draws:
         """Directions are uniform on the sphere of radius √d, in the d entries that are free."""

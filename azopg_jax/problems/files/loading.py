@@ -24,6 +24,7 @@ _OTHER_NAMES = {
     "outputs": ("outputs", "C"),
     "pattern": ("pattern", "mask"),
     "covariance": ("covariance", "W"),
+    "noise": ("noise", "W"),
 }
 
 
@@ -42,6 +43,7 @@ def load_plant(
     outputs: Given = None,
     pattern: Given = None,
     covariance: Given = None,
+    noise: Given = None,
 ) -> LQR:
     """Read A and B, and any Q, R, N, E and K0, from a file or a folder. It runs no code of theirs.
 
@@ -62,7 +64,8 @@ def load_plant(
         A: The name of the variable that holds A, if it is another. So is `B`.
         E: Of Eẋ = Ax + Bu. 1 says that the file's own is something else.
         dt: The sample time, or zero for continuous time, whatever the file's own `dt` or `Ts`.
-        outputs: Like `pattern` and `covariance`, it is used only if given, as in `outputs="C"`.
+        outputs: Like `pattern`, `covariance` and `noise`, it is used only if given, as in
+            `outputs="C"`.
     """
     path = readers.existing(path)
     check_number("plant.dt", dt, least=0, optional=True)
@@ -73,6 +76,7 @@ def load_plant(
     given: dict[str, Any] = {"E": E, "Q": Q, "R": R, "N": N, "initial_gain": initial_gain}
     given = {k: value if value in contents else resolve(k, value) for k, value in given.items()}
     structure: dict[str, Any] = {"outputs": outputs, "pattern": pattern, "covariance": covariance}
+    structure["noise"] = noise
     keys = {name: contents.named(name, value) for name, value in structure.items()}
     structure = {k: None if keys[k] else resolve(k, value) for k, value in structure.items()}
     with readers.reading(path):

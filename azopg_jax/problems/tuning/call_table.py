@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import csv
-import io
 import math
 import numbers
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from azopg_jax.methods.tuning.trial_log import CallStatus, Purpose, TrialLog
-from azopg_jax.system.atomic import replacing
+from azopg_jax.system import tables
+from azopg_jax.system.tables import as_text
 
 if TYPE_CHECKING:
     from azopg_jax.problems.tuning.problem import Tuning
@@ -23,8 +22,7 @@ def write_calls(folder: Path, problem: Tuning, log: TrialLog) -> None:
     names = [f"parameter {name}" if name in _OWN else name for name in problem.form.labels()]
     limits = [f"constraint {name}" for name in problem.constraints]
     cases = [""] if problem.cases is None else list(map(as_text, case_labels(problem)))
-    table = csv.writer(text := io.StringIO())
-    table.writerow([*_OWN[:-1], *map(as_text, names), "cost", *limits])
+    rows = [[*_OWN[:-1], *map(as_text, names), "cost", *limits]]
     for call, (trial, _, status) in enumerate(log.calls.tolist()):
         if status == CallStatus.UNFINISHED:
             continue
@@ -34,9 +32,8 @@ def write_calls(folder: Path, problem: Tuning, log: TrialLog) -> None:
         values = ["" if math.isnan(value) else value for value in log.call_values[call].tolist()]
         outcome = CallStatus(status).name.lower()
         place = call + 1, trial + 1, purpose, cases[arguments.case], seed, outcome
-        table.writerow([*place, *log.parameters[trial].tolist(), *values])
-    with replacing(folder / "calls.csv") as file:
-        file.write(text.getvalue().encode("utf-8-sig", "replace"))  # Excel needs the mark.
+        rows.append([*place, *log.parameters[trial].tolist(), *values])
+    tables.write(folder / "calls.csv", rows)
 
 
 def case_labels(problem: Tuning) -> list[str | numbers.Real]:
@@ -48,8 +45,3 @@ def case_labels(problem: Tuning) -> list[str | numbers.Real]:
         return case if isinstance(case, numbers.Real) else text if plain else f"case {index + 1}"
 
     return [label(index, case) for index, case in enumerate(problem.cases or ())]
-
-
-def as_text(cell: str | numbers.Real) -> str | numbers.Real:
-    """A spreadsheet would take text that does not begin with a letter for a formula or a date."""
-    return f"'{cell}" if isinstance(cell, str) and not cell[:1].isalpha() else cell

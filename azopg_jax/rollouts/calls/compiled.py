@@ -63,6 +63,15 @@ class TuningKernel(Kernel):
         # A constraint that is NaN marks bad parameters, and no fault of the simulator.
         return jnp.where(jnp.isnan(values[:, 1:]).any(axis=1, keepdims=True), math.inf, values)
 
+    def costs(
+        self,
+        parameters: Float[Array, "batch d"],
+        states: object,
+        horizon: object,
+        seeds: Integer[Array, " batch"],
+    ) -> Float[Array, " batch"]:
+        return self.outcomes(parameters, seeds, 0, None)[:, 0]
+
     def sampled(
         self, actors: Actors, seeds: Integer[Array, " batch"], states: object, longest: object
     ) -> Sampled:

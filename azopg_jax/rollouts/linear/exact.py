@@ -25,6 +25,7 @@ _REACH = 2.0
 DEGREE = 19
 NODES = 8
 _BLOCK = 4
+_FORM_DEGREE = 27  # A quadratic form changes twice as fast as x.
 
 Sums = TypeVar("Sums")
 
@@ -98,6 +99,17 @@ def double(
 def then(before: Pair, F: Pair, after: Pair, radius: Scalar) -> Pair:
     """The Gramian of some time, whose transition matrix is F, and then of some more."""
     return before.add(F.times(after, radius).times(F.transpose(), radius))
+
+
+def integrated_form(M: Pair, W: Pair, radius: Scalar, step: Array) -> Pair:
+    """P after one step, by the Taylor series of Ṗ = MᵀP + PM + W from zero."""
+
+    def horner(P: Pair, order: Array) -> tuple[Pair, None]:
+        half = P.times(M, radius).scale(2).add(W)
+        return half.add(half.transpose()).scale(step / order / 2), None
+
+    orders = jnp.arange(_FORM_DEGREE, 0, -1, dtype=step.dtype)
+    return jax.lax.scan(horner, W.scale(0.0), orders)[0]
 
 
 def checked(outcome: Outcome, first: FirstStep) -> Outcome:

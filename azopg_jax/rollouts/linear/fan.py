@@ -8,11 +8,17 @@ from jaxtyping import Array, Float
 from azopg_jax.jax_support.runtime import pytree
 from azopg_jax.rollouts.base import Scalar
 from azopg_jax.rollouts.gramians import Outcome, Span
-from azopg_jax.rollouts.linear.exact import DEGREE, NODES, ExactKernel, checked, double, first_step
+from azopg_jax.rollouts.linear.exact import (
+    DEGREE,
+    NODES,
+    ExactKernel,
+    checked,
+    double,
+    first_step,
+    integrated_form,
+)
 from azopg_jax.rollouts.linear.kernel import ClosedLoop, gauss_rule
 from azopg_jax.rollouts.linear.pairs import Pair
-
-_VALUE_DEGREE = 27  # P changes twice as fast as x.
 
 
 @pytree
@@ -46,23 +52,12 @@ class FanKernel(ExactKernel):
             later = (half.mT.reshape(-1, n) @ transition.T).reshape(X.shape)
             return P.add(F.transpose().times(P, radius).times(F, radius)), X + later
 
-        sums = _value(loop, first.length), _gramians(loop, first.length)
+        sums = integrated_form(loop.M, loop.W, radius, first.length), _gramians(loop, first.length)
         F, (P, X), duration = double(first, radius, span, True, extend, sums)
         cost = P.map(lambda part: ((starts @ part[..., 0]) * starts).sum(axis=1))
         sizes = (jnp.linalg.norm(x, axis=1) for x in (starts @ F.plus[..., 0].T, starts))
         rest = X * d * d[:, None], jnp.divide(*sizes), jnp.full(batch, duration)
         return checked(Outcome(cost.mean(radius), cost.slope, *rest), first)
-
-
-def _value(loop: ClosedLoop, step: Array) -> Pair:
-    """P over one step, by the Taylor series of Ṗ = MᵀP + PM + W."""
-
-    def horner(P: Pair, order: Array) -> tuple[Pair, None]:
-        half = P.times(loop.M, loop.radius).scale(2).add(loop.W)
-        return half.add(half.transpose()).scale(step / order / 2), None
-
-    orders = jnp.arange(_VALUE_DEGREE, 0, -1, dtype=step.dtype)
-    return jax.lax.scan(horner, loop.W.scale(0.0), orders)[0]
 
 
 def _gramians(loop: ClosedLoop, step: Array) -> Float[Array, "batch n n"]:

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Integer
 
 from azopg_jax.jax_support.runtime import Runtime, pytree, static
 from azopg_jax.rollouts.base import Kernel, Scalar, in_tiles
 from azopg_jax.rollouts.gramians import Outcome, Span
 from azopg_jax.rollouts.linear.pairs import LARGEST_FUSED, Pair, matmul, total
+from azopg_jax.rollouts.noise import Noise
 from azopg_jax.rollouts.policies.linear import LinearGain
 from azopg_jax.units import state_scales
 
@@ -28,6 +29,8 @@ class ClosedLoop(NamedTuple):
     W: Pair
     start: Pair
     radius: Scalar
+    seeds: Integer[Array, " lanes"] | None = None
+    """Of the noise, if there is any."""
 
     def shrinkage(self, states: Float[Array, "n s lanes"]) -> Float[Array, " lanes"]:
         """Each column is judged by its own start, or a large one would hide the others."""
@@ -35,10 +38,11 @@ class ClosedLoop(NamedTuple):
         return jnp.sqrt(((states**2).sum(axis=0) / jnp.where(initial > 0, initial, 1)).mean(axis=0))
 
     def outcome(self, gramian: Pair, shrinkage: Array, duration: Array) -> Outcome:
-        cost = Pair(
-            total(self.W.plus * gramian.plus),
-            total(self.W.slope * gramian.plus + self.W.minus(self.radius) * gramian.slope),
-        )
+        plus = total(self.W.plus * gramian.plus)
+        slope = jnp.zeros_like(plus)
+        if gramian.slope is not None:
+            slope = total(self.W.slope * gramian.plus + self.W.minus(self.radius) * gramian.slope)
+        cost = Pair(plus, slope)
         return Outcome(
             cost=cost.mean(self.radius),
             slope=cost.slope,
@@ -64,6 +68,8 @@ class LinearKernel(Kernel):
     C: Float[Array, "p n"] | None
     """In the user's units."""
     policy: LinearGain = static()
+    noise: Noise | None
+    """On the scaled states. Only the kernels in `noisy` have it."""
 
     @classmethod
     def of(cls, matrices: Matrices, runtime: Runtime, fusable: bool = True, **fields: Any) -> Self:
@@ -78,6 +84,7 @@ class LinearKernel(Kernel):
             tile = max(1, min(8192, 2**24 // n**2))
         fused = fusable and runtime.on_cpu and max(n, m) <= LARGEST_FUSED
         fields["C"] = None if C is None else runtime.put(C)
+        fields["noise"] = None
         fields["policy"] = LinearGain(m, n if C is None else len(C))
         return cls(*map(runtime.put, scaled), **fields, tile=tile, fused=fused)  # type: ignore[arg-type]
 
@@ -88,24 +95,27 @@ class LinearKernel(Kernel):
     def simulate(
         self,
         gains: Float[Array, "batch m p"],
-        directions: Float[Array, "batch m p"],
+        directions: Float[Array, "batch m p"] | None,
         states: Float[Array, "batch n s"],
         radius: Scalar,
         span: Span,
         precise: bool = False,
+        seeds: Integer[Any, " batch"] | None = None,
     ) -> Outcome:
-        def whole(kernel: LinearKernel, radius: Scalar, span: Span, *batch: Array) -> Outcome:
-            def tile(*arrays: Array) -> Outcome:
-                loop = kernel.in_one_piece(type(kernel).close_loop)(kernel, radius, span, *arrays)
-                return kernel.solve(loop, span, precise)
+        """With no directions, each row is one rollout and no pair."""
+
+        def whole(kernel: LinearKernel, radius: Scalar, span: Span, *batch: Any) -> Outcome:
+            def tile(states: Array, weights: tuple[Any, Any], seeds: Array | None) -> Outcome:
+                close_loop = kernel.in_one_piece(type(kernel).close_loop)
+                loop = close_loop(kernel, radius, span, *weights, states)
+                return kernel.solve(loop._replace(seeds=seeds), span, precise)
 
             return in_tiles(tile, kernel.tile, *batch)
 
-        gains = self.policy.on_states(gains, self.C)
-        directions = self.policy.on_states(directions, self.C)
         d = self.scales
-        simulate = self.in_one_piece(whole)
-        outcome = simulate(self, radius, span, gains * d, directions * d, states / d[:, None])
+        weights = jax.tree.map(lambda K: self.policy.on_states(K, self.C) * d, (gains, directions))
+        seeds = seeds if self.noise else None
+        outcome = self.in_one_piece(whole)(self, radius, span, states / d[:, None], weights, seeds)
         upper = None if outcome.upper_gramian is None else outcome.upper_gramian * d * d[:, None]
         return outcome._replace(gramian=outcome.gramian * d * d[:, None], upper_gramian=upper)
 
@@ -116,11 +126,11 @@ class LinearKernel(Kernel):
         states: Float[Array, "batch n"],
         radius: Scalar,
         horizon: Scalar,
-        seeds: object = None,
+        seeds: Integer[Any, " batch"] | None = None,
     ) -> tuple[Float[Array, " batch"], Float[Array, " batch"]]:
         gains = self.policy.unflatten(jnp.broadcast_to(parameters, directions.shape))
         U = self.policy.unflatten(directions)
-        outcome = self.simulate(gains, U, states[..., None], radius, Span(horizon))
+        outcome = self.simulate(gains, U, states[..., None], radius, Span(horizon), seeds=seeds)
         return outcome.cost, outcome.slope
 
     def costs(
@@ -128,17 +138,34 @@ class LinearKernel(Kernel):
         parameters: Float[Array, "batch size"],
         states: Float[Array, "batch n"],
         horizon: Scalar,
-        seeds: object = None,
+        seeds: Integer[Any, " batch"] | None = None,
         ceiling: Scalar = math.inf,
     ) -> Float[Array, " batch"]:
-        return self.pairs(parameters, jnp.zeros_like(parameters), states, 0.0, horizon)[0]
+        return self.gramians(parameters, states, horizon, seeds)[0]
+
+    def gramians(
+        self,
+        parameters: Float[Array, "batch size"],
+        states: Float[Array, "batch n"],
+        horizon: Scalar,
+        seeds: Integer[Any, " batch"] | None,
+    ) -> tuple[Float[Array, " batch"], Float[Array, "batch n n"]]:
+        """With the costs."""
+        gains = self.policy.unflatten(parameters)
+        outcome = self.simulate(gains, None, states[..., None], 0.0, Span(horizon), seeds=seeds)
+        is_finite = jnp.isfinite(outcome.cost)[:, None, None]
+        return outcome.cost, jnp.where(is_finite, outcome.gramian, jnp.nan)
+
+    @property
+    def noise_horizon(self) -> float | None:
+        return float(self.noise.horizon) if self.noise else None
 
     def close_loop(
         self,
         radius: Scalar,
         span: Span,
         gains: Float[Array, "batch m n"],
-        directions: Float[Array, "batch m n"],
+        directions: Float[Array, "batch m n"] | None,
         states: Float[Array, "batch n s"],
     ) -> ClosedLoop:
         @self.in_one_piece
@@ -146,19 +173,19 @@ class LinearKernel(Kernel):
             return jnp.moveaxis(array, 0, 2)
 
         def constant(matrix: Array) -> Pair:
-            return Pair(matrix[..., None], jnp.zeros_like(matrix[..., None]))
+            return K.constant(matrix[..., None])
 
         def times_gain(matrix: Array) -> Pair:
             return K.map(lambda part: matmul(matrix[..., None], part))
 
-        K = Pair(gains + radius * directions, directions).map(lanes_last)
+        plus = gains if directions is None else gains + radius * directions
+        K = Pair(plus, directions).map(lanes_last)
         M = constant(self.A).add(times_gain(-self.B)).shift(-span.discount)
         # W need not be symmetric, since it only ever meets a symmetric Gramian.
         weighted = times_gain(self.R).add(constant(-2 * self.N.T))
         W = constant(self.Q).add(K.transpose().times(weighted, radius))
         W = W.shift((span.penalty * self.scales**2)[:, None, None])
-        start = Pair(first := lanes_last(states), jnp.zeros_like(first))
-        return ClosedLoop(M, W, start, radius)
+        return ClosedLoop(M, W, K.constant(lanes_last(states)), radius)
 
 
 @functools.cache

@@ -109,7 +109,7 @@ class DiffraxKernel(LinearKernel):
         final, duration, solved = stepping.integrate(
             solvers.vector_field,
             solvers.named(self.solver),
-            (loop.start, Pair(zero, zero)),
+            (loop.start, loop.M.constant(zero)),
             loop,
             horizon=horizon,
             speed=speed,

@@ -7,8 +7,9 @@ lanes), where the compiler vectorises small matrix products.
 
 import operator
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -22,21 +23,25 @@ LARGEST_FUSED = 26
 class Pair(NamedTuple):
     plus: Array
     """The value under K + rU."""
-    slope: Array
-    """(plus − minus) / 2r"""
+    slope: Any
+    """(plus − minus) / 2r. It is None for a single rollout, which takes a third of the work."""
 
     def mean(self, radius: Scalar) -> Array:
-        return self.plus - radius * self.slope
+        return self.plus if self.slope is None else self.plus - radius * self.slope
 
     def minus(self, radius: Scalar) -> Array:
-        return self.plus - 2 * radius * self.slope
+        return self.mean(2 * radius)
+
+    def constant(self, value: Array) -> "Pair":
+        """A value that is the same under both gains, in this one's form."""
+        return Pair(value, None if self.slope is None else jnp.zeros_like(value))
 
     def larger(self, radius: Scalar) -> Array:
         """Entry by entry, the larger magnitude under either gain."""
         return jnp.maximum(jnp.abs(self.plus), jnp.abs(self.minus(radius)))
 
     def map(self, linear: Callable[..., Array], *others: "Pair") -> "Pair":
-        return Pair(*map(linear, self, *others))
+        return jax.tree.map(linear, self, *others)
 
     def add(self, other: "Pair") -> "Pair":
         return self.map(operator.add, other)
@@ -59,7 +64,9 @@ class Pair(NamedTuple):
 
     def times(self, other: "Pair", radius: Scalar) -> "Pair":
         """The matrix product. Its quotient is exactly a′b₊ + a₋b′, or a′b₋ + a₊b′."""
-        if other.plus.shape[1] == 1:  # Without a₋, a small plant's matrices stay in the cache.
+        if self.slope is None:
+            slope = None
+        elif other.plus.shape[1] == 1:  # Without a₋, a small plant's matrices stay in the cache.
             slope = matmul(self.slope, other.minus(radius)) + matmul(self.plus, other.slope)
         else:
             slope = matmul(self.slope, other.plus) + matmul(self.minus(radius), other.slope)

@@ -4,6 +4,8 @@ The horizon and the discount are in units of time, as for any plant. The cost is
 the steps, of which a last one that the horizon cuts counts in part.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -26,7 +28,7 @@ class SampledKernel(LinearKernel):
 
     dt: Float[Array, ""]
 
-    def close_loop(self, radius: Scalar, span: Span, *batch: Array) -> ClosedLoop:  # type: ignore[override]
+    def close_loop(self, radius: Scalar, span: Span, *batch: Any) -> ClosedLoop:  # type: ignore[override]
         """Its M is the step's matrix less the identity too."""
         loop = super().close_loop(radius, span._replace(discount=0.0), *batch)
         exponent = -span.discount * self.dt

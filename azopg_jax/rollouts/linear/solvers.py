@@ -152,4 +152,6 @@ def _invert(matrix: Pair, radius: Scalar) -> Pair:
         return jnp.moveaxis(jnp.linalg.inv(jnp.moveaxis(part, 2, 0)), 0, 2)
 
     plus = invert(matrix.plus)
+    if matrix.slope is None:
+        return Pair(plus, None)
     return Pair(plus, -matmul(invert(matrix.minus(radius)), matmul(matrix.slope, plus)))

@@ -11,8 +11,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from azopg_jax.jax_support.runtime import pytree, static
 from azopg_jax.rollouts.base import Scalar
-from azopg_jax.rollouts.nonlinear.runge_kutta import Costs, Lanes, Loop, States, take_step
-from azopg_jax.rollouts.tableaus import ORDERS
+from azopg_jax.rollouts.nonlinear.runge_kutta import (
+    Costs,
+    Lanes,
+    Loop,
+    States,
+    step_factor,
+    take_step,
+)
 
 _BLOW_UP = 1e4  # A solver that stalls beyond this growth has met a finite escape time.
 _STEPS_WITH_TIME = 1000
@@ -137,7 +143,7 @@ class Integrator:
         # No step can be shorter than the spacing of times, so one that short crosses any jump.
         least = max(1e-14, 2 * eps) * t + 1e-30 * horizon
         keep = carry.running & ((ratio < 1) | ((h <= least) & jnp.isfinite(error + left)))
-        proposed = h * self._factor(ratio)
+        proposed = h * step_factor(self.solver, ratio)
         rough = jnp.minimum(
             4 * horizon / self.max_steps, 0.02 / jnp.maximum(self.rate, 1 / horizon)
         )
@@ -147,7 +153,7 @@ class Integrator:
             ends = h * (loop.running_cost(carry.x) + loop.running_cost(step.state)) / 2
             step = step._replace(cost=jnp.where(keep, step.cost, ends))
             keep |= carry.running & sliding & (h <= rough) & (error < _ROUGH_ERROR)
-            coarse = jnp.minimum(rough, h * self._factor(error / _ROUGH_ERROR))
+            coarse = jnp.minimum(rough, h * step_factor(self.solver, error / _ROUGH_ERROR))
             proposed = jnp.where(sliding, jnp.fmax(proposed, coarse), proposed)
 
         arrived = keep & (h >= horizon - t)
@@ -171,9 +177,6 @@ class Integrator:
             finished=carry.finished | arrived,
         )
         return self._follow_chatter(loop, after, horizon, rough, scale) if self.jumps else after
-
-    def _factor(self, ratio: Lanes) -> Lanes:
-        return jnp.clip(0.9 * jnp.exp(jnp.log(ratio) * (-1 / ORDERS[self.solver])), 0.2, 10)
 
     def _follow_chatter(
         self, loop: Loop, carry: _Carry, horizon: Scalar, rough: Array, scale: Sizes

@@ -32,8 +32,12 @@ class Iteration:
     def run(
         self, loop: Loop, start: States, horizon: Scalar, ceiling: Scalar
     ) -> tuple[Costs, States | None]:
-        """The loop's `velocity` is the next state. A cost is ∞ past `ceiling`, NaN on failure."""
+        """The loop's `velocity` is the next state. A cost is ∞ past `ceiling`, NaN on failure.
+
+        With noise, a cost is the mean over the steps.
+        """
         steps = steps_in(horizon, self.dt)
+        unit = steps if loop.noise else 1
         d = loop.scales[:, None]
         # Once every state is this share of its peak, the cost to come is lost in round-off.
         settled = float(jnp.finfo(start.dtype).eps) ** 0.45
@@ -43,18 +47,20 @@ class Iteration:
             rate = loop.running_cost(x)
             left = steps - step
             after = loop.velocity(jnp.full(running.shape, step * self.dt), x)
+            if loop.noise and loop.seeds is not None:
+                after += loop.noise.draw(loop.seeds, step + 1)[:, None]
             size = jnp.maximum(jnp.abs(x), jnp.abs(after)).max(1)
             peak = jnp.where(running, jnp.maximum(peak, size), peak)
             ended = left <= 1
             share = jnp.minimum(left, 1)
-            if not self.uses_time:
+            if not (self.uses_time or loop.noise):
                 stuck = (after == x).all((0, 1))
                 common = d * (peak / d).max(0)
                 ended |= stuck | (
                     size <= settled * jnp.maximum(peak, 100 * settled**2 * common)
                 ).all(0)
                 share = jnp.where(stuck, left, share)
-            cost = jnp.where(running, cost + share * rate, cost)
+            cost = jnp.where(running, cost + share * rate / unit, cost)
             # An overflow turns to NaN a step later, and must not pass for a fault in f.
             abandoned = (cost.min(0) >= ceiling) | (size.max(0) > jnp.finfo(size.dtype).max ** 0.25)
             cost = jnp.where(running & abandoned & ~ended, jnp.inf, cost)
@@ -70,4 +76,5 @@ class Iteration:
             lambda carry: carry.running.any() & (carry.step < self.max_steps), advance, first
         )
         grown = (last.peak / d).max(0) > _BLOW_UP * (sizes / d).max(0)
+        grown &= sizes.any(0)
         return jnp.where(last.running, jnp.where(grown, jnp.inf, jnp.nan), last.cost), last.sample

@@ -25,15 +25,19 @@ from azopg_jax.rollouts.base import (
     in_tiles,
 )
 from azopg_jax.rollouts.choices import Diffrax
+from azopg_jax.rollouts.noise import Noise
 from azopg_jax.rollouts.nonlinear.adaptive import Integrator
 from azopg_jax.rollouts.nonlinear.field import freeze
 from azopg_jax.rollouts.nonlinear.iteration import Iteration
 from azopg_jax.rollouts.nonlinear.runge_kutta import Costs, Lanes, Loop, States
-from azopg_jax.rollouts.nonlinear.survey import survey
+from azopg_jax.rollouts.nonlinear.splitting import USUAL_RTOL, Splitting
+from azopg_jax.rollouts.nonlinear.survey import Survey, noisy_rates, survey
 from azopg_jax.rollouts.policies.base import Parametrisation, product
 from azopg_jax.rollouts.policies.linear import LinearGain
 
 _MOST_KEPT = 16
+_SLOWEST_STEP = 0.01
+"""A rate for each step. It keeps the horizon for noise within the usual `max_steps`."""
 
 _kept: dict[bytes, tuple[snapshots.Snapshot, "NonlinearKernel"]] = {}
 
@@ -45,7 +49,8 @@ class NonlinearKernel(Kernel):
     N: Float[Array, "n m"]
     scales: Float[Array, " n"]
     C: Float[Array, "p n"] | None
-    integrator: Integrator | Iteration
+    integrator: Integrator | Iteration | Splitting
+    noise: Noise | None
     field: Frozen = static()
     policy: Parametrisation = static()
     diagonal: bool = static()
@@ -63,9 +68,10 @@ class NonlinearKernel(Kernel):
         choice: Diffrax,
         runtime: Runtime,
         dt: float | None = None,
+        W: Float[np.ndarray, "n n"] | None = None,
     ) -> "NonlinearKernel":
         """Tracing takes far longer than a rollout, so it is skipped if nothing has changed."""
-        given = function, policy, weights, C, states, choice, runtime, dt
+        given = function, policy, weights, C, states, choice, runtime, dt, W
         described = function, repr(policy), *given[2:]
         if (seen := snapshots.take((described, repr(jax.config.values)))) is None:
             return cls._traced(*given)
@@ -87,28 +93,26 @@ class NonlinearKernel(Kernel):
         choice: Diffrax,
         runtime: Runtime,
         dt: float | None,
+        W: Float[np.ndarray, "n n"] | None,
     ) -> "NonlinearKernel":
         Q, R, N = weights
         put = runtime.put
         field = freeze(function, len(Q), len(R))
-        scales, rate, stiff, drift = survey(field, Q, R, states, discrete=bool(dt))
-        solver = choice.solver or ("kvaerno5" if stiff and not dt else "tsit5")
-        integrator: Integrator | Iteration
-        if dt:
-            integrator = Iteration(put(dt), choice.max_steps, field.reads[0])
-        else:
-            integrator = Integrator(
-                rtol=put(runtime.reachable(choice.rtol)),
-                atol=put(runtime.reachable(choice.atol)),
-                max_step=put(choice.max_step or 0),
-                rate=put(rate),
-                solver=solver,
-                max_steps=choice.max_steps,
-                uses_time=field.reads[0],
-                jumps=bool(field.operations & JUMPS),
-            )
-        parts = {"Q": Q, "R": R, "N": N, "scales": scales}
+        found = survey(field, Q, R, states, discrete=bool(dt))
+        solver = choice.solver or ("kvaerno5" if found.stiff and not dt else "tsit5")
+        parts = {"Q": Q, "R": R, "N": N, "scales": found.scales}
         arrays: dict[str, Any] = {name: put(value) for name, value in parts.items()}
+        arrays["integrator"] = _integrator(field, found, solver, choice, runtime, dt, W is not None)
+        arrays["noise"] = None
+        if W is not None:
+            rates = (
+                (max(found.slowest_rate, _SLOWEST_STEP) / dt, found.rate / dt)
+                if dt
+                else noisy_rates(field, Q, R, W, found)
+            )
+            # No noise drives the policy's own state.
+            padded = np.pad(W, (0, len(policy.initial_state)))
+            arrays["noise"] = Noise.of(padded, rates, runtime, choice.max_step)
         arrays["C"] = None if C is None else put(C)
         plain = (
             field.operations <= PLAIN and solver != "kvaerno5" and isinstance(policy, LinearGain)
@@ -120,19 +124,17 @@ class NonlinearKernel(Kernel):
         diagonal = not (N.any() or np.triu(Q, 1).any() or np.triu(R, 1).any())
         traits: dict[str, Any] = {"diagonal": diagonal, "tile": tile, "fused": fused}
         traits["is_heavy"] = not fused
-        return cls(
-            **arrays, **traits, integrator=integrator, field=field, policy=policy, drift=drift
-        )
+        return cls(**arrays, **traits, field=field, policy=policy, drift=found.drift)
 
     def costs(
         self,
         parameters: Float[Array, "batch size"],
         states: Float[Array, "batch n"],
         horizon: Scalar,
-        seeds: object = None,
+        seeds: Integer[Any, " batch"] | None = None,
         ceiling: Scalar = math.inf,
     ) -> Float[Array, " batch"]:
-        return self._simulate(parameters[:, None], states, horizon, ceiling)[:, 0]
+        return self._simulate(parameters[:, None], states, seeds, horizon, ceiling)[:, 0]
 
     def pairs(
         self,
@@ -141,12 +143,12 @@ class NonlinearKernel(Kernel):
         states: Float[Array, "batch n"],
         radius: Scalar,
         horizon: Scalar,
-        seeds: object = None,
+        seeds: Integer[Any, " batch"] | None = None,
     ) -> tuple[Float[Array, " batch"], Float[Array, " batch"]]:
         both = jnp.stack(
             [parameters + radius * directions, parameters - radius * directions], axis=1
         )
-        plus, minus = self._simulate(both, states, horizon, math.inf).T
+        plus, minus = self._simulate(both, states, seeds, horizon, math.inf).T
         return (plus + minus) / 2, (plus - minus) / (2 * radius)
 
     def sampled(
@@ -163,7 +165,7 @@ class NonlinearKernel(Kernel):
         )
         weights = jax.tree.map(lambda part: part[:, None], actors.own)
         tile = functools.partial(self._tile, actors.act, longest, math.inf)
-        costs, samples = in_tiles(tile, self.tile, states, weights, times)
+        costs, samples = in_tiles(tile, self.tile, states, weights, seeds, times)
         assert samples is not None
         samples = jnp.concatenate([samples, times[:, None, None]], axis=2)
         return Sampled(costs, jnp.full(len(seeds), longest), samples)
@@ -171,6 +173,10 @@ class NonlinearKernel(Kernel):
     @property
     def uses_time(self) -> bool:
         return self.integrator.uses_time
+
+    @property
+    def noise_horizon(self) -> float | None:
+        return float(self.noise.horizon) if self.noise else None
 
     @property
     def solver_error(self) -> float:
@@ -189,6 +195,7 @@ class NonlinearKernel(Kernel):
         self,
         parameters: Float[Array, "batch sides size"],
         states: Float[Array, "batch n"],
+        seeds: Integer[Any, " batch"] | None,
         horizon: Scalar,
         ceiling: Scalar,
     ) -> Float[Array, "batch sides"]:
@@ -201,7 +208,8 @@ class NonlinearKernel(Kernel):
         if isinstance(self.policy, LinearGain):
             weights = self.policy.on_states(weights, self.C)
             kernel = dataclasses.replace(self, C=None)
-        return self.in_one_piece(whole)(kernel, horizon, ceiling, states, weights)
+        seeds = seeds if self.noise else None
+        return self.in_one_piece(whole)(kernel, horizon, ceiling, states, weights, seeds)
 
     def _tile(
         self,
@@ -210,6 +218,7 @@ class NonlinearKernel(Kernel):
         ceiling: Scalar,
         states: Array,
         weights: Any,
+        seeds: Array | None,
         sample_at: Array | None,
     ) -> tuple[Array, Array | None]:
         """The policy's own state follows the plant's, as further states of the loop."""
@@ -239,9 +248,30 @@ class NonlinearKernel(Kernel):
         start = jnp.hstack([states, memory]).T
         start = jnp.broadcast_to(start[:, None], (len(start), sides, len(states)))
         scales = jnp.pad(self.scales, (0, len(start) - n), constant_values=1)
-        loop = Loop(velocity, running_cost, scales, jnp.diag(self.Q), sample_at)
+        loop = Loop(velocity, running_cost, scales, jnp.diag(self.Q), sample_at, self.noise, seeds)
         costs, sample = self.integrator.run(loop, start, horizon, ceiling)
         return costs.T, None if sample is None else inputs(sample).T
+
+
+def _integrator(
+    field: Frozen,
+    found: Survey,
+    solver: str,
+    choice: Diffrax,
+    runtime: Runtime,
+    dt: float | None,
+    is_noisy: bool,
+) -> Integrator | Iteration | Splitting:
+    put = runtime.put
+    uses_time = field.reads[0]
+    if dt:
+        return Iteration(put(dt), choice.max_steps, uses_time)
+    options = solver, choice.max_steps, uses_time, bool(field.operations & JUMPS)
+    if is_noisy:
+        rtol = USUAL_RTOL if choice.rtol == Diffrax.rtol else choice.rtol
+        return Splitting(put(runtime.reachable(rtol)), *options)
+    rtol, atol = map(runtime.reachable, (choice.rtol, choice.atol))
+    return Integrator(put(rtol), put(atol), put(choice.max_step or 0), put(found.rate), *options)
 
 
 def _form(left: Array, matrix: Array, right: Array) -> Costs:

@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Integer
 
-from azopg_jax.rollouts.tableaus import lower_triangle, tableau_of
+from azopg_jax.rollouts.noise import Noise
+from azopg_jax.rollouts.tableaus import ORDERS, lower_triangle, tableau_of
 
 if TYPE_CHECKING:
     from diffrax import ButcherTableau
@@ -32,6 +33,8 @@ class Loop(NamedTuple):
     """The diagonal of Q."""
     sample_at: Lanes | None = None
     """The time at which each lane's state is to be kept."""
+    noise: Noise | None = None
+    seeds: Integer[Array, " lanes"] | None = None
 
     def sampling(self, sample: States | None, t: Lanes | Array, x: States) -> States | None:
         """The last state that is not after that time."""
@@ -47,6 +50,11 @@ class Step(NamedTuple):
     cost: Costs
     error: States
     cost_error: Costs
+
+
+def step_factor(solver: str, ratio: Lanes) -> Lanes:
+    """For the next step, from this one's error over what is allowed."""
+    return jnp.clip(0.9 * jnp.exp(jnp.log(ratio) * (-1 / ORDERS[solver])), 0.2, 10)
 
 
 def take_step(solver: str, loop: Loop, t: Lanes, h: Lanes, x: States, velocity: States) -> Step:

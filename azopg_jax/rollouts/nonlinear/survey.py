@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from azopg_jax.jax_support.frozen import Frozen
 from azopg_jax.jax_support.runtime import bind, pytree, static
 from azopg_jax.rollouts.nonlinear.field import freeze
-from azopg_jax.units import input_whitener, reached, state_scales
+from azopg_jax.units import optimal_rates, reached, state_scales
 
 _SPANS = 8.0 ** np.arange(4)
 _STIFF = 1e3
@@ -27,6 +27,9 @@ class Survey(NamedTuple):
     scales: Float[np.ndarray, " n"]
     rate: float
     """The fastest of the closed loop, under a good gain. Zero if none shows."""
+    slowest_rate: float
+    local_rate: float
+    """The fastest of the plant itself, at the states that it was surveyed at."""
     stiff: bool
     drift: str | None
     """A warning, if the origin is no equilibrium."""
@@ -79,13 +82,22 @@ def survey(
     terms = np.abs(A[-1]) @ np.abs(points).max(axis=0) + np.abs(B[0]).sum(axis=1)
     d = state_scales(A[0], B[0], Q, R)
     A = A * d / d[:, None]
-    inputs = B[0] @ input_whitener(R) / d[:, None]
-    hamiltonian = np.block([[A[0], -inputs @ inputs.T], [-Q * d * d[:, None], -A[0].T]])
-    rates = np.abs(np.linalg.eigvals(hamiltonian))
-    slowest = rates[rates > 1e-12 * rates.max()].min(initial=np.inf)
-    fastest_decay = -np.linalg.eigvals(A).real.min()
-    stiff = bool(fastest_decay > _STIFF * slowest)
-    return Survey(d, float(rates.max()), stiff, _drift(np.asarray(rest, float), terms))
+    slowest, fastest = optimal_rates(A[0], B[0] / d[:, None], Q * d * d[:, None], R)
+    modes = np.linalg.eigvals(A)
+    stiff = bool(-modes.real.min() > _STIFF * slowest)
+    drift = _drift(np.asarray(rest, float), terms)
+    return Survey(d, fastest, slowest, float(np.abs(modes).max()), stiff, drift)
+
+
+def noisy_rates(
+    field: Frozen, Q: np.ndarray, R: np.ndarray, W: np.ndarray, found: Survey
+) -> tuple[float, float]:
+    """The slowest and the fastest rate, also at the states to which the noise will drive it."""
+    if not found.rate:
+        return found.slowest_rate, found.rate
+    reach = np.sqrt(2 * np.diag(W) / found.slowest_rate)
+    driven = survey(field, Q, R, np.array([reach, -reach]))
+    return found.slowest_rate, max(found.rate, driven.local_rate)
 
 
 def _change(step: Frozen, t: Array, x: Array, u: Array) -> Array:

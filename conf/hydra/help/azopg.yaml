@@ -12,7 +12,8 @@ template: |
     azopg plant=file plant.path=heli.mat plant.Q=[10,1,1,1] plant.R=0.1
     azopg plant=python plant.problem=oven.py:problem stop.max_rollouts=50
     azopg engine=simulated engine.workers=512
-    azopg -m engine.workers=1,2,4,8 seed=0,1,2   one run for each combination
+    azopg -m engine.workers=1,2,4,8 seed=0,1,2   one run for each combination, and a summary
+    azopg -m +experiment=speedup                 the paper's figure
     mpiexec -n 9 azopg engine=mpi                one master, eight workers
     azopg resume=outputs/that/run                continue in that folder
     azopg hydra.run.dir=my/folder                choose the output folder

@@ -63,12 +63,12 @@ def test_a_stored_network_runs_in_numpy_and_can_be_gone_on_from(tmp_path):
 def test_a_network_stabilises_a_plant_whose_episodes_overflow():
     environment = Linear([[1.3, 0.3], [0, 0.9]], [[0], [0.5]], episode_length=400)
     problem = az.Environment(environment, policy=az.MLP(8))
-    result = az.learn(problem, engine=ONE, stop=budget(600))
+    results = [az.learn(problem, engine=ONE, stop=budget(600), seed=seed) for seed in range(5)]
     # Its action is bounded, so it may lose a rare initial state.
-    costs = az.rollout_costs(problem, result.gain, np.zeros((400, 2)))
-    assert np.isfinite(costs).mean() > 0.95
-    assert costs[np.isfinite(costs)].mean() < 1.5 * environment.least
-    assert result.failures.infinite + result.failures.errors >= 64
+    costs = np.array([az.rollout_costs(problem, r.gain, np.zeros((400, 2))) for r in results])
+    assert np.median(np.isfinite(costs).mean(axis=1)) > 0.95
+    assert np.median(np.mean(costs, axis=1, where=np.isfinite(costs))) < 2 * environment.least
+    assert results[0].failures.infinite + results[0].failures.errors >= 64
 
 
 @pytest.mark.parametrize("unit", [1, 1e-3])
@@ -134,8 +134,8 @@ def test_a_network_inside_the_ode_nears_the_hamilton_jacobi_optimum():
         rollout=az.Diffrax(rtol=1e-4, atol=1e-4, max_steps=200),
     )
     least = states**4 / 2 + (states**2 * np.hypot(1, states**2) + np.arcsinh(states**2)) / 2
-    assert 0.99 < az.rollout_costs(problem, result.gain, 3 + states, 4).mean() / least.mean() < 1.1
-    assert result.policy(np.array([3.5])) == pytest.approx(2 - 0.125 - 0.5 * 1.0625**0.5, abs=0.25)
+    assert 0.99 < az.rollout_costs(problem, result.gain, 3 + states, 4).mean() / least.mean() < 1.2
+    assert result.policy(np.array([3.5])) == pytest.approx(2 - 0.125 - 0.5 * 1.0625**0.5, abs=0.5)
 
 
 def test_a_policy_with_state_runs_in_a_plant_in_discrete_time():

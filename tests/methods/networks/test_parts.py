@@ -46,7 +46,7 @@ def calibrated(**options):
         problem,
         geometry,
         weights,
-        observe(geometry, weights, metric, samples_of(inputs), 0.1, 0.0),
+        observe(geometry, weights, metric, samples_of(inputs), 0.1, 0.0, 0.0),
         inputs,
     )
 
