@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 export PATH := $(abspath $(BIN)):$(PATH)
 
-.PHONY: run test lint plants paper bench kills pendulum workers costs loops tuning episodes truth networks
+.PHONY: run test lint plants paper bench kills pendulum workers costs loops tuning episodes truth networks research
 
 run: $(VENV)/core.installed
 	$(BIN)/azopg $(ARGS)
@@ -21,7 +21,7 @@ lint: $(VENV)/dev.installed
 plants: $(VENV)/dev.installed
 	$(BIN)/python -m experiments.plants "folder='$(PLANTS)'" $(ARGS)
 
-workers costs: $(VENV)/dev.installed
+workers costs research: $(VENV)/dev.installed
 	$(BIN)/python -m experiments.$@ "folder='$(PLANTS)'" $(ARGS)
 
 tuning: $(VENV)/dev.installed

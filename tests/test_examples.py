@@ -9,9 +9,12 @@ EXAMPLES = {
     # A budget of rollouts, and a cost to beat within it. K = 0 costs far more.
     "any_payload": (600, 100),
     "cart_pole": (2500, 1.7),
+    "federated": (6000, 4.4),
     "few_sensors": (400, 10),
     "gymnasium_pole": (100, -500),
+    "heavy_tails": (2000, 3.9),
     "mjx_crane": (300, 15),
+    "natural_gradient": (12000, 9),
     "pid_oven": (120, 1000),
     "swing_up": (8000, -60),
 }

@@ -25,10 +25,16 @@ _COMPILER_OPTIONS = {
     # The workers are the parallelism. Splitting microsecond operations over threads only costs.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
-_FOR_MANY_OPERATIONS = {
-    # The older emitters compile them in half the time. A hot loop must be `as_one_kernel` then.
-    "xla_cpu_use_fusion_emitters": False,
-}
+
+Options = tuple[tuple[str, Any], ...]
+FOR_MANY_OPERATIONS: Options = (("xla_cpu_use_fusion_emitters", False),)
+"""The older emitters compile them in half the time. A hot loop must be `as_one_kernel` then."""
+FOR_A_NETWORK: Options = (
+    *FOR_MANY_OPERATIONS,
+    ("xla_backend_optimization_level", 1),
+    ("xla_cpu_parallel_codegen_split_count", 4),
+)
+"""Its loop compiles in 40% of the time, and runs 7% slower. A linear gain's would lose a third."""
 
 
 FORKED = (
@@ -39,9 +45,9 @@ _started_in: list[int] = []
 """The process in which a run first used JAX. A fork inherits it."""
 
 
-def jit(function: Function, is_long: bool = False) -> Function:
+def jit(function: Function, more: Options = ()) -> Function:
     """`jax.jit` with the package's compiler options. For outermost calls only."""
-    options = _supported(*(_COMPILER_OPTIONS | (_FOR_MANY_OPERATIONS if is_long else {})).items())
+    options = _supported(*(_COMPILER_OPTIONS | dict(more)).items())
     return cast(Function, jax.jit(function, compiler_options=options))
 
 
@@ -58,20 +64,18 @@ def _supported(*options: tuple[str, Any]) -> dict[str, Any]:
     return dict(options)
 
 
-def bind(function: Callable[..., Any], constants: Any, is_long: bool = False) -> functools.partial:
+def bind(function: Callable[..., Any], constants: Any, more: Options = ()) -> functools.partial:
     """`function`, compiled, with its first argument taken apart once and not at every call."""
     leaves, structure = jax.tree.flatten(constants)
     on_device = [
         jax.device_put(np.asarray(x)) if not isinstance(x, jax.Array) else x for x in leaves
     ]
-    return functools.partial(_program(function, structure, is_long), on_device)
+    return functools.partial(_program(function, structure, more), on_device)
 
 
 @functools.lru_cache(maxsize=32)  # Forgetting a program frees its compiled code.
-def _program(function: Callable[..., Any], structure: Any, is_long: bool) -> Callable[..., Any]:
-    return jit(
-        lambda leaves, *arguments: function(structure.unflatten(leaves), *arguments), is_long
-    )
+def _program(function: Callable[..., Any], structure: Any, more: Options) -> Callable[..., Any]:
+    return jit(lambda leaves, *arguments: function(structure.unflatten(leaves), *arguments), more)
 
 
 def as_one_kernel(function: Function) -> Function:

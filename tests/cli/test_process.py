@@ -8,6 +8,7 @@ import subprocess
 import sys
 import zipfile
 
+import pandas as pd
 import pytest
 
 import azopg_jax as az
@@ -96,9 +97,15 @@ def test_a_wheel_runs_from_another_folder(tmp_path):
     assert "converged" in done.stdout
 
 
-def test_a_launcher_of_processes_keeps_the_worst_exit_code(tmp_path):
+def test_a_launcher_of_processes_keeps_the_worst_exit_code_and_every_row(tmp_path):
     sweep = "-m", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2", *QUICK[:2], *QUICK[3:]
-    done = run([*AZOPG, *sweep, "method.step_size=0,30"], tmp_path)
+    done = run([*AZOPG, *sweep, "method.step_size=0,30", "hydra.sweep.dir=all"], tmp_path)
+    table = pd.read_csv(tmp_path / "all/summary.csv")
+    assert table[["method.step_size", "status"]].values.tolist() == [
+        [0, "failed"],
+        [30, "diverged"],
+    ]
+    assert (tmp_path / "all/summary.png").exists()
     assert (done.returncode, "diverged" in done.stdout) == (2, True)
 
 

@@ -13,7 +13,14 @@ from jaxtyping import Array, Float, Integer, UInt32
 
 from azopg_jax.engines.jobs import Delivery, Scanned
 from azopg_jax.engines.master.scans import MAX_UPDATES
-from azopg_jax.jax_support.runtime import Device, bind, pytree, static
+from azopg_jax.jax_support.runtime import (
+    FOR_A_NETWORK,
+    FOR_MANY_OPERATIONS,
+    Device,
+    bind,
+    pytree,
+    static,
+)
 from azopg_jax.methods.base import Batch, Draws, Numbers, Rows, Scan, Task, Tree, Updating
 from azopg_jax.methods.shared.initial_states import SEEDS
 from azopg_jax.rollouts.base import Kernel
@@ -75,7 +82,8 @@ class DeviceLoop:
     def __init__(self, ask: Scan, kernel: Kernel, devices: Sequence[Device]) -> None:
         self._kernel = kernel
         program = Program(ask.estimator, ask.updater, kernel, ask.batch_size, tuple(devices))
-        self._bound = bind(Program.run, program, is_long=ask.is_fused and kernel.plain)
+        options = FOR_MANY_OPERATIONS if kernel.fused else FOR_A_NETWORK
+        self._bound = bind(Program.run, program, options if ask.is_fused and kernel.plain else ())
         self.call: Callable[..., _Carry] = self._bound
 
     def lowered(self, ask: Scan) -> jax.stages.Lowered:

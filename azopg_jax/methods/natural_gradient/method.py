@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from azopg_jax.jax_support.runtime import bind
+from azopg_jax.jax_support.runtime import FOR_MANY_OPERATIONS, bind
 from azopg_jax.methods.base import (
     Batch,
     Conclusion,
@@ -100,7 +100,7 @@ class NaturalGradientMethod(Method[GradientState]):
             max_updates=float(np.floor(rollouts / (2 * self._pairs * self._each))),
             n_inputs=n_inputs,
         )
-        self._update = bind(_update, self._updater, is_long=True)
+        self._update = bind(_update, self._updater, FOR_MANY_OPERATIONS)
 
     def init(self, parameters: Parameters) -> GradientState:
         weights, metric = self._geometry.first(parameters)
