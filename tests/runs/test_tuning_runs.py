@@ -164,6 +164,6 @@ def test_the_command_tunes_on_processes_and_resumes(command, tmp_path):
 def test_the_command_takes_any_problem_and_refuses_anything_else(command, tmp_path):
     (tmp_path / "oven.py").write_text(SCRIPT)
     assert "converged" in command("plant=python", "plant.problem=oven.py:linear", "plots=false")[1]
-    for name, cause in (("np", "not a problem"), ("simulate", "needs no arguments")):
+    for name, cause in (("np", "not a problem"), ("simulate", "Give its arguments as keys")):
         code, text = command("plant=python", f"plant.problem=oven.py:{name}")
         assert (code, cause in text) == (2, True)
