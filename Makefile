@@ -35,6 +35,7 @@ paper: $(VENV)/core.installed
 kills: $(VENV)/dev.installed
 	$(BIN)/python -m experiments.kills $(ARGS)
 	$(BIN)/python -m experiments.kills_simulator $(ARGS)
+	$(BIN)/python -m experiments.kills_study
 
 bench episodes loops pendulum truth: $(VENV)/dev.installed
 	$(BIN)/python -m experiments.$@ $(ARGS)

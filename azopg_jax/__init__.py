@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from azopg_jax.runs.files import load_result
     from azopg_jax.runs.result import History, Record, Result
     from azopg_jax.stop import Stop
+    from azopg_jax.study import Study, Trial
     from azopg_jax.sweeps import sweep
 
 # Loaded on first use, so that neither `azopg --help` nor a simulator's worker waits for JAX.
@@ -61,15 +62,16 @@ _LAZY = {
     "runs.files": ("load_result",),
     "runs.result": ("History", "Record", "Result"),
     "stop": ("Stop",),
+    "study": ("Study", "Trial"),
     "sweeps": ("sweep",),
 }
 
 __all__ = [
     "LQR", "MLP", "MPI", "SGD", "Adam", "Auto", "Diffrax", "Dynamics", "Ensemble", "Environment",
     "Exact", "Executor", "History", "InputError", "Momentum", "Paper", "Parameter", "Policy",
-    "Processes", "Record", "Result", "Simulated", "Simulator", "Stop", "Threads", "Tuning", "cost",
-    "cost_function", "gradient", "learn", "load_plant", "load_result", "mass_spring_damper",
-    "optimal_gain", "pendulum", "replay", "resume", "rollout_costs", "sweep",
+    "Processes", "Record", "Result", "Simulated", "Simulator", "Stop", "Study", "Threads", "Trial",
+    "Tuning", "cost", "cost_function", "gradient", "learn", "load_plant", "load_result",
+    "mass_spring_damper", "optimal_gain", "pendulum", "replay", "resume", "rollout_costs", "sweep",
 ]  # fmt: skip
 
 

@@ -5,51 +5,25 @@ import dataclasses
 import functools
 import threading
 import time
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any
 
 from azopg_jax.assembly import Assembly
 from azopg_jax.engines.base import Team
 from azopg_jax.engines.master import budgets
 from azopg_jax.engines.master.channel import Channel
-from azopg_jax.errors import InputError, describe, log
-from azopg_jax.runs import checkpoint, files, plot_process, policies
+from azopg_jax.errors import describe, log
+from azopg_jax.output import Output, Reporting
+from azopg_jax.runs import files
 from azopg_jax.runs.journal import Journal
-from azopg_jax.runs.monitor import Callback
 from azopg_jax.runs.progress import Progress
 from azopg_jax.runs.result import Result
-from azopg_jax.status import Ending, Work
+from azopg_jax.status import Ending
 from azopg_jax.stop import out_of_time
 from azopg_jax.system.interrupts import Interrupts
-from azopg_jax.traits import PlantTrait
 
 CHECKPOINT_SECONDS = 1.5  # With a tick and the writing, the last one is at most 2 s old.
 _TICK_SECONDS = 0.1  # Measuring in bursts disturbs the workers least.
 _EXIT_SECONDS = 10.0
 _BACKLOG = 1000  # With more updates than this awaiting measurement, some go unmeasured.
-
-
-@dataclasses.dataclass(frozen=True)
-class Reporting:
-    """What a run shows and writes."""
-
-    folder: Path | None = None
-    progress: bool = False
-    plots: bool = True
-    callback: Callback | None = None
-    plant: dict[str, Any] | None = None
-    """The command line's description of the problem, for the record."""
-    targets: dict[str, Any] = dataclasses.field(default_factory=dict)
-    """The same of the user's own functions, by key."""
-    extras: dict[str, str] = dataclasses.field(default_factory=dict)
-    """Text files to write at the start, by name."""
-
-    def __post_init__(self) -> None:
-        if self.folder is not None:  # A simulator may change the working directory.
-            object.__setattr__(self, "folder", self.folder.absolute())
-        if not (self.callback is None or callable(self.callback)):
-            raise InputError(f"callback is {self.callback!r}. Pass a function of one argument.")
 
 
 class Driver:
@@ -65,16 +39,16 @@ class Driver:
             journal.last, journal.past(), lock_step=reporting.callback is not None
         )
         self._reports = assembly.problem.reports
-        self._complaints: set[str] = set()
+        self._output = Output(assembly, journal, reporting)
 
     def run(self) -> Result:
         channel = self._channel
         monitor = self._monitor
         engine = threading.Thread(target=self._engine, name="azopg", daemon=True)
         with Interrupts() as interrupts:
-            self._write(self._save_checkpoint)
+            self._output.write(self._output.save_checkpoint)
             engine.start()
-            self._write(functools.partial(files.write_texts, texts=self._reporting.extras))
+            self._output.write(functools.partial(files.write_texts, texts=self._reporting.extras))
             try:
                 self._watch(interrupts)
             finally:
@@ -89,7 +63,12 @@ class Driver:
             if self._assembly.assignment.runner.compiled and not interrupts.ending:
                 _let_finish_at_exit()
             result = monitor.result(channel)
-            return self._save(result, interrupts) if self._reporting.folder else result
+            if not self._reporting.folder:
+                return result
+            result = self._output.save(result, lambda: interrupts.ending)
+            if interrupts.ending and result.status != "interrupted":
+                return dataclasses.replace(result, exit_code=interrupts.ending.exit_code)
+            return result
 
     def _engine(self) -> None:
         try:
@@ -133,7 +112,7 @@ class Driver:
                     counted = calls.count
                     calls.forget_before(saved.next_identity)
                 work = channel.begun() if calls else saved.work
-                self._write(functools.partial(self._save_checkpoint, work=work))
+                self._output.write(functools.partial(self._output.save_checkpoint, work=work))
             if progress:
                 progress.show(monitor.journal, channel.rollouts)
         if progress:
@@ -164,71 +143,6 @@ class Driver:
             most = stride * max(1, min(256, 10**6 // (len(models) * models[0].n ** 3)))
         self._monitor.observe([waiting.popleft() for _ in range(min(available, most))], stride)
         return available > most
-
-    def _save_checkpoint(self, folder: Path, work: Work | None = None) -> None:
-        """`work` may count calls that are still under way, in case this is the last checkpoint."""
-        assembly = self._assembly
-        journal = self._monitor.journal
-        if work:
-            journal = dataclasses.replace(journal, last=journal.last._replace(work=work))
-        described = self._reporting.plant, self._reporting.targets, assembly.rig.digest
-        checkpoint.save(folder, assembly.problem, assembly.settings, journal, *described)
-
-    def _save(self, result: Result, interrupts: Interrupts) -> Result:
-        """Write every file that can be written, the most precious first."""
-        writers: list[Callable[[Path], None]] = [
-            self._save_checkpoint,
-            functools.partial(files.write_result, result=result),
-            functools.partial(files.write_history, history=result.history),
-            functools.partial(files.write_gain, gain=result.gain, offset=result.offset),
-            functools.partial(policies.write, policy=result.policy),
-            functools.partial(self._reports.write_tables, state=self._monitor.journal.last.state),
-        ]
-        errors = [self._write(writer) for writer in writers]
-        if self._reporting.plots and result.status != "interrupted" and not interrupts.ending:
-            errors.append(self._write(functools.partial(self._plot, result=result)))
-        if interrupts.ending and result.status != "interrupted":
-            result = dataclasses.replace(result, exit_code=interrupts.ending.exit_code)
-        if error := next(filter(None, errors), None):
-            return dataclasses.replace(result, output_error=error, exit_code=result.exit_code or 1)
-        return result
-
-    def _plot(self, folder: Path, result: Result) -> None:
-        rig = self._assembly.rig
-        problem = self._assembly.problem
-        # Another process draws it, and the user's functions may not be fit to send there.
-        result = dataclasses.replace(result, policy=None, parameters=None)
-        figures: plot_process.Figures = {"convergence": (folder, result, self._assembly.target_gap)}
-        if rig.models and PlantTrait.ENSEMBLE not in problem.traits:
-            (best,) = rig.state_feedback or [rig.optimum]
-            figures["response"] = folder, rig.models[0], result.gain, best
-        if problem.structured and not problem.chosen_policy:
-            pattern = (
-                None if problem.pattern is None else problem.pattern[:, : result.gain.shape[1]]
-            )
-            figures["heat_map"] = folder, result.gain, pattern, problem.outputs is not None
-        plot_process.draw(figures)
-        self._reports.draw(folder, self._monitor.journal.last.state, result.gain.ravel())
-
-    def _write(self, writer: Callable[[Path], None]) -> str | None:
-        """A fault in the output is reported, once, and never costs the run."""
-        if self._reporting.folder is None:
-            return None
-        try:
-            writer(self._reporting.folder)
-        except Exception as error:
-            cause = getattr(error, "strerror", None) or describe(error)
-            message = f"Could not write to {self._reporting.folder}: {cause}."
-            if message not in self._complaints:
-                self._complaints.add(message)
-                remedy = (
-                    " Free some space, or check its permissions."
-                    if isinstance(error, OSError)
-                    else ""
-                )
-                log.error("%s%s", message, remedy)
-            return message
-        return None
 
 
 @functools.cache

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from azopg_jax.assembly import Assembly, Rig, settings_for, size_team
-from azopg_jax.driver import Driver, Reporting
+from azopg_jax.driver import Driver
 from azopg_jax.engines import replay as replaying
 from azopg_jax.engines.base import Engine
 from azopg_jax.engines.simulated import Simulated
@@ -19,6 +19,7 @@ from azopg_jax.errors import CUSTOM, InputError, log
 from azopg_jax.methods.base import MethodChoice
 from azopg_jax.methods.paper.optimizers import Optimizer
 from azopg_jax.methods.shared.handover import Handover
+from azopg_jax.output import Reporting
 from azopg_jax.problems.base import Problem
 from azopg_jax.problems.given import as_problem
 from azopg_jax.rollouts.choices import Diffrax, Exact
@@ -297,6 +298,9 @@ def _drop_unverified_costs(stored: Checkpoint, assembly: Assembly, journal: Jour
     """
     last = journal.last
     method = assembly.method
+    if method.audits:
+        journal.last = last._replace(calls=assembly.new_call_log())
+        return
     digest = assembly.rig.digest
     if digest is None and assembly.new_call_log() is None:
         return

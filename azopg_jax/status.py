@@ -78,6 +78,10 @@ IN_TURN = (
 )
 
 
+TRIES = 16
+"""A simulator that fails every other call would fail this many in a row once in 65,000 times."""
+
+
 def broken(tries: int, fault: str | None) -> Ending:
     return Ending(
         "failed",

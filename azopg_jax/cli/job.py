@@ -39,7 +39,7 @@ def run_job(settings: DictConfig, folder: Path, quiet: bool, started: float | No
 
     tune_process(started)
     from azopg_jax import learning
-    from azopg_jax.driver import Reporting
+    from azopg_jax.output import Reporting
     from azopg_jax.runs.checkpoint import Checkpoint
     from azopg_jax.runs.progress import summary
 

@@ -15,12 +15,6 @@ from azopg_jax.rollouts.calls.results import CallResult
 from azopg_jax.status import Failures
 
 
-class Repeat(NamedTuple):
-    """Asks for a simulator's call to be made again. It is the master's own, and no method's."""
-
-    arguments: Arguments
-
-
 class Order(NamedTuple):
     """A request for the estimates, or trials, with identities first, …, first + size − 1."""
 

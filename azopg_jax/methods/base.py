@@ -150,6 +150,13 @@ class Calls(NamedTuple):
     rollouts_each: int = 1
 
 
+class Repeat(NamedTuple):
+    """Asks for a simulator's call to be made again, off the record, and gets its result."""
+
+    arguments: Arguments
+    rollouts_each: int = 1
+
+
 class Arrivals(NamedTuple):
     results: list[tuple[int, CallResult]]
     """Each with its ticket."""
@@ -183,7 +190,7 @@ class Scan(NamedTuple):
     """Each makes its share of every batch."""
 
 
-Ask = Estimates | Trials | Calls | Scan
+Ask = Estimates | Trials | Calls | Scan | Repeat
 Example = Estimates | Trials | Scan
 Answer = TypeVar("Answer")
 State = TypeVar("State")
@@ -231,6 +238,9 @@ class Conclusion(NamedTuple):
     horizon: float = math.nan
     """Of the cost, where the method has chosen it."""
     plant_costs: Float[np.ndarray, " plants"] | None = None
+    ranges: Float[np.ndarray, "2 size"] | None = None
+    """How far each parameter is estimated to move, at little cost."""
+    undetermined: tuple[int, ...] = ()
 
 
 class Past(NamedTuple):
@@ -374,6 +384,8 @@ class Method(abc.ABC, Generic[State]):
     """Whether it checks each step, so that an unstable gain on the way is no divergence."""
     compares_costs: bool = True
     """Whether it compares new costs with those in its state, which must then be this plant's."""
+    audits: bool = False
+    """Whether it finds out by itself if a resumed run's simulator has been edited."""
     examines: bool = False
     """Whether `conclude` needs rollouts."""
     unit_states: bool = False
@@ -399,6 +411,14 @@ class Method(abc.ABC, Generic[State]):
     @abc.abstractmethod
     def step(self, state: State) -> Steps[State]:
         """One update."""
+
+    def reopened(self, state: State) -> State:
+        """A stored state, made fit for the problem as it is now."""
+        return state
+
+    def begun_again(self, trusted: State, latest: State) -> State:
+        """From the first's parameters, as no cost that it has been told holds any longer."""
+        return self.init(self.report(trusted).parameters)
 
     def scan(self, state: State) -> Scan | None:
         """The same as its next steps, if the device can take those alone."""

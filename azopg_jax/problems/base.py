@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
@@ -69,6 +69,10 @@ class Problem(abc.ABC):
     by_worker: bool = False
     """Whether each worker has only one of the plants."""
 
+    def may_differ(self, stored: Mapping[str, Any]) -> tuple[str, ...]:
+        """The attributes in which it need not be the stored problem, for a run to go on."""
+        return ()
+
     @property
     def policy(self) -> Parametrisation:
         """How the parameters act on the plant. A `Tuning` leaves that to its simulator."""
@@ -116,6 +120,11 @@ class Problem(abc.ABC):
     def models(self) -> tuple[LQR, ...]:
         """What its gains can be judged by, without rollouts: one for each plant, or none."""
         return ()
+
+    @property
+    def model(self) -> LQR | None:
+        """The one of those, if it has just one."""
+        return self.models[0] if len(self.models) == 1 else None
 
     @property
     def noise_free(self) -> Problem:

@@ -42,7 +42,7 @@ class Ensemble(Problem):
     >>> plants = [az.LQR(A=a, B=1, Q=1, R=1) for a in (-1, 1)]
     >>> result = az.learn(az.Ensemble(plants))
     >>> result.status, result.plant_costs.round(1).tolist()
-    ('converged', [1.0, 2.4])
+    ('converged', [0.9, 2.5])
 
     Args:
         plants: `LQR`s, or else `Dynamics`. They may differ in their dynamics, weights, trim point

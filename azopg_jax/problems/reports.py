@@ -1,8 +1,14 @@
 """What a kind of problem adds to a run's progress line and to its folder."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 from azopg_jax.methods.base import Parameters, Tree
+
+
+class Ranges(NamedTuple):
+    ends: dict[str, tuple[float, float]] | None
+    undetermined: tuple[str, ...]
 
 
 class Reports:
@@ -17,5 +23,5 @@ class Reports:
     def write_tables(self, folder: Path, state: Tree) -> None:
         pass
 
-    def draw(self, folder: Path, state: Tree, parameters: Parameters) -> None:
-        """`parameters` are the result's."""
+    def draw(self, folder: Path, state: Tree, parameters: Parameters, ranges: Ranges) -> None:
+        """The last two are the result's."""

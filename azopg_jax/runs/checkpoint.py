@@ -18,8 +18,8 @@ from azopg_jax.methods.shared.handover import Handover
 from azopg_jax.problems.base import Problem
 from azopg_jax.problems.lqr import LQR
 from azopg_jax.rollouts.calls.caller import Arguments
-from azopg_jax.rollouts.calls.results import Episode, cost_of
-from azopg_jax.runs import archive
+from azopg_jax.rollouts.calls.results import Episode, SignalRows, cost_of
+from azopg_jax.runs import archive, signal_file
 from azopg_jax.runs.journal import Journal
 from azopg_jax.settings import Settings
 from azopg_jax.status import Failures, Work
@@ -67,6 +67,10 @@ def save(
         arrays[f"tape.{index}.record"] = np.array(taped.sources, np.int64)
     if last.calls:
         arrays |= _call_arrays(last.calls, last.next_identity)
+    for leaf in jax.tree.leaves(last.state):
+        if isinstance(leaf, SignalRows):
+            signal_file.append(folder, leaf, journal.stored_signals)
+            arrays["signals.index"] = signal_file.as_table(journal.stored_signals)
     archive.write(folder, header, arrays | _problem_arrays(problem) | _state_arrays(last.state))
 
 
@@ -110,6 +114,7 @@ def _state_arrays(state: Tree) -> dict[str, np.ndarray]:
     return {
         f"state.{jax.tree_util.keystr(path, simple=True, separator='.')}": np.asarray(leaf)
         for path, leaf in leaves
+        if not isinstance(leaf, SignalRows)
     }
 
 
@@ -139,6 +144,7 @@ class Checkpoint:
                 header["since"],
                 array.array("d", self._arrays["history"].astype(np.float64).tobytes()),
                 array.array("q", self._arrays["record"].astype(np.int64).tobytes()),
+                signal_file.from_table(self._arrays.get("signals.index", np.zeros((0, 4), int))),
             )
             self._problem: dict[str, Any] = {
                 name.removeprefix("problem."): value.item() if value.dtype.kind == "U" else value
@@ -162,7 +168,8 @@ class Checkpoint:
                 "again, as in azopg_jax.resume(folder, problem)."
             )
         same_kind = type(given).__name__ == self._kind
-        for name in given.stored:
+        free = given.may_differ(self._problem) if same_kind else ()
+        for name in (name for name in given.stored if name not in free):
             if not (same_kind and np.array_equal(getattr(given, name), self._problem.get(name))):  # type: ignore[arg-type]
                 raise InputError(
                     f"The problem differs from the one in {self._folder}, in its "
@@ -183,7 +190,7 @@ class Checkpoint:
         if isinstance(method, Handover) and self._before_handovers:
             state = method.after_the_first(state, self._state(state.second))
         else:
-            state = self._state(state)
+            state = method.reopened(self._state(state))
         return dataclasses.replace(journal, last=journal.last._replace(state=state))
 
     def _state(self, template: Tree) -> Tree:
@@ -197,16 +204,22 @@ class Checkpoint:
                 f"The state in {self._folder} does not fit this method and optimizer. Resume with "
                 "the ones that the run started with."
             )
-        leaves, structure = jax.tree.flatten(template)
-        return jax.tree.unflatten(
-            structure,
-            [
-                jax.device_put(stored[name])
-                if isinstance(leaf, jax.Array)
-                else _plain(stored[name])
-                for name, leaf in zip(expected, leaves, strict=True)
-            ],
-        )
+        names = iter(expected)
+
+        def restored(leaf: Any) -> Any:
+            if isinstance(leaf, SignalRows):
+                return self._signals()
+            value = stored[next(names)]
+            return jax.device_put(value) if isinstance(leaf, jax.Array) else _plain(value)
+
+        return jax.tree.map(restored, template)
+
+    def _signals(self) -> SignalRows:
+        if "signals.rows" not in self._arrays:
+            return signal_file.read(self._folder, self._journal.stored_signals)
+        # Format 3 held them itself.
+        calls, sizes, rows = (self._arrays[f"signals.{key}"] for key in ("calls", "sizes", "rows"))
+        return SignalRows(zip(calls.tolist(), np.split(rows, sizes.cumsum()), strict=False))
 
 
 def _plain(stored: np.ndarray) -> Any:

@@ -27,7 +27,7 @@ _IN_JSON = [
 ]
 _COUNTS = {"estimates": Tally, "failures": Failures}
 _LATER: dict[str, Any] = dict.fromkeys(("cost_error", "lower_bound", "parameters", "constraints"))
-_LATER |= {"offset": None, "plant_costs": None, "failures": {}}
+_LATER |= {"offset": None, "plant_costs": None, "failures": {}, "ranges": None, "undetermined": ()}
 """What the first release did not record."""
 
 
@@ -83,7 +83,10 @@ def _strict(value: Any) -> Any:
 def _with_arrays(value: Any) -> Any:
     if isinstance(value, dict):
         return {name: _with_arrays(item) for name, item in value.items()}
-    return np.array(value, float) if isinstance(value, list) else value
+    if not isinstance(value, list):
+        return value
+    array = np.array(value)
+    return array if array.dtype.kind == "i" else np.array(value, float)
 
 
 def load_result(folder: str | os.PathLike[str]) -> Result:
@@ -110,6 +113,8 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
         fields |= {
             name: _with_arrays(data[name]) for name in ("parameters", "offset", "plant_costs")
         }
+        fields["ranges"] = data["ranges"] and {k: tuple(v) for k, v in data["ranges"].items()}
+        fields["undetermined"] = tuple(data["undetermined"])
         path = folder / HISTORY
         rows = csv.DictReader(io.StringIO(path.read_text("utf-8-sig")))
         table = np.array([[float(row[name] or "nan") for name in COLUMNS] for row in rows])

@@ -15,8 +15,11 @@ HISTORY = "history.csv"
 
 
 @contextlib.contextmanager
-def claim(folder: Path, fresh: bool) -> Iterator[None]:
-    """Hold the folder for one run, and refuse it now if writing to it would fail or destroy."""
+def claim(folder: Path, fresh: bool, waits: bool = False) -> Iterator[None]:
+    """Hold the folder for one run, and refuse it now if writing to it would fail or destroy.
+
+    If another holds it, a study `waits`, and a run is refused.
+    """
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryFile(dir=folder, buffering=0) as trial:
@@ -25,7 +28,7 @@ def claim(folder: Path, fresh: bool) -> Iterator[None]:
         raise InputError(
             f"Cannot write to {folder}: {error.strerror}. Choose another output folder."
         ) from None
-    with _locked(folder):
+    with _locked(folder, waits):
         if fresh and any((folder / name).exists() for name in (CHECKPOINT, RESULT, HISTORY)):
             raise InputError(
                 f"{folder} already holds a run. Continue it with resume={folder}, or choose "
@@ -35,7 +38,7 @@ def claim(folder: Path, fresh: bool) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _locked(folder: Path) -> Iterator[None]:
+def _locked(folder: Path, waits: bool) -> Iterator[None]:
     if sys.platform == "win32":
         yield
         return
@@ -45,7 +48,7 @@ def _locked(folder: Path) -> Iterator[None]:
     descriptor = os.open(folder, os.O_RDONLY)
     try:
         try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if waits else fcntl.LOCK_NB))
         except BlockingIOError:
             raise InputError(
                 f"Another run is using {folder}. Let it end, or choose another output folder."

@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from azopg_jax.engines.master.channel import Update
 from azopg_jax.methods.base import Past
 from azopg_jax.runs.result import COLUMNS, RECORD_WIDTH
+from azopg_jax.runs.signal_file import Index
 
 
 @dataclasses.dataclass
@@ -25,6 +26,8 @@ class Journal:
     """The update from which the measured costs are those of the plant as it is now."""
     rows: array.array = dataclasses.field(default_factory=lambda: array.array("d"))
     pieces: array.array = dataclasses.field(default_factory=lambda: array.array("q"))
+    stored_signals: Index = dataclasses.field(default_factory=dict)
+    """Those of a tuning that are in its folder."""
 
     def __len__(self) -> int:
         return len(self.rows) // len(COLUMNS)

@@ -1,5 +1,6 @@
 """From the checkpoints of earlier releases to today's, one format at a time. Never change these."""
 
+import json
 import re
 from typing import Any
 
@@ -197,6 +198,7 @@ def _tuner_from_format_3(arrays: Arrays) -> None:
     arrays["state.sample.size"] = np.array(1)
     arrays["state.verdict"] = np.array("")
     arrays["state.idle"] = np.zeros(0, int)
+    _log_from_format_3(arrays)
     unknown, none, seeded = range(1, 4)
     cost_surrogate = 3
     check = 5
@@ -207,6 +209,22 @@ def _tuner_from_format_3(arrays: Arrays) -> None:
         arrays["state.progress.stage"] = np.array(check if noise == none else cost_surrogate)
         arrays["state.progress.best_at_last_progress"] = arrays["state.region.centre"]
         arrays["state.progress.checks"] = np.array(0)
+
+
+def _log_from_format_3(arrays: Arrays) -> None:
+    """It knew a case by its place alone, and counted a call's case and seed as one number."""
+    count = int(arrays["problem.n_cases"])
+    forms = [arrays.pop(f"state.log.forms.{case}").item() for case in range(count)]
+    cases = [["", "", position, form] for position, form in enumerate(forms)]
+    arrays["state.log.cases.text"] = np.array(json.dumps(cases))
+    trials, places, statuses = arrays["state.log.calls"].T
+    arrays["state.log.calls"] = np.column_stack([trials, places % count, statuses, places // count])
+    for name in ("calls", "sizes", "rows"):
+        arrays[f"signals.{name}"] = arrays.pop(f"state.log.signals.{name}")
+    unbounded = np.inf * np.array([[-1.0], [1.0]]) * np.ones(len(arrays["state.parameters"]))
+    arrays["state.bounds"] = arrays.get("problem.bounds", unbounded).reshape(2, -1)
+    arrays["state.log.n_added"] = np.array(0)
+    arrays["state.n_asked"] = np.array(0)
 
 
 def _rename(arrays: Arrays, prefix: str, names: dict[str, str], but: str | tuple[()] = ()) -> None:

@@ -6,7 +6,7 @@ import importlib.metadata
 import math
 import platform
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -132,6 +132,12 @@ class Monitor:
             plant_costs = self.referee.costs_of_each(reading.gain)
         if conclusion.idle:
             ending = ending.adding(self._naming_idle(conclusion.idle))
+        if others := [index for index in conclusion.undetermined if index not in conclusion.idle]:
+            ending = ending.adding(f"The trials do not determine {_listed(self._names(others))}.")
+        ranges = None
+        if conclusion.ranges is not None:
+            ends = map(tuple, conclusion.ranges.T.tolist())
+            ranges = dict(zip(self._names(range(len(conclusion.parameters))), ends, strict=True))
         ending = self._reworded(ending, reading, channel)
         gain, offset = self.problem.split(reading.gain)
         history = History.from_table(journal.table())
@@ -148,6 +154,8 @@ class Monitor:
             parameters=self.problem.as_given(reading.gain),
             policy=policies.trained(self.problem, reading.gain),
             constraints=conclusion.constraints,
+            ranges=ranges,
+            undetermined=tuple(self._names(conclusion.undetermined)),
             plant_costs=plant_costs,
             _functions=Functions(self.functions),
             cost=_known(reading.cost),
@@ -171,15 +179,15 @@ class Monitor:
             record=Record(journal.record()),
         )
 
-    def _naming_idle(self, idle: tuple[int, ...]) -> str:
+    def _names(self, entries: Iterable[int]) -> list[str]:
         columns = self.problem.initial_gain.shape[1]
-        names = [self.problem.entry_name(*divmod(index, columns)) for index in idle]
+        return [self.problem.entry_name(*divmod(index, columns)) for index in entries]
+
+    def _naming_idle(self, idle: tuple[int, ...]) -> str:
+        names = self._names(idle)
         if len(names) == 1:
             return f"{names[0]} has no effect here, so it keeps its initial value."
-        if len(names) > _MOST_NAMED:
-            names[_MOST_NAMED:] = [f"{len(names) - _MOST_NAMED} more"]
-        listed = f"{', '.join(names[:-1])} and {names[-1]}"
-        return f"{listed} have no effect here, so they keep their initial values."
+        return f"{_listed(names)} have no effect here, so they keep their initial values."
 
     def _reworded(self, ending: Ending, reading: Reading, channel: Channel) -> Ending:
         """With what only the monitor knows: whether anything was measured, and what was kept."""
@@ -200,6 +208,12 @@ class Monitor:
             start = "start" if self.problem.terms else start
             ending = ending.adding(f"The {start} is returned.")
         return ending
+
+
+def _listed(names: list[str]) -> str:
+    if len(names) > _MOST_NAMED:
+        names = [*names[:_MOST_NAMED], f"{len(names) - _MOST_NAMED} more"]
+    return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else names[0]
 
 
 def _known(value: float) -> float | None:

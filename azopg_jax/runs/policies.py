@@ -67,7 +67,9 @@ def plain(parameters: Any) -> Any:
         return {str(name): plain(part) for name, part in parameters.items()}
     if parameters is None or isinstance(parameters, float | str | bool | int):
         return parameters
-    return np.asarray(parameters, float) if hasattr(parameters, "dtype") else by_path(parameters)
+    if not hasattr(parameters, "dtype"):
+        return by_path(parameters)
+    return np.asarray(parameters, int if parameters.dtype.kind == "i" else float)
 
 
 def by_path(parameters: Any) -> dict[str, np.ndarray]:

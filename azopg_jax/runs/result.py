@@ -134,6 +134,9 @@ class Result:
             are a dict of W0, b0, W1 and so on.
         policy: Pure JAX, from an observation to an action. With state, from both to both.
         constraints: A `Tuning`'s, by name. One is met if it is at most zero.
+        ranges: A `Tuning`'s, by name: how far each parameter can move alone, before the cost is 5%
+            more or a constraint is missed. It is a surrogate's estimate.
+        undetermined: The names of those that the trials do not fix.
         offset: With `Environment(offset=True)`, the action is offset − K·observation.
         cost: Of that gain: by the model, or else as measured.
         cost_error: The standard error of a measured cost.
@@ -184,6 +187,8 @@ class Result:
     parameters: Any = None
     policy: Callable[..., Any] | None = dataclasses.field(default=None, repr=False)
     constraints: dict[str, float] | None = None
+    ranges: dict[str, tuple[float, float]] | None = dataclasses.field(default=None, repr=False)
+    undetermined: tuple[str, ...] = dataclasses.field(default=(), repr=False)
     offset: Float[np.ndarray, " m"] | None = None
     failures: Failures = dataclasses.field(default=Failures(), repr=False)
     output_error: str | None = dataclasses.field(default=None, repr=False)

@@ -179,6 +179,28 @@ class Vessel(Machine):
         return jnp.log1p((x[0] ** 2 + x[1] ** 2) / 100)
 
 
+class Glider(Machine):
+    """It flies at 20 m/s and banks up to 40°, and is to circle a mark at a radius of 80 m."""
+
+    reach = 200.0, 200.0, np.pi, 0.3
+    limits = (-0.7,), (0.7,)
+
+    def advance(self, x: Vector, u: Vector) -> Vector:
+        heading, bank = x[2:]
+        turn = 9.81 / 20 * jnp.sin(bank) / jnp.cos(bank)
+        return x + 0.25 * jnp.stack(
+            [20 * jnp.cos(heading), 20 * jnp.sin(heading), turn, u[0] - bank]
+        )
+
+    def observe(self, x: Vector) -> Vector:
+        """Where the mark lies, ahead and to the left, and the bank."""
+        cos, sin = jnp.cos(x[2]), jnp.sin(x[2])
+        return jnp.stack([-cos * x[0] - sin * x[1], sin * x[0] - cos * x[1], x[3]])
+
+    def cost(self, x: Vector, u: Vector) -> Array:
+        return jnp.abs(jnp.hypot(x[0], x[1]) - 80) / 80
+
+
 _PENDULUM = """
 <mujoco>
   <option timestep="0.04" iterations="1"><flag contact="disable" constraint="disable"/></option>

@@ -1,4 +1,4 @@
-"""The tasks of `make networks`. The second half was set aside before any constant was chosen."""
+"""The tasks of `make networks`. No constant was chosen on those that are `HELD_OUT`."""
 
 import functools
 from collections.abc import Callable
@@ -27,13 +27,18 @@ CHOSEN_ON: dict[str, Callable[[], Any]] = {
     "swing-up": machines.SwingUp,
     "quadrotor": machines.Quadrotor,
     "parking": machines.Parking,
-}
-HELD_OUT: dict[str, Callable[[], Any]] = {
     "Swimmer": functools.partial(_gymnax, "Swimmer-misc"),
     "four tanks": functools.partial(_target_gym, "four_tank"),
     "pH": functools.partial(_target_gym, "ph_neutralization"),
     "arm": machines.Arm,
     "vessel": machines.Vessel,
+}
+HELD_OUT: dict[str, Callable[[], Any]] = {
+    "building": functools.partial(_target_gym, "hvac"),
+    "boiler drum": functools.partial(_target_gym, "boiler_drum"),
+    "wind turbine": functools.partial(_target_gym, "wind_turbine"),
+    "battery": functools.partial(_target_gym, "battery"),
+    "glider": machines.Glider,
     "MJX pendulum": machines.MjxPendulum,
 }
 FOR_GAINS = {"PointRobot": functools.partial(_gymnax, "PointRobot-misc")}

@@ -11,20 +11,21 @@ import threadpoolctl
 
 import azopg_jax as az
 from experiments.common import launch, say, table
-from experiments.tuning import others, peers
+from experiments.tuning import on_rigs, others, peers, rig_targets, rigs
 from experiments.tuning.races import Race, least_cost, most_calls
-from experiments.tuning.tasks import CHOSEN_ON, SET_ASIDE, Task, drawn
+from experiments.tuning.rig_targets import Target, geometric
+from experiments.tuning.tasks import CHOSEN_ON, SET_ASIDE, Task, constrained, drawn
 
 Row = dict[str, Any]
-Target = tuple[str, str, Any]
 WORKERS = 16
+_MOST_ON_A_RIG = 8
 _FALSE = 1.01
 """A run has converged falsely if a simplex from its result does better by this factor."""
 
 
 def main(
     folder: str = "",
-    parts: tuple = ("calls", "workers", "others"),
+    parts: tuple = ("calls", "workers", "others", "noise", "safe", "earlier", "logs", "opening"),
     group: str = "set_aside",
     first_seed: int = 0,
     seeds: int = 3,
@@ -39,8 +40,8 @@ def main(
     np.seterr(all="ignore")
     warnings.showwarning = lambda *_: None  # Some simulators warn in every call, past any filter.
     targets: list[Target] = []
+    tasks = {"set_aside": SET_ASIDE, "chosen_on": CHOSEN_ON, "drawn": drawn(first_seed)}[group]
     if {"calls", "workers"} & {*parts}:
-        tasks = {"set_aside": SET_ASIDE, "chosen_on": CHOSEN_ON, "drawn": drawn(first_seed)}[group]
         rows = [_race(task, seeds, "calls" in parts) for task in tasks]
         if "calls" in parts:
             targets += _call_targets(rows)
@@ -53,6 +54,14 @@ def main(
         targets.append(
             ("other people's: within 5% of the best peer", "8", f"{near} of {len(rows)}")
         )
+    if chosen := [part for name, part in rig_targets.PARTS.items() if name in parts]:
+        own = [task for task in tasks if task.table.shape[1] <= _MOST_ON_A_RIG]
+        own += [task for task in constrained(first_seed) if group == "drawn"]
+        found = [*map(rigs.of_task, own), *rigs.of_files(folder)]
+        for part in chosen:
+            targets += part(found, range(seeds))
+    if "opening" in parts:
+        table("opening", [on_rigs.opening()])
     table("targets", [dict(zip(("", "must", "measured"), row, strict=True)) for row in targets])
 
 
@@ -96,7 +105,7 @@ def _call_targets(rows: list[Row]) -> Iterator[Target]:
         for peer in (*peers.PEERS, *["least_squares"] * (group is squared)):
             ratios = [row[peer] / row[ours] for row in solved if math.isfinite(row[peer])]
             count, wins = sum(math.isfinite(row[peer]) for row in group), sum(r < 1 for r in ratios)
-            found = f"{_geometric(ratios):.2f}; solves {count}, wins {wins}"
+            found = f"{geometric(ratios):.2f}; solves {count}, wins {wins}"
             yield f"{peer}'s calls ÷ ours, where both solve", must * (peer in peers.PEERS), found
     runs, converged, false, outside = (
         sum(row[key] for row in rows)
@@ -124,13 +133,9 @@ def _worker_targets(
             row["speedup from costs"] = speedups[-1]
         say(f"{task.name}, on {WORKERS} workers")
     what = f"{WORKERS} workers against one, in time, from costs, with a sleep of {wait:g} s"
-    yield what, "5", _geometric(speedups)
+    yield what, "5", geometric(speedups)
     turns = np.median([row["turns from signals"] for row in rows])
     yield f"{WORKERS} workers, from signals: median turns", "10", turns
-
-
-def _geometric(values: list[float]) -> float:
-    return float(np.exp(np.log(values).mean())) if values else math.nan
 
 
 if __name__ == "__main__":

@@ -78,6 +78,10 @@ def _box(task: Task, watch: Callable[[Vector], None], squares: bool = False) -> 
 
 
 def least_cost(task: Task, calls: int, start: Vector | None = None) -> float:
+    return task.true_cost(best_found(task, calls, start))
+
+
+def best_found(task: Task, calls: int, start: Vector | None = None) -> Vector:
     """By pycma with restarts from the guess, or from `start` by a simplex that stays near."""
     count, found = 0, []
 
@@ -98,4 +102,4 @@ def least_cost(task: Task, calls: int, start: Vector | None = None) -> float:
     if start is not None:
         box.merit(box.scales.points(start))
     peers.run(attempt, box)
-    return min(task.true_cost(box.scales.parameters(point)) for point in (*found, box.best))
+    return min(map(box.scales.parameters, (*found, box.best)), key=task.true_cost)

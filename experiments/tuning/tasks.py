@@ -98,12 +98,16 @@ class Task:
         draws = np.random.default_rng(seed).normal(size=(STEPS, n)) if self.noise else 0
         return self._loop(*given.values(), self.noise * draws + np.zeros((STEPS, n)))
 
-    @property
-    def constraints(self) -> dict[str, Callable[[Signals], float]]:
+    @functools.cached_property
+    def limits(self) -> dict[str, float]:
         overshoot = 0.04 if len(steady_gains(self.process)) == 1 else 0.3
+        return {"overshoot": overshoot, "input": 0.4 * self.limit}
+
+    @functools.cached_property
+    def constraints(self) -> dict[str, Callable[[Signals], float]]:
         limits = {
-            "overshoot": lambda signals: -signals["error"].min() - overshoot,
-            "input": lambda signals: np.abs(signals["input"]).max() - 0.4 * self.limit,
+            "overshoot": lambda signals: -signals["error"].min() - self.limits["overshoot"],
+            "input": lambda signals: np.abs(signals["input"]).max() - self.limits["input"],
         }
         return limits if self.cost == "constrained" else {}
 
@@ -183,3 +187,10 @@ def drawn(first_seed: int, count: int = 15) -> list[Task]:
         options = {"log": random.random() < 0.7}
         loops.append((name, controller, (12 + 6 * paired) * lag, tuple(guess), cost, options))
     return _tasks(*loops)
+
+
+def constrained(first_seed: int, count: int = 8) -> list[Task]:
+    """More single loops, all of them with constraints."""
+    tasks = [task for task in drawn(first_seed + 1000, 2 * count) if task.cost == "squared"]
+    single = [task for task in tasks if len(steady_gains(task.process)) == 1]
+    return [dataclasses.replace(task, cost="constrained") for task in single[:count]]

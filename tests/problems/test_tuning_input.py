@@ -78,7 +78,8 @@ def test_a_seed_is_given_only_if_it_is_free():
     ("function", "options", "cause"),
     [
         (lambda x: {"y": x}, {}, "returned a dict.*cost='squares'"),
-        (lambda x: {"y": x, "solver": "RK45"}, {"cost": "squares"}, "'solver' is 'RK45'"),
+        (lambda x: {"y": x, "solver": print}, {"cost": "squares"}, "'solver' is <built-in"),
+        (lambda x: {"y": x, "by": "RK45"}, {"cost": lambda s: len(s["by"])}, "text is passed over"),
         (lambda x: {"y": x}, {"cost": lambda s: s["Y"].sum()}, "the cost raised KeyError: 'Y'"),
         (lambda x: x, {"cost": abs}, "the cost must return one real number"),
         (lambda x: x, {"cost": sum, "constraints": {"c": lambda s: s[0] < 1}}, "not a number"),

@@ -107,15 +107,19 @@ def test_an_edited_simulator_is_not_taken_for_the_old_one(tmp_path, caplog):
 
 def test_signals_that_change_shape_are_named_and_the_run_goes_on_once_mended(tmp_path):
     def ragged(gain, rates):
-        return {
-            name: part[: 40 if gain < 2 else 31] for name, part in simulate(gain, rates).items()
-        }
+        return {"y": simulate(gain, rates)["y"][: 40 if gain < 2 else 31]}
 
-    result = az.learn(problem(ragged), output=tmp_path, plots=False)
+    def padded(gain, rates):
+        return {"y": simulate(gain, rates)["y"]}
+
+    def cost(signals):
+        return misfit(signals | {"time": TIMES})
+
+    result = az.learn(problem(ragged, cost=cost), output=tmp_path, plots=False)
     assert result.status == "failed"
-    assert "'time' was of shape (40,), and is now of shape (31,)" in result.message
-    assert "t_eval" in result.message
-    assert az.resume(tmp_path, problem(), plots=False).status == "converged"
+    assert "'y' was of shape (40,), and is now of shape (31,)" in result.message
+    assert "time=" in result.message
+    assert az.resume(tmp_path, problem(padded, cost=cost), plots=False).status == "converged"
 
 
 def test_other_parameters_are_refused_on_resuming(tmp_path):

@@ -12,10 +12,9 @@ from typing import TypeVar
 
 from azopg_jax.engines.calls import CallLog, Finished
 from azopg_jax.rollouts.calls.caller import Arguments
+from azopg_jax.status import TRIES
 
 _ROUND_OFF = 1e-9
-TRIES = 16
-"""A simulator that fails every other call would fail this many in a row once in 65,000 times."""
 _SUSPICIOUS_ERRORS = 3
 """A method takes this many errors in a row to say something about the gain."""
 _SUSPICIOUS_FAILURES = 32

@@ -35,8 +35,9 @@ class Update(NamedTuple):
     scanned_costs: Float[np.ndarray, " updates"] | None = None
     """If it is the last of a `Scan`, what each of those has measured. One source stands for all."""
 
-    def restart(self, method: Method[Tree]) -> "Update":
-        state = method.init(method.report(self.state).parameters)
+    def restart(self, method: Method[Tree], trusted: Tree = None) -> "Update":
+        """From the parameters of that state, or else of its own."""
+        state = method.begun_again(self.state if trusted is None else trusted, self.state)
         calls = self.calls and CallLog()
         return self._replace(state=state, sources=[], tape=(), calls=calls, restarted=True)
 

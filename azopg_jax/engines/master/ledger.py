@@ -4,7 +4,7 @@ import collections
 import math
 from collections.abc import Callable
 
-from azopg_jax.engines.jobs import Job, Repeat
+from azopg_jax.engines.jobs import Job
 from azopg_jax.methods.base import Ask
 from azopg_jax.status import Work
 
@@ -20,7 +20,7 @@ class Ledger:
         self.rollouts, self.failures = work
         self.committed = work.rollouts
         """The rollouts made, and those that the jobs under way may make."""
-        self.under_way: dict[int, tuple[Job, Ask | Repeat, float]] = {}
+        self.under_way: dict[int, tuple[Job, Ask, float]] = {}
         """By worker: its job, the ask that this is for, and when it began."""
         self.written_off: set[Job] = set()
         self._clock = clock
@@ -31,11 +31,11 @@ class Ledger:
     def work(self) -> Work:
         return Work(self.rollouts, self.failures)
 
-    def open(self, job: Job, ask: Ask | Repeat) -> None:
+    def open(self, job: Job, ask: Ask) -> None:
         self.under_way[job.order.worker] = job, ask, self._clock()
         self.committed += job.rollouts
 
-    def settle(self, job: Job, rollouts: int) -> Ask | Repeat:
+    def settle(self, job: Job, rollouts: int) -> Ask:
         """Close a job that made that many rollouts."""
         _, ask, since = self.under_way.pop(job.order.worker)
         if rollouts:  # A job that was answered from a checkpoint says nothing of the pace.
@@ -65,7 +65,7 @@ class Ledger:
         """In seconds, of the recent ones."""
         return max(tuple(self._durations), default=0.0)
 
-    def overdue(self, current: Ask | Repeat | None) -> list[Job]:
+    def overdue(self, current: Ask | None) -> list[Job]:
         """The jobs that are still counted on, and have taken far longer than is usual."""
         awaited = [entry for entry in self.under_way.values() if entry[0] not in self.written_off]
         if not awaited:

@@ -8,9 +8,9 @@ import threading
 from typing import Any
 
 from azopg_jax.engines.calls import Finished
-from azopg_jax.engines.jobs import Delivery, Job, Order, Repeat, job_for, job_for_call
+from azopg_jax.engines.jobs import Delivery, Job, Order, job_for, job_for_call
 from azopg_jax.engines.master import budgets
-from azopg_jax.engines.master.audit import TRIES, Audit, AuditResult
+from azopg_jax.engines.master.audit import Audit, AuditResult
 from azopg_jax.engines.master.channel import Channel, Update
 from azopg_jax.engines.master.dispatch import Dispatcher, Plan, Source, gather, sources
 from azopg_jax.engines.master.ledger import Ledger
@@ -26,13 +26,14 @@ from azopg_jax.methods.base import (
     Estimates,
     Method,
     Past,
+    Repeat,
     Scan,
     Steps,
     Tree,
     Trials,
 )
 from azopg_jax.rollouts.calls.results import fingerprint
-from azopg_jax.status import DISTURBED, EDITED, Ending, broken, no_estimates
+from azopg_jax.status import DISTURBED, EDITED, TRIES, Ending, broken, no_estimates
 from azopg_jax.stop import out_of_rollouts, out_of_time
 
 _MOST_REJECTED_IN_A_ROW = 100
@@ -66,6 +67,7 @@ class Master:
         self._calls = start.calls
         self._audit = start.calls and Audit(start.calls)
         self._repeat: Repeat | None = None
+        self._repeated: object = _PENDING
         self._aside: tuple[Repeat, Finished] | None = None
         if start.calls:
             channel.begun = self._ledger.begun
@@ -117,6 +119,8 @@ class Master:
                 wanted = self._round is not None and self._round.receive(job.order, delivery)
                 if ask.recorded:
                     dispatcher.count(job.order.size, wanted)
+            elif ask is self._ask:
+                self._repeated = delivery.result
             if delivery.finite is not None or delivery.fault or self._rejected_in_a_row:
                 self._watch_failures(ask, delivery)
             if self._audit:
@@ -260,6 +264,9 @@ class Master:
                 return _PENDING
             self._run_out()
             return None
+        if isinstance(ask, Repeat):
+            self._repeated = _PENDING
+            return _PENDING
         key = self._tape.key(ask)
         if not self._concluding and (taped := self._tape.stored.pop(key, None)):
             return self._note_round(taped)
@@ -270,6 +277,8 @@ class Master:
         return _PENDING
 
     def _answer(self) -> object:
+        if isinstance(self._ask, Repeat):
+            return self._repeated
         if isinstance(self._ask, Calls):
             results, used = self._pool.take()
             self._sources += used
@@ -310,6 +319,8 @@ class Master:
         current = self._round
         if isinstance(ask, Calls):
             return self._pool_job(ask, worker) if most >= 1 else None
+        if isinstance(ask, Repeat):
+            return self._repeat_job(ask, worker) if most >= 1 and not self._ledger.busy else None
         if isinstance(ask, Scan):
             order = None if self._ledger.busy else self._scans.order(worker, ask)
         elif current is None:
@@ -357,7 +368,7 @@ class Master:
         self._ledger.open(job, repeat)
         return job
 
-    def _go_through_audit(self, audit: Audit, ask: Ask | Repeat, delivery: Delivery) -> None:
+    def _go_through_audit(self, audit: Audit, ask: Ask, delivery: Delivery) -> None:
         if audit.misread():
             self._channel.halt(Ending("failed", f"No call works: {self._fault}."))
         if self._aside and ask is self._aside[0]:
@@ -393,8 +404,8 @@ class Master:
         """Begin again from the gain that the run was started or resumed with."""
         self._dispatcher.discard()
         self._dispatcher.dropped += sum(source[-1] for source in self._sources)
-        now = self._channel.latest._replace(state=self._channel.start.state, work=self._ledger.work)
-        update = now.restart(self._method)
+        now = self._channel.latest._replace(work=self._ledger.work)
+        update = now.restart(self._method, self._channel.start.state)
         self._calls = update.calls
         self._audit = update.calls and Audit(update.calls)
         self._tape = Tape(())
@@ -433,7 +444,7 @@ class Master:
         end = self._channel.close if self._concluding else self._channel.halt
         end(out_of_rollouts(self._plan.stop))
 
-    def _watch_failures(self, ask: Ask | Repeat, delivery: Delivery) -> None:
+    def _watch_failures(self, ask: Ask, delivery: Delivery) -> None:
         recorded = ask.recorded if isinstance(ask, Trials) else not isinstance(ask, Repeat)
         if delivery.fault and self._fault is None and recorded:
             log.warning("A rollout failed, and any more are counted: %s.", delivery.fault)

@@ -16,7 +16,8 @@ CONTROL_PERIOD = 16
 
 # The radius
 
-RADIUS = 0.5
+POLICY_RADIUS = 0.3
+LINEAR_RADIUS = 0.5
 TUNING_RADIUS = 0.2
 """At first."""
 SUCCESS_TARGET = 0.6
@@ -55,6 +56,10 @@ At a kink both sides of every pair would be worse, and the radius would collapse
 TRUST_RADIUS = 1.0
 """No update changes the action by more radii. Where few directions matter, all pairs push one way,
 and the weights would jump to and fro across the minimum, however small the radius."""
+WEIGHT_DECAY = 0.08
+DECAY_RADIUS = 0.25
+"""Of a network's last layer, for a step of one radius, where the radius is at least that. Without
+it the weights drift upwards, until the actions saturate and perturbations show nothing."""
 MOMENTUM = 0.3
 """More than this overshoots."""
 STALENESS_SCALE = 3.0

@@ -88,7 +88,7 @@ class TuningGeometry:
     def distance(self, one: Row, other: Row, metric: object, samples: Samples) -> Float[Array, ""]:
         return jnp.sqrt((((one - other) / self.sizes) ** 2).mean())
 
-    def within_bounds(self, weights: Row) -> Row:
+    def regularised(self, weights: Row, decay: Scalar) -> Row:
         return jnp.clip(weights, self.ends[0] - self._margins, self.ends[1] + self._margins)
 
     @property
@@ -200,7 +200,7 @@ class PolicyGeometry:
             outputs(one, samples.inputs) - outputs(other, samples.inputs)
         )
 
-    def within_bounds(self, weights: Row) -> Row:
+    def regularised(self, weights: Row, decay: Scalar) -> Row:
         return weights
 
     def _outputs(self, weights: Row, inputs: Float[Array, " n"]) -> Float[Array, " outputs"]:

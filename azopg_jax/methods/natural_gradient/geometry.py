@@ -73,7 +73,8 @@ class Geometry(Protocol):
     def distance(self, one: Tree, other: Tree, metric: Tree, samples: Samples) -> Float[Array, ""]:
         """Between two sets of weights, in the radius's units."""
 
-    def within_bounds(self, weights: Tree) -> Tree: ...
+    def regularised(self, weights: Tree, decay: Scalar) -> Tree:
+        """After a step: within their bounds, and less that share where they are to decay."""
 
 
 def noise_of(seeds: Integer[Any, " count"], width: int) -> Noise:

@@ -153,8 +153,8 @@ class LayerGeometry:
         actions = [self._forward(self._layers(each, metric), inputs)[-1] for each in (one, other)]
         return samples.root_mean_square((actions[0] - actions[1]) / self.action_sizes[:, None])
 
-    def within_bounds(self, weights: Layers) -> Layers:
-        return weights
+    def regularised(self, weights: Layers, decay: Scalar) -> Layers:
+        return [*weights[:-1], (1 - decay) * weights[-1]] if self._is_deep else weights
 
     @property
     def _is_deep(self) -> bool:

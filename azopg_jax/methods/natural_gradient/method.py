@@ -65,9 +65,8 @@ class NaturalGradientMethod(Method[GradientState]):
         self._compiled = PlantTrait.COMPILED in info.traits
         self._each = info.objective.cases if info.objective else 1
         self._pairs = expert.population // 2 if expert.population else self._usual_pairs()
-        self._radius = expert.radius or (
-            constants.TUNING_RADIUS if info.objective else constants.RADIUS
-        )
+        radius = constants.LINEAR_RADIUS if hands_over else constants.POLICY_RADIUS
+        self._radius = expert.radius or (constants.TUNING_RADIUS if info.objective else radius)
         self._geometry = geometry = _geometry(info)
         self._check_memory()
         n_inputs = info.n_observations + (len(info.policy.initial_state) if info.policy else 0)

@@ -88,7 +88,12 @@ class Updater:
         size = step * trusted * state.plateau.step_factor
         velocity = _mixed(state.velocity, change, 1 - constants.MOMENTUM, size)
         weights = jax.tree.map(jnp.subtract, state.weights, velocity)
-        weights = self.geometry.within_bounds(weights)
+        # It balances the random walk that the steps' noise makes, so it grows as their square.
+        walk = step * state.plateau.step_factor * jnp.minimum(state.radius, constants.DECAY_RADIUS)
+        decay = (
+            constants.WEIGHT_DECAY * (walk / constants.DECAY_RADIUS) ** 2 * state.length.is_whole
+        )
+        weights = self.geometry.regularised(weights, decay)
         rate = jnp.clip(
             1 / (constants.AVERAGING_SHARE * (state.age + 1)), constants.AVERAGING_RATE, 1
         )

@@ -19,14 +19,37 @@ Values = Float[np.ndarray, " outputs"]
 """The cost, and then each constraint."""
 
 
+class CaseName(NamedTuple):
+    digest: str = "none"
+    """By which a resumed run knows it."""
+    label: str | float = ""
+
+
+class Experiment(NamedTuple):
+    """A call that the user has made."""
+
+    parameters: Float[np.ndarray, " d"]
+    result: float | Signals
+    case: int = 0
+
+
 class Objective(NamedTuple):
     form: Form
     """Of the parameters."""
     logarithmic: Bool[np.ndarray, " d"]
-    cases: int = 1
+    integer: Bool[np.ndarray, " d"]
+    case_names: tuple[CaseName, ...] = (CaseName(),)
     worst: bool = False
     cost: str | Evaluator | None = None
     constraints: Mapping[str, Evaluator] = {}
+    time: str | None = None
+    duration: float | None = None
+    safe: bool = False
+    earlier: tuple[Experiment, ...] = ()
+
+    @property
+    def cases(self) -> int:
+        return len(self.case_names)
 
     @property
     def n_outputs(self) -> int:
@@ -39,6 +62,19 @@ class Objective(NamedTuple):
     def evaluate(self, signals: Signals) -> Values | Failure:
         """Of one case. An infinite cost marks bad parameters, and so does a cost of NaN."""
         return self._evaluate(signals, lambda: signals.form.build(signals.row))
+
+    def reads(self, signals: Signals) -> list[bool]:
+        """For each part, whether the values depend on it. A log has columns that nothing reads."""
+        form, row, _ = signals
+        own = self.evaluate(signals)
+        found = []
+        for part in form.slices:
+            spoilt = row.copy()
+            spoilt[part] = math.nan
+            other = self.evaluate(Signals(form, spoilt))
+            has_failed = isinstance(own, Failure) or isinstance(other, Failure)
+            found.append(has_failed or not np.array_equal(own, other))  # type: ignore[arg-type]
+        return found if any(found) else [True] * len(found)
 
     def discrepancy(self, signals: Signals, rebuilt: Values | Failure) -> str | None:
         """How the values of the object that was returned differ from those of its rebuilt form."""
@@ -79,7 +115,9 @@ class Objective(NamedTuple):
             except OverflowError:
                 return np.full(self.n_outputs, math.inf)
             except Exception as error:
-                return Failure(f"{name} raised {describe(error)}")
+                text = ", ".join(map(repr, signals.form.details.passed_over))
+                hint = f" (text is passed over, as {text} is)" if text else ""
+                return Failure(f"{name} raised {describe(error)}{hint}")
             if isinstance(value, Failure):
                 return value
             values[index] = value
@@ -98,7 +136,9 @@ class Objective(NamedTuple):
             for index, row in enumerate(rows[:, end - form.size : end]):
                 found = self.evaluate(Signals(form, row))
                 values[index, call] = math.inf if isinstance(found, Failure) else found
-        return values[:, 0] if len(forms) == 1 else np.array(list(map(self.combine, values)))
+        if len(forms) == 1 or not len(rows):
+            return values[:, 0]
+        return np.array(list(map(self.combine, values)))
 
     def by_seed(
         self, calls: Float[np.ndarray, "calls outputs"]

@@ -58,7 +58,9 @@ class Scales:
         bounds: Float[np.ndarray, "2 d"],
         logarithmic: Bool[np.ndarray, " d"],
         asinh_scales: Vector,
+        integer: Bool[np.ndarray, " d"] | None = None,
     ) -> None:
+        self.integer = np.zeros(len(guess), bool) if integer is None else integer
         self._guess = guess
         self._logarithmic = logarithmic
         self._asinh_scales = asinh_scales
@@ -84,6 +86,19 @@ class Scales:
         for end, bound in zip(self._ends, self.bounds, strict=True):
             found = np.where(np.abs(points - end) < constants.ON_A_BOUND, bound, found)
         return found.clip(*self.bounds)
+
+    def snapped(self, points: Some) -> Some:
+        """With each whole-number parameter at the nearest one."""
+        if not self.integer.any():
+            return points
+        return np.where(self.integer, self.points(np.round(self.parameters(points))), points)
+
+    def neighbours(self, point: Vector) -> Float[np.ndarray, "2 d"]:
+        """The coordinates of one less and one more, for whole numbers. Others keep theirs."""
+        parameters = np.round(self.parameters(point))
+        moved = (parameters + np.array([[-1], [1]])).clip(*self.bounds)
+        moved = np.where(self._logarithmic & (moved == 0), parameters, moved)
+        return np.where(self.integer, self.points(moved), point)
 
     def _warp(self, parameters: Some) -> Some:
         with np.errstate(divide="ignore", invalid="ignore"):

@@ -8,10 +8,10 @@ from azopg_jax.methods.base import Points
 from azopg_jax.methods.shared.constants import RARE_EVENT_SAMPLES, SAMPLING_LOSS_FACTOR
 from azopg_jax.methods.shared.final_check.check import CheckResult, Outcome
 from azopg_jax.methods.shared.final_check.claim import Claim, Measured
-from azopg_jax.methods.tuning import constants, fallback_stage, sampling
+from azopg_jax.methods.tuning import constants, fallback_stage, repeats, sampling
 from azopg_jax.methods.tuning.config import Config
 from azopg_jax.methods.tuning.ranking import Ranking
-from azopg_jax.methods.tuning.state import FEW_SEEDS, Stage, TunerState
+from azopg_jax.methods.tuning.state import FEW_SEEDS, Noise, Stage, TunerState
 from azopg_jax.methods.tuning.trial_log import Purpose
 
 
@@ -31,7 +31,8 @@ def advance(config: Config, state: TunerState, ranking: Ranking) -> TunerState:
 
     claim = _claim(config, state, ranking)
     key = state.progress.first_trial, claim.parameters.tobytes(), claim.cost_at_guess
-    found = config.check.advance(claim, lookup, key, int(ranking.done.sum()))
+    integer = config.objective.integer
+    found = config.check.advance(claim, integer, lookup, key, int(ranking.done.sum()))
     if isinstance(found, CheckResult):
         (trial,) = trials_at(found.found.parameters[None])
         assert trial is not None
@@ -42,22 +43,40 @@ def advance(config: Config, state: TunerState, ranking: Ranking) -> TunerState:
     return state
 
 
+def has_tried_everything(config: Config, state: TunerState, ranking: Ranking) -> bool:
+    """Whole numbers within bounds have only so many values."""
+    if not config.objective.integer.all() or state.stage >= Stage.CHECK or not ranking.feasible:
+        return False
+    tried = len(np.unique(state.log.parameters[ranking.done & ~config.outside(state.log)], axis=0))
+    is_all = tried >= np.prod(np.ptp(config.bounds, axis=0) + 1)
+    return bool(is_all) and state.noise != Noise.RANDOM and not config.objective.safe
+
+
+def begin(config: Config, state: TunerState, ranking: Ranking) -> TunerState:
+    if state.noise == Noise.UNKNOWN:
+        return repeats.finding_the_noise(config, state, ranking)
+    return state.entering(Stage.CHECK)
+
+
 def _claim(config: Config, state: TunerState, ranking: Ranking) -> Claim:
     log = state.log
     centre = state.progress.best_at_last_progress
-    forms = log.forms_of(centre) if config.objective.cost and log.signals_of(centre) else None
+    forms = log.forms_of(centre) if config.objective.cost and log.has_signals(centre) else None
 
     def evaluate(rows: np.ndarray) -> np.ndarray:
         return config.objective.evaluate_rows(forms or (), rows) + ranking.margins
 
-    comparable = ranking.finite[0] and not ranking.constraint_violation(ranking.values[0])
+    feasible = ranking.finite & (ranking.constraint_violation(ranking.values) == 0)
+    at_guess = log.costs[
+        feasible & (log.at(config.initial_guess) | (log.purposes == Purpose.START))
+    ]
     return Claim(
         parameters=log.parameters[centre],
         guess=config.initial_guess,
         bounds=config.bounds,
         logarithmic=config.objective.logarithmic,
         tolerance=config.allowed,
-        cost_at_guess=float(log.costs[0]) if comparable else math.inf,
+        cost_at_guess=float(at_guess[0]) if len(at_guess) else math.inf,
         evaluate=evaluate if forms else None,
         parallelism=state.parallelism // (config.objective.cases * state.sample.size),
         seed=config.seed,
@@ -67,8 +86,7 @@ def _claim(config: Config, state: TunerState, ranking: Ranking) -> Claim:
 def _measured(config: Config, state: TunerState, ranking: Ranking, trial: int) -> Measured:
     log = state.log
     samples = config.objective.by_seed(log.call_values[log.calls_of(trial)])[:, 0]
-    rows = log.signals_of(trial)
-    signals = np.hstack(rows) if rows else None
+    signals = log.signals_of(trial) if log.has_signals(trial) and ranking.finite[trial] else None
     return Measured(log.parameters[trial], ranking.values[trial], samples, signals)
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from azopg_jax.methods.base import Vector
 from azopg_jax.methods.shared import statistics
@@ -31,6 +31,8 @@ class Config:
     """Of calls."""
     search: FallbackSearch
     check: FinalCheck = dataclasses.field(default_factory=FinalCheck)
+    is_study: bool = False
+    """If so, it never ends and repeats nothing, and always has another trial to give."""
 
     @property
     def d(self) -> int:
@@ -42,16 +44,26 @@ class Config:
         loose = self.seeded and not self.strict
         return self.tolerance * (NOISY_TOLERANCE_FACTOR if loose else 1)
 
+    def rounded(self, parameters: Vector) -> Vector:
+        return np.where(self.objective.integer, np.round(parameters), parameters)
+
     def rank(self, log: TrialLog, asinh_scales: Vector, sample: Sample) -> Ranking:
-        scales = Scales(self.initial_guess, self.bounds, self.objective.logarithmic, asinh_scales)
-        comparable = (log.seeds == sample.seed) & ~log.outdated & (log.purposes != Purpose.REPEAT)
+        objective = self.objective
+        scales = Scales(
+            self.initial_guess, self.bounds, objective.logarithmic, asinh_scales, objective.integer
+        )
+        comparable = (log.seeds == sample.seed) & log.complete & (log.purposes != Purpose.REPEAT)
         margins = np.zeros(self.objective.n_outputs)
         finite = np.flatnonzero(comparable & np.isfinite(log.costs))
         if sample.size > 1 and len(finite):
             by_seed = self.objective.by_seed(log.call_values[log.calls_of(finite[0])])
             margins[1:] = statistics.tail_margins(by_seed[:, 1:])
         points = scales.points(log.parameters)
-        return Ranking(scales, points, log.values + margins, comparable, margins)
+        return Ranking(scales, points, log.values + margins, comparable, margins, self.outside(log))
+
+    def outside(self, log: TrialLog) -> Bool[np.ndarray, " trials"]:
+        low, high = self.bounds
+        return np.asarray(((log.parameters < low) | (log.parameters > high)).any(axis=1))
 
     def random(self, log: TrialLog) -> np.random.Generator:
         """It depends on the log alone, so a resumed run goes on as it would have."""

@@ -13,7 +13,8 @@ MAX_RADIUS = 3.0
 MIN_RADIUS = 1e-7
 """Below it, a surrogate has nothing more to give."""
 NOISY_RADIUS = 0.1
-"""Random noise would hide a shorter step."""
+NOISY_SIGNAL_RADIUS = 0.2
+"""Random noise would hide a shorter step. A regression of the signals needs a wide base."""
 FALLBACK_RADIUS = 1e-3
 """Beside the fallback search, a smaller region would only repeat its work."""
 MAX_ASPECT = 3.0
@@ -30,7 +31,12 @@ COST_FAILURES = (2.0, 0.5)
 SNAP = 3e-3
 """A solver stops just short of a bound, so a step within this share of the radius is put on it."""
 SIDESTEP = 0.1
-"""In radii, from a point that has been tried."""
+SIDESTEP_GROWTH = 1.5
+MAX_SIDESTEPS = 300
+"""In radii, from a point that has been tried. It grows by that factor until it finds a new one."""
+SAFE_INITIAL_RADIUS = 0.1
+SAFE_MAX_RADIUS = 0.5
+"""With `safe`. The first probes have no surrogate behind them, so they change a gain by a tenth."""
 
 # The stages
 
@@ -41,6 +47,10 @@ FIRST_PATIENCE = (3, 2)
 SIGNAL_PATIENCE = (8, 2)
 COST_PATIENCE = (10, 4)
 """The same afterwards, on each surrogate."""
+NOISY_PATIENCE = (20, 10)
+"""On noisy signals, where every trial sharpens the regression."""
+NOISY_NOTABLE_REDUCTION = 0.06
+"""There, steps that predict less take turns with probes."""
 PATIENCE_PER_WORKER = 2
 """Trials that were proposed side by side could not learn from each other."""
 GLOBAL_TRIALS = (4, 18)
@@ -50,6 +60,9 @@ MAX_CHECKS = 2
 """The fallback search gets its turn after a final check that shows nothing, but not again."""
 MAX_FALLBACKS = 8
 """How often the fallback search may begin again, with a heavier penalty or from a better point."""
+INTEGER_STEPS = (1, 3, 10, 100, 1000)
+MAX_INTEGER_MOVES = 30
+"""The final check moves a whole number by those until it matters, and goes on so often."""
 NEGLIGIBLE_SHARE = 0.2
 """Of the tolerance: what a surrogate may still predict, when there is nothing to gain."""
 
@@ -148,7 +161,10 @@ MAX_OUTLIER_RATIO = 10.0
 """Signals that change that many times faster than most, as an unstable loop's do, are scaled down
 and given noise, which grows with the square of the excess up to this limit."""
 BACK_OFF = 0.1
-"""A step keeps this many standard deviations inside each constraint."""
+SAFE_BACK_OFF = 2.0
+"""A step keeps this many standard deviations inside each constraint; and with `safe`, any trial."""
+MAX_SAFE_HALVINGS = 10
+"""Of a probe's length, to find one that does."""
 MISSES = 2
 """After so many steps in a row have missed one, the next keeps inside by the least of those."""
 STEP_SHARE = 0.3
@@ -161,6 +177,63 @@ PROBE_RADIUS = 0.5
 POISED_WITHIN = 2.0
 MIN_POISEDNESS = 0.3
 """The trials within so many radii must spread this much in every direction, or a probe is due."""
+
+# The regression of noisy signals
+
+NOISY_TRAINING_SET = (20, 10)
+NOISY_LENGTH_SCALE = 5.0
+"""The filter's, and the surrogate's least. With a shorter one, noise would pass for signal."""
+NOISY_PROBES = (0.2, 0.4, 0.8, 1.4)
+NOISY_PROBE_RISE = 0.4
+NOISY_CANDIDATES = 20
+"""A probe has the longest of those lengths that is predicted to cost at most that share more. Its
+direction is an axis, or one of so many random ones."""
+MIN_SAMPLES = 16
+"""A shorter signal is not filtered over time."""
+ROUGHNESS = 1.0
+LEAST_NOISE = 1e-4
+"""A signal looks noisy if its second differences exceed its first, and that share of its spread."""
+REDUNDANCY = 0.02
+"""Trials show slow noise once an eigenvalue of their kernel is below this share of the first."""
+WINDOW = 4
+"""Over which a signal's power is estimated, in an octave's own time scale."""
+MEAN_THRESHOLD = 3.0
+THRESHOLD = 4.0
+"""The mean over the trials is kept where its power is so many times the noise's; and any other."""
+QUIET_QUANTILE = 0.3
+QUIET_FACTOR = 1.2
+"""The noise is at most that factor times that quantile of the power in the smaller eigenvectors."""
+LEAST_LEVEL = 0.05
+"""A trial's noise is taken to be at least this share of the mean."""
+STATIONARY_SHARE = 0.03
+"""Of a signal's mean power, that it is taken to have at all times."""
+NOISE_SAMPLES = 16
+NOISE_SWAPS = 3
+"""The trials whose noise is put on the centre's signals; and on those of every trial."""
+MIN_REDUNDANCY = 3
+TREND_EVIDENCE = 8.0
+"""Noise depends on the parameters once that lowers the deviance so much, with so many trials to
+spare."""
+SMOOTHER_LENGTH_SCALE = 4.0
+NOISY_NUGGET = 0.05
+"""In mean distances of the trials, and as a share of the variance: the kernel of the errors."""
+NOISE_MARGIN = 3.0
+"""A constraint is kept inside by so many standard errors."""
+SINGLE_MARGIN = 2.0
+SINGLE_MARGIN_PRICE = 0.05
+"""To keep inside a constraint by so many deviations of one trial is worth that share of the cost."""
+CLEARLY_BETTER = 3.0
+"""In deviations: how far the regression may put a cost from what was measured, and by how much a
+trial that it does not cover must be better."""
+
+# The ranges
+
+RANGE_RISE = 0.05
+RANGE_REACH = 2.0
+"""A parameter's range ends where the cost has risen by that share, or at that distance."""
+RANGE_STEPS = 24
+RANGE_SEPARATION = 0.05
+"""Trials that are nearer to a better one are left out, as they show nothing so far away."""
 
 # The global search
 
@@ -200,6 +273,11 @@ MAX_REPEATS = 32
 it gets more."""
 ROUND_OFF = 1e-9
 """Two values that differ by a smaller share are the same."""
+TRIALS_WORTH_AN_AUDIT = 20
+"""A resumed noisy run spends no call to check its simulator, if fewer are left."""
+DRIFT = 0.05
+EDIT_IN_SCATTERS = 5.0
+"""A call that differs by that share, and so many times as much as any repeat has, shows an edit."""
 MAX_TRIES = 3
 RETRIES_IN_VAIN = 3
 """Once this many more retries have failed than worked, errors are laid to the parameters."""
@@ -208,7 +286,7 @@ MAX_COST_ERRORS = 3
 MAX_INFINITE_TRIALS = 300
 """The run ends if the simulator has raised, the user's cost has raised, or the plant has fallen
 over, in all of so many trials."""
-MAX_STORED_NUMBERS = 2**20
+MAX_STORED_NUMBERS = 2**25
 MIN_STORED_TRIALS = 4
-"""Each checkpoint holds the signals, so beyond that many those of the least use are let go, down to
-this many trials for each parameter."""
+"""Beyond that many, the signals of the least use leave the memory, down to this many trials for
+each parameter. A run's folder keeps them."""

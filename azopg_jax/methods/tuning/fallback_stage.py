@@ -15,6 +15,7 @@ def begin(config: Config, state: TunerState, ranking: Ranking) -> TunerState:
     region = state.region
     corners = ranking.points[region.centre] + constants.RESTART_RADIUS * region.aspect * [[-1], [1]]
     scales = np.ptp(ranking.scales.parameters(corners), axis=0)
+    scales = np.maximum(scales, config.objective.integer)
     parameters = state.log.parameters[region.centre]
     fallback = config.search.init(parameters, scales, ranking.penalty, config.seeded)
     state = state._replace(fallback=fallback).with_progress(fallbacks=state.progress.fallbacks + 1)
@@ -67,7 +68,7 @@ def _run(config: Config, state: TunerState, ranking: Ranking) -> TunerState:
             return state._replace(fallback=fallback)
         trials = []
         for parameters, seed in wanted:
-            same = state.log.at(parameters) & state.ranking(config).comparable
+            same = state.log.at(config.rounded(parameters)) & state.ranking(config).comparable
             if state.noise == Noise.NONE and same.any():
                 trials.append(int(same.argmax()))
             else:
@@ -79,7 +80,7 @@ def _run(config: Config, state: TunerState, ranking: Ranking) -> TunerState:
 def _end(config: Config, state: TunerState, ranking: Ranking) -> TunerState:
     result, _ = config.search.incumbent(state.fallback)
     if state.noise != Noise.NONE:
-        return state._replace(parameters=result).entering(Stage.FINAL_REPEATS)
+        return state._replace(parameters=config.rounded(result)).entering(Stage.FINAL_REPEATS)
     ending = config.search.ending(state.fallback)
     assert ending is not None
     return state.entering(Stage.CHECK if ranking.feasible and not ending.exit_code else Stage.ENDED)

@@ -10,6 +10,8 @@ from typing import NamedTuple
 from azopg_jax.methods.base import Points
 from azopg_jax.methods.shared.final_check.check import CheckResult, check
 from azopg_jax.methods.shared.final_check.claim import Claim, Measured
+from azopg_jax.methods.tuning import integers
+from azopg_jax.methods.tuning.integers import Mask
 
 Lookup = Callable[[Points], list[Measured] | None]
 """None unless all of those points have been called."""
@@ -29,7 +31,7 @@ class FinalCheck:
         self._suspended: _Suspended | None = None
 
     def advance(
-        self, claim: Claim, lookup: Lookup, key: Hashable, n_finished: int
+        self, claim: Claim, integer: Mask, lookup: Lookup, key: Hashable, n_finished: int
     ) -> CheckResult | Points:
         """Its result, or the points that it waits for. `key` tells one claim from another."""
         kept = self._suspended
@@ -39,7 +41,7 @@ class FinalCheck:
             steps = kept.steps
             wanted = kept.wanted
         else:
-            steps = check(claim, _ask)
+            steps = integers.check(claim, integer, _ask) if integer.any() else check(claim, _ask)
             wanted = next(steps)
         while (found := lookup(wanted)) is not None:
             try:

@@ -33,6 +33,9 @@ class KernelParameters(NamedTuple):
     def metric(self) -> Float[np.ndarray, "d d"]:
         return (np.eye(len(self.length_scales)) + self.shear) / self.length_scales[:, None]
 
+    def stretched(self, factor: float) -> "KernelParameters":
+        return self._replace(length_scales=factor * self.length_scales)
+
     def pack(self) -> Float[np.ndarray, " _"]:
         logs = np.log(self.length_scales)
         return np.hstack([logs, self.shear.ravel(), math.log(self.noise_variance)])
@@ -49,6 +52,11 @@ def _matern(first: Points, second: Points) -> tuple[np.ndarray, np.ndarray]:
     distance = np.sqrt(5 * np.maximum(squares, 0))
     decay = np.exp(-distance)
     return (1 + distance + distance**2 / 3) * decay, -5 / 3 * (1 + distance) * decay
+
+
+def kernel_matrix(points: Points, kernel: KernelParameters) -> Gram:
+    scaled = points @ kernel.metric
+    return _matern(scaled, scaled)[0]
 
 
 def _cholesky(correlations: Gram, noise_variances: Float[np.ndarray, " n"]) -> Gram:
@@ -120,7 +128,7 @@ def fit(
     high = KernelParameters(longest, constants.MAX_SHEAR * off_diagonal, 1.0).pack()
     shortfall = expected_length_scale / last.length_scales.max()
     if shortfall > constants.FAR_TOO_SHORT:
-        last = last._replace(length_scales=shortfall * last.length_scales)
+        last = last.stretched(shortfall)
     found = scipy.optimize.minimize(
         negative_log_posterior,
         last.pack().clip(low, high),

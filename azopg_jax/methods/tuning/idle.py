@@ -13,9 +13,9 @@ from azopg_jax.methods.tuning.trial_log import Purpose
 
 def reset_is_due(config: Config, state: TunerState, ranking: Ranking) -> bool:
     """The budget's last trial shows whether they can go back to their guess."""
-    if config.budget is None or repeats.is_random(config, state):
+    if config.budget is None or config.objective.safe or repeats.is_random(config, state):
         return False
-    is_last = (config.budget - len(state.log.calls)) // config.objective.cases == 1
+    is_last = (config.budget - state.log.n_spent) // config.objective.cases == 1
     return is_last and not state.log.at(_reset(config, state, ranking)).any()
 
 

@@ -12,17 +12,31 @@ from azopg_jax.methods.tuning.trial_log import Purpose, TrialLog
 from azopg_jax.methods.tuning.trust_region import Proposal
 
 
-def propose(ranking: Ranking, radius: float, random: np.random.Generator) -> Proposal:
+def lacks_the_guess(config: Config, log: TrialLog, ranking: Ranking, guess: Vector) -> bool:
+    """Enough earlier experiments take its place, if one of them is fit to go on from."""
+    if (ranking.comparable & (log.at(guess) | (log.purposes != Purpose.EARLIER))).any():
+        return not (ranking.comparable & ~config.outside(log)).any()
+    is_fit = ranking.feasible if config.objective.safe else ranking.eligible.any()
+    return not (is_fit and (config.objective.safe or ranking.finite.sum() > ranking.d))
+
+
+def propose(config: Config, log: TrialLog, ranking: Ranking, radius: float) -> Proposal:
     scales = ranking.scales
-    guess = ranking.points[ranking.first]
-    centre = ranking.points[ranking.best] if ranking.finite.any() else guess
+    random = config.random(log)
+    guess = _anchor(log, ranking)
+    centre = ranking.points[ranking.best] if ranking.eligible.any() else guess
     outward = np.where(scales.parameters(guess) < 0, -1, 1)
-    if (unprobed := _unprobed(ranking, radius)).any():
-        ends = guess + radius * np.array([outward, -outward])
+    if config.objective.safe:  # A smaller gain is more often the safer.
+        outward = -outward
+    if (unprobed := _unprobed(log, ranking, radius)).any():
+        below, above = np.maximum(np.abs(scales.neighbours(guess) - guess), radius)
+        ends = guess + np.where([outward > 0, outward < 0], above, -below)
         outer, inner = ends.clip(scales.low, scales.high)
         end = np.where(np.abs(outer - guess) < np.abs(inner - guess) / 2, inner, outer)
         axis = np.arange(ranking.d) == unprobed.argmax()
         return Proposal(np.where(axis, end, centre), Purpose.PROBE)
+    if config.objective.safe:
+        return Proposal(centre + radius * random.uniform(-1, 1, ranking.d) / 2, Purpose.PROBE)
     failed = 0 if ranking.finite.any() else ranking.done.sum()
     radii = random.choice(constants.DESIGN_RADII) + constants.WIDENING * failed * random.random()
     radius *= radii
@@ -34,8 +48,8 @@ def propose(ranking: Ranking, radius: float, random: np.random.Generator) -> Pro
 def is_complete(config: Config, log: TrialLog, ranking: Ranking, radius: float) -> bool:
     has_no_scale = (config.initial_guess == 0) & _is_unbounded(config)
     may_rescale = log.pending_for(Purpose.PROBE).any() and has_no_scale.any()
-    enough = ranking.finite.sum() > 1 and ranking.done.sum() > ranking.d
-    return bool(enough and not (may_rescale or _unprobed(ranking, radius).any()))
+    enough = ranking.eligible.any() and ranking.finite.sum() > 1 and ranking.done.sum() > ranking.d
+    return bool(enough and not (may_rescale or _unprobed(log, ranking, radius).any()))
 
 
 def axis_probes(log: TrialLog, ranking: Ranking) -> list[tuple[int, int, int]]:
@@ -57,7 +71,8 @@ def rescaled(config: Config, log: TrialLog, ranking: Ranking, asinh_scales: Vect
     probes = axis_probes(log, ranking)
     for trial, origin, axis in probes:
         on_this_scale = constants.PROBED[0] < abs(ranking.points[trial, axis]) < constants.PROBED[1]
-        if config.objective.logarithmic[axis] or not on_this_scale:
+        has_units = config.objective.logarithmic[axis] or config.objective.integer[axis]
+        if has_units or not on_this_scale:
             continue
         along = [each for each, _, other in probes if other == axis]
         if guess[axis] and len(along) == 1:
@@ -88,7 +103,12 @@ def _is_unbounded(config: Config) -> np.ndarray:
     return np.asarray(~plausible_bounds(0 * config.initial_guess, config.bounds).all(axis=0))
 
 
-def _unprobed(ranking: Ranking, radius: float) -> np.ndarray:
-    distances = np.abs(ranking.points[ranking.comparable] - ranking.points[ranking.first]) / radius
+def _anchor(log: TrialLog, ranking: Ranking) -> Vector:
+    return np.asarray(ranking.points[ranking.anchor(log.purposes == Purpose.EARLIER)])
+
+
+def _unprobed(log: TrialLog, ranking: Ranking, radius: float) -> np.ndarray:
+    distances = np.abs(ranking.points[ranking.comparable] - _anchor(log, ranking)) / radius
     probed = (constants.PROBED[0] < distances) & (distances < constants.PROBED[1])
+    probed |= ranking.scales.integer & (distances > 0)
     return np.asarray(~probed.any(axis=0))

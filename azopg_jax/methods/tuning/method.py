@@ -23,7 +23,7 @@ from azopg_jax.methods.base import (
 )
 from azopg_jax.methods.shared.direct_search import DirectSearch
 from azopg_jax.methods.shared.initial_states import InitialStates
-from azopg_jax.methods.tuning import conclusion, core
+from azopg_jax.methods.tuning import audit, conclusion, core, resumption
 from azopg_jax.methods.tuning.config import Config
 from azopg_jax.methods.tuning.fallback import FallbackSearch
 from azopg_jax.methods.tuning.state import TunerState
@@ -60,6 +60,7 @@ def configure(
 class TuningMethod(Method[TunerState]):
     batch_size = 0
     safeguarded = True
+    audits = True
 
     def __init__(self, config: Config, parallelism: int) -> None:
         self.tasks = {}
@@ -73,8 +74,17 @@ class TuningMethod(Method[TunerState]):
         return []
 
     def prepare(self, state: TunerState, past: Past) -> Steps[TunerState]:
-        return core.resume(self.config, state)._replace(parallelism=self._parallelism)
-        yield
+        state = state if len(state.log) else self.reopened(state)
+        return (
+            yield from audit.audited(self.config, state._replace(parallelism=self._parallelism))
+        )
+
+    def reopened(self, state: TunerState) -> TunerState:
+        with serial_if_small(self.config.d):
+            return resumption.reopened(self.config, state)
+
+    def begun_again(self, trusted: TunerState, latest: TunerState) -> TunerState:
+        return resumption.begun_again(self.config, latest, trusted.parameters)
 
     def step(self, state: TunerState) -> Steps[TunerState]:
         with serial_if_small(self.config.d):
@@ -95,7 +105,8 @@ class TuningMethod(Method[TunerState]):
     def conclude(
         self, state: TunerState, ending: Ending, work: Work, allowance: float
     ) -> Steps[Conclusion]:
-        return conclusion.conclude(self.config, state, ending)
+        with serial_if_small(self.config.d):
+            return conclusion.conclude(self.config, state, ending)
         yield
 
     def report(self, state: TunerState) -> Report:

@@ -25,6 +25,8 @@ class Ranking:
     comparable: Bool[np.ndarray, " trials"]
     margins: Float[np.ndarray, " outputs"] | float = 0.0
     """They are part of the values, and keep a constraint from being missed on other seeds."""
+    outside: Bool[np.ndarray, " trials"] | bool = False
+    """Of the bounds, as an earlier experiment may be. Such a trial only informs a surrogate."""
 
     @property
     def d(self) -> int:
@@ -81,7 +83,13 @@ class Ranking:
     def order(self) -> np.ndarray:
         """Best first: by their violation of the constraints, and then by cost."""
         violations = np.where(self.finite, self.constraint_violation(self.values), math.inf)
-        return np.lexsort((np.where(self.finite, self.values[:, 0], math.inf), violations))
+        costs = np.where(self.finite, self.values[:, 0], math.inf)
+        return np.lexsort((costs, violations, ~self.eligible, ~self.finite))
+
+    @property
+    def eligible(self) -> Bool[np.ndarray, " trials"]:
+        """To be the result."""
+        return np.asarray(self.finite & np.logical_not(self.outside))
 
     @property
     def best(self) -> int:
@@ -89,7 +97,7 @@ class Ranking:
 
     @property
     def feasible(self) -> bool:
-        return bool(self.finite.any() and not self.constraint_violation(self.values[self.best]))
+        return bool(self.eligible.any() and not self.constraint_violation(self.values[self.best]))
 
     @functools.cached_property
     def unit(self) -> float:
@@ -135,6 +143,12 @@ class Ranking:
         old, new = self.values[[before, after], 0]
         charge = constants.LENIENCE * self.constraint_violation(self.values[after])
         return float((old - new) / self.unit - charge)
+
+    def anchor(self, earlier: Bool[np.ndarray, " trials"]) -> int:
+        """Where the initial design begins: at the best of those trials, or else at the first."""
+        known = self.order[(earlier & self.eligible)[self.order]]
+        inside = self.comparable & np.logical_not(self.outside)
+        return int(known[0] if len(known) else inside.argmax())
 
     def nearest(self, centre: int, among: np.ndarray, metric: np.ndarray, most: int) -> np.ndarray:
         trials = np.flatnonzero(among)

@@ -7,11 +7,11 @@ from jaxtyping import Bool
 
 from azopg_jax.methods.shared.constants import RARE_EVENT_SAMPLES
 from azopg_jax.methods.shared.initial_states import SEEDS
-from azopg_jax.methods.tuning import constants
+from azopg_jax.methods.tuning import constants, denoising
 from azopg_jax.methods.tuning.config import Config
 from azopg_jax.methods.tuning.ranking import Ranking, n_trials
 from azopg_jax.methods.tuning.state import Noise, Stage, TunerState
-from azopg_jax.methods.tuning.trial_log import CallStatus, Purpose, Sample, TrialLog
+from azopg_jax.methods.tuning.trial_log import STATUS, CallStatus, Purpose, Sample, TrialLog
 
 
 def is_random(config: Config, state: TunerState) -> bool:
@@ -35,8 +35,11 @@ def trials_before_the_reserve(config: Config, state: TunerState) -> float:
         return math.inf
     cases = config.objective.cases
     share = constants.SEEDED_REPEAT_SHARE if config.seeded else constants.REPEAT_SHARE
-    reserved = min(max(int(share * config.budget / cases), 1), wanted(config))
-    return (config.budget - len(state.log.calls)) // cases - reserved
+    reserved = min(int(share * config.budget / cases), wanted(config))
+    if not config.seeded:  # A budget that is raised day by day pays that share only once.
+        reserved -= max(int(fresh(config, state.log).sum()) - 1, 0)
+    reserved = max(reserved, 1)
+    return (config.budget - state.log.n_spent) // cases - reserved
 
 
 def measurement_is_due(config: Config, state: TunerState, ranking: Ranking) -> bool:
@@ -44,7 +47,7 @@ def measurement_is_due(config: Config, state: TunerState, ranking: Ranking) -> b
         return False
     if not (is_random(config, state) or state.noise == Noise.UNKNOWN):
         return False
-    fits = len(state.log.calls) + config.objective.cases <= config.budget
+    fits = state.log.n_spent + config.objective.cases <= config.budget
     due = fits and trials_before_the_reserve(config, state) < state.sample.size
     return due and (is_random(config, state) or not state.log.pending_for(Purpose.REPEAT).any())
 
@@ -62,7 +65,25 @@ def noise_test_is_due(config: Config, state: TunerState, ranking: Ranking) -> bo
     spare_worker &= state.stage != Stage.INITIAL_DESIGN
     stalled = state.progress.trials_without_progress >= n_trials(constants.NOISE_PATIENCE, config.d)
     late = stalled or state.progress.global_searches > 0 or state.stage == Stage.GLOBAL_SEARCH
-    return (spare_worker or late) and not state.log.pending_for(Purpose.REPEAT).any()
+    if state.log.pending_for(Purpose.REPEAT).any():
+        return False
+    return spare_worker or late or _looks_noisy(config, state, ranking)
+
+
+def _looks_noisy(config: Config, state: TunerState, ranking: Ranking) -> bool:
+    """Whether the best two trials differ by noise, as the first step is about to be taken."""
+    log = state.log
+    if (
+        config.seeded
+        or state.stage != Stage.SIGNAL_SURROGATE
+        or len(log) > state.progress.first_trial
+    ):
+        return False
+    trials = ranking.order[(ranking.finite & log.with_all_signals)[ranking.order]][:2].tolist()
+    series = denoising.series_of(config.objective, log, trials[0])
+    return len(trials) == 2 and denoising.is_rough(
+        np.subtract(*map(log.signals_of, trials)), series
+    )
 
 
 def finding_the_noise(config: Config, state: TunerState, ranking: Ranking) -> TunerState:
@@ -76,7 +97,7 @@ def noise_after(config: Config, state: TunerState, ranking: Ranking, repeat: int
     """What a repeat that has come back says of the noise."""
     log = state.log
     earlier = log.at(log.parameters[repeat]) & ranking.done & (log.seeds == log.seeds[repeat])
-    crashed = (log.calls[log.calls_of(repeat), 2] == CallStatus.FAILED).any()
+    crashed = (log.calls[log.calls_of(repeat), STATUS] == CallStatus.FAILED).any()
     if state.noise != Noise.UNKNOWN or not earlier.any() or crashed:
         return Noise(state.noise)
     if np.allclose(log.values[earlier][0], log.values[repeat], rtol=constants.ROUND_OFF, atol=0):

@@ -3,7 +3,7 @@
 import math
 
 from azopg_jax.methods.shared.initial_states import SEEDS
-from azopg_jax.methods.tuning import constants, repeats
+from azopg_jax.methods.tuning import constants, repeats, safety
 from azopg_jax.methods.tuning.config import Config
 from azopg_jax.methods.tuning.ranking import Ranking, n_trials
 from azopg_jax.methods.tuning.state import Noise, Stage, TunerState
@@ -27,7 +27,7 @@ def with_larger_sample(config: Config, state: TunerState, size: int) -> TunerSta
     """The best parameters are tried on it first, and no earlier trial can be compared with it."""
     parameters = state.log.parameters[state.region.centre]
     sample = Sample(int(config.random(state.log).integers(SEEDS - size)), size)
-    region = TrustRegion.around(config.d, len(state.log), constants.RESTART_RADIUS)
+    region = TrustRegion.around(config.d, len(state.log), safety.restart_radius(config))
     state = state._replace(sample=sample, region=region).entering(Stage.INITIAL_DESIGN)
     return state.with_trial(config, parameters, Purpose.PROBE)
 
@@ -37,7 +37,7 @@ def is_overdue(config: Config, state: TunerState, ranking: Ranking) -> bool:
     on_one_seed = config.seeded and state.sample.size == 1 and state.noise != Noise.RANDOM
     if not (on_one_seed and config.objective.constraints and config.budget and ranking.feasible):
         return False
-    late = len(state.log.calls) >= constants.ONE_SEED_SHARE * config.budget
+    late = state.log.n_spent >= constants.ONE_SEED_SHARE * config.budget
     return late and state.stage < Stage.CHECK and larger_size(config, state) > 0
 
 

@@ -10,13 +10,15 @@ from azopg_jax.methods.tuning import (
     idle,
     initial_design,
     repeats,
+    safety,
     sampling,
 )
 from azopg_jax.methods.tuning.config import Config
 from azopg_jax.methods.tuning.cost_surrogate import CostSurrogate
 from azopg_jax.methods.tuning.ranking import Ranking, n_trials
+from azopg_jax.methods.tuning.signal_regression import SignalRegression
 from azopg_jax.methods.tuning.signal_surrogate import SignalSurrogate
-from azopg_jax.methods.tuning.state import Noise, Stage, TunerState
+from azopg_jax.methods.tuning.state import NO_SAFE_STEP, Noise, Stage, TunerState
 from azopg_jax.methods.tuning.trial_log import Purpose
 from azopg_jax.methods.tuning.trust_region import Proposal, TrustRegion
 
@@ -25,25 +27,32 @@ StageRule = Callable[[Config, TunerState, Ranking], TunerState]
 
 def design(config: Config, state: TunerState, ranking: Ranking) -> TunerState:
     """The guess, and a probe along each axis."""
-    if not len(state.log):
-        return state.with_trial(config, state.parameters, Purpose.START)
+    is_new = not (ranking.comparable & (state.log.purposes == Purpose.EARLIER)).any()
+    guess = state.parameters if is_new else config.initial_guess
+    if initial_design.lacks_the_guess(config, state.log, ranking, guess):
+        return state.with_trial(config, guess, Purpose.START)
+    is_safe = config.objective.safe
+    if is_safe and not safety.has_a_safe_trial(config, state):
+        return state
     if state.sample.size == 1:
         scales = initial_design.rescaled(config, state.log, ranking, state.asinh_scales)
         state = state._replace(asinh_scales=scales)
         ranking = state.ranking(config)
     elif not ranking.done[ranking.first]:
         return state
-    elif state.sample.size > constants.SECOND_SAMPLE and ranking.feasible:
+    elif state.sample.size > constants.SECOND_SAMPLE and ranking.feasible and not is_safe:
         return state.entering(Stage.CHECK)  # It is near the minimum, and trials are dear.
     radius = state.region.radius
     if initial_design.is_complete(config, state.log, ranking, radius):
         return state.entering_local_stage()
-    proposal = initial_design.propose(ranking, radius, config.random(state.log))
+    proposal = initial_design.propose(config, state.log, ranking, radius)
     return state.with_proposal(config, ranking.scales, proposal)
 
 
 def step_on_signals(config: Config, state: TunerState, ranking: Ranking) -> TunerState:
-    if _has_stalled(state, ranking, constants.SIGNAL_PATIENCE):
+    if state.noise == Noise.RANDOM:
+        return _step_on_noisy_signals(config, state, ranking)
+    if _has_stalled(config, state, ranking, constants.SIGNAL_PATIENCE):
         return _move_on(config, state, ranking)
     log = state.log
     surrogate = SignalSurrogate(config.objective, log, ranking, state.region)
@@ -62,7 +71,7 @@ def step_on_signals(config: Config, state: TunerState, ranking: Ranking) -> Tune
 
 
 def step_on_costs(config: Config, state: TunerState, ranking: Ranking) -> TunerState:
-    if _has_stalled(state, ranking, constants.COST_PATIENCE):
+    if _has_stalled(config, state, ranking, constants.COST_PATIENCE):
         return _move_on(config, state, ranking)
     return _with_cost_step(config, state, ranking)
 
@@ -112,6 +121,7 @@ INTERRUPTIONS: tuple[tuple[Callable[[Config, TunerState, Ranking], bool], StageR
     (idle.reset_is_due, idle.with_reset),
     (repeats.measurement_is_due, repeats.with_measurement),
     (sampling.is_overdue, sampling.leave_one_seed),
+    (check_stage.has_tried_everything, check_stage.begin),
     (repeats.noise_test_is_due, repeats.finding_the_noise),
 )
 """Each rule comes before the stage's own, whenever it is due."""
@@ -123,7 +133,11 @@ def _move_on(config: Config, state: TunerState, ranking: Ranking) -> TunerState:
     searches = len(constants.GLOBAL_TRIALS)
     if not progress.costs_only or ranking.is_zero or config.seeded:
         searches = 1
-    if state.sample.size > 1 or ranking.has_plunged:
+    if (
+        state.sample.size > 1
+        or (ranking.has_plunged and not config.is_study)
+        or config.objective.safe
+    ):
         searches = 0
     if progress.global_searches < searches:
         return state.entering(Stage.GLOBAL_SEARCH)
@@ -133,12 +147,36 @@ def _move_on(config: Config, state: TunerState, ranking: Ranking) -> TunerState:
         on_few_seeds = state.sample.size <= constants.SECOND_SAMPLE and not ranking.has_plunged
         if ranking.feasible and on_few_seeds and (size := sampling.larger_size(config, state)):
             return sampling.with_larger_sample(config, state, size)
-        return state.entering(Stage.CHECK)
-    if state.noise == Noise.NONE and ranking.feasible:
+    if config.objective.safe:  # No surrogate vouches for the trials of the later stages.
+        is_random = repeats.is_random(config, state)
+        state = state._replace(verdict=NO_SAFE_STEP)
+        return state.entering(Stage.FINAL_REPEATS if is_random else Stage.ENDED)
+    if state.noise == Noise.NONE and (ranking.feasible or config.seeded):
         return state.entering(Stage.CHECK)
     if progress.costs_only:
         return fallback_stage.begin(config, state, ranking)
     return _give_up_signals(config, state)
+
+
+def _step_on_noisy_signals(config: Config, state: TunerState, ranking: Ranking) -> TunerState:
+    """Steps to the regression's best point take turns with probes, which keep its slopes known."""
+    patience = n_trials(constants.NOISY_PATIENCE, config.d)
+    if _may_move_on(config, state) and _is_out_of_patience(state, patience):
+        return _move_on(config, state, ranking)
+    log = state.log
+    random = config.random(log)
+    surrogate = SignalRegression(config.objective, log, ranking, state.region)
+    pending_steps = ranking.points[log.pending_for(Purpose.STEP)]
+    proposal = surrogate.propose(pending_steps, state.parallelism, random)
+    is_small = proposal.predicted_reduction < constants.NOISY_NOTABLE_REDUCTION
+    if proposal.purpose == Purpose.STEP == log.purposes[-1] and is_small:
+        proposal = surrogate.probe(proposal.point, random)
+    return state._replace(region=surrogate.region).with_proposal(config, ranking.scales, proposal)
+
+
+def _may_move_on(config: Config, state: TunerState) -> bool:
+    """A study has no stage after its global search."""
+    return not (config.is_study and (config.objective.safe or state.progress.global_searches))
 
 
 def _give_up_signals(config: Config, state: TunerState) -> TunerState:
@@ -162,10 +200,16 @@ def _is_negligible(config: Config, step: Proposal) -> bool:
     return bool(step.predicted_reduction < constants.NEGLIGIBLE_SHARE * config.tolerance)
 
 
-def _has_stalled(state: TunerState, ranking: Ranking, patience: tuple[int, int]) -> bool:
+def _has_stalled(
+    config: Config, state: TunerState, ranking: Ranking, patience: tuple[int, int]
+) -> bool:
+    if not _may_move_on(config, state):
+        return False
+    if config.is_study:
+        return _is_out_of_patience(state, n_trials(patience, ranking.d))
     if state.region.radius < constants.MIN_RADIUS or ranking.is_zero or ranking.has_plunged:
         return True
-    if not state.progress.global_searches or state.sample.size > 1:
+    if not (state.progress.global_searches or config.objective.safe) or state.sample.size > 1:
         patience = constants.FIRST_PATIENCE
     return _is_out_of_patience(state, n_trials(patience, ranking.d))
 

@@ -4,6 +4,7 @@ import enum
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from azopg_jax.errors import log as logger
 from azopg_jax.methods.base import Indices, Vector
@@ -39,6 +40,8 @@ class Noise(enum.IntEnum):
 
 FEW_SEEDS = "few seeds"
 """The verdict on a minimum of too small a sample."""
+NO_SAFE_STEP = "no safe step"
+"""That of a safe tuning, which makes no final check."""
 
 
 class StageState(NamedTuple):
@@ -70,7 +73,8 @@ class TunerState(NamedTuple):
     sample: Sample
     """The seeds on which trials are compared."""
     tolerance: float
-    """That which the stages have gone by. A resumed run may have another."""
+    bounds: Float[np.ndarray, "2 d"]
+    """Those that the stages have gone by. A resumed run may have others."""
     noise: int = Noise.UNKNOWN
     parallelism: int = 1
     retry_balance: int = 0
@@ -81,6 +85,8 @@ class TunerState(NamedTuple):
     """The final check's `Outcome`, once it has had the last word."""
     idle: Indices = np.zeros(0, int)
     """The parameters that it found to have no effect."""
+    n_asked: int = 0
+    """In a study, the open calls with a lower ticket have been handed out."""
 
     @property
     def stage(self) -> Stage:
@@ -103,7 +109,7 @@ class TunerState(NamedTuple):
 
     def entering_local_stage(self) -> "TunerState":
         """That of the surrogate which suits."""
-        has_signals = not self.progress.costs_only and self.log.signals_of(self.region.centre)
+        has_signals = not self.progress.costs_only and self.log.has_signals(self.region.centre)
         return self.entering(Stage.SIGNAL_SURROGATE if has_signals else Stage.COST_SURROGATE)
 
     def with_trial(
@@ -117,6 +123,7 @@ class TunerState(NamedTuple):
         if sample is None or not config.seeded:
             sample = self.sample
         origin = self.region.centre
+        parameters = config.rounded(parameters)
         log = self.log.with_trial(parameters, sample, purpose, origin, predicted_reduction)
         return self._replace(log=log)
 
@@ -129,9 +136,14 @@ class TunerState(NamedTuple):
                 point = np.where(
                     np.abs(point - bound) < constants.SNAP * min(radius, 1), bound, point
                 )
-        if self.log.at(scales.parameters(point)).any():
-            step = constants.SIDESTEP * radius * config.random(self.log).standard_normal(config.d)
-            outside = (point + step < scales.low) | (point + step > scales.high)
-            point = point + np.where(outside, -step, step)
+        random = config.random(self.log)
         parameters = scales.parameters(point)
+        # Whole numbers may need a long way to a point that is new.
+        for attempt in range(constants.MAX_SIDESTEPS):
+            if not self.log.at(config.rounded(parameters)).any():
+                break
+            size = constants.SIDESTEP * radius * constants.SIDESTEP_GROWTH**attempt
+            step = min(size, constants.INITIAL_RADIUS) * random.standard_normal(config.d)
+            outside = (point + step < scales.low) | (point + step > scales.high)
+            parameters = scales.parameters(point + np.where(outside, -step, step))
         return self.with_trial(config, parameters, purpose, predicted_reduction=predicted_reduction)

@@ -2,8 +2,10 @@
 
 import dataclasses
 import enum
+import functools
+import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,9 +15,11 @@ from jaxtyping import Bool, Float, Int
 from azopg_jax.methods.base import Indices, Vector
 from azopg_jax.methods.shared.objective import Objective, Values
 from azopg_jax.methods.tuning import constants
+from azopg_jax.methods.tuning.cases import FORMER, Case, Cases
+from azopg_jax.rollouts.calls import resampling
 from azopg_jax.rollouts.calls.caller import Arguments
 from azopg_jax.rollouts.calls.forms import Form
-from azopg_jax.rollouts.calls.results import Signals
+from azopg_jax.rollouts.calls.results import SignalRows, Signals
 
 
 class Purpose(enum.IntEnum):
@@ -32,6 +36,8 @@ class Purpose(enum.IntEnum):
     REPEAT = enum.auto()
     SEARCH = enum.auto()
     """The fallback search asked for it."""
+    EARLIER = enum.auto()
+    """The user made it unasked."""
 
 
 class CallStatus(enum.IntEnum):
@@ -43,7 +49,8 @@ class CallStatus(enum.IntEnum):
     RETRIED = enum.auto()
     """It failed, and a later call takes its place."""
     OUTDATED = enum.auto()
-    """The user's cost has changed since, and its signals were not kept."""
+    """The simulator has changed since, or the user's cost has and its signals were not kept."""
+    GIVEN_UP = enum.auto()
 
 
 class Sample(NamedTuple):
@@ -53,27 +60,16 @@ class Sample(NamedTuple):
     size: int = 1
 
 
-@jax.tree_util.register_pytree_with_keys_class
-class SignalRows(dict[int, Float[np.ndarray, " signals"]]):
-    """By call."""
-
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[object, np.ndarray]], None]:
-        columns = {
-            "calls": np.array(list(self), int),
-            "sizes": np.array([len(row) for row in self.values()], int),
-            "rows": np.concatenate([np.zeros(0), *self.values()]),
-        }
-        return [(jax.tree_util.GetAttrKey(name), column) for name, column in columns.items()], None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, columns: list[np.ndarray]) -> "SignalRows":
-        calls, sizes, rows = columns
-        return cls(zip(calls.tolist(), np.split(rows, sizes.cumsum()), strict=False))
+TRIAL, CASE, STATUS, LATER_SEED = range(4)
+"""The columns of the calls. The last counts from the trial's own seed."""
+_COUNTED = (CallStatus.UNFINISHED, CallStatus.DONE, CallStatus.FAILED)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class TrialLog:
+    """It only grows. A call that no longer holds is marked, and stays."""
+
     parameters: Float[np.ndarray, "trials d"]
     seeds: Int[np.ndarray, " trials"]
     """The first. A trial that has more goes on with the next whole numbers."""
@@ -82,13 +78,15 @@ class TrialLog:
     """The trust region's centre when each was proposed."""
     predicted_reductions: Float[np.ndarray, " trials"]
     values: Float[np.ndarray, "trials outputs"]
-    """NaN until every call is back, and infinite if one has failed."""
-    calls: Int[np.ndarray, "calls 3"]
-    """The trial, the call's place in it, and the `CallStatus`. A call's row is its ticket."""
+    """NaN until every call is back, and infinite if one has failed or is lacking."""
+    calls: Int[np.ndarray, "calls 4"]
+    """A call's row is its ticket."""
     call_values: Float[np.ndarray, "calls outputs"]
     signals: SignalRows
-    forms: tuple[str, ...]
-    """Of each case's signals, as text. It is empty until some have come."""
+    """As they came, before any resampling."""
+    cases: Cases
+    n_added: int = 0
+    """The calls that were not asked for."""
 
     @classmethod
     def empty(cls, objective: Objective) -> "TrialLog":
@@ -99,10 +97,10 @@ class TrialLog:
             origins=np.zeros(0, int),
             predicted_reductions=np.zeros(0),
             values=np.zeros((0, objective.n_outputs)),
-            calls=np.zeros((0, 3), int),
+            calls=np.zeros((0, 4), int),
             call_values=np.zeros((0, objective.n_outputs)),
             signals=SignalRows(),
-            forms=("",) * objective.cases,
+            cases=Cases().matched_to(objective.case_names),
         )
 
     def __len__(self) -> int:
@@ -116,12 +114,30 @@ class TrialLog:
     def pending(self) -> Bool[np.ndarray, " trials"]:
         return np.isnan(self.costs)
 
+    @functools.cached_property
+    def counted(self) -> Bool[np.ndarray, " calls"]:
+        current = self._positions != FORMER
+        return np.asarray(np.isin(self.calls[:, STATUS], _COUNTED) & current)
+
+    @functools.cached_property
+    def complete(self) -> Bool[np.ndarray, " trials"]:
+        """Those with a call that counts, in every case and on each of their seeds."""
+        counts = np.bincount(self.calls[self.counted, TRIAL], minlength=len(self))
+        return np.asarray(counts == self._sample_sizes * len(self.cases.current))
+
     @property
-    def outdated(self) -> Bool[np.ndarray, " trials"]:
-        return np.isin(np.arange(len(self)), self.calls[self.calls_with(CallStatus.OUTDATED), 0])
+    def with_all_signals(self) -> Bool[np.ndarray, " trials"]:
+        lacking = self.counted.copy()
+        lacking[list(self.signals)] = False
+        return self.complete & ~np.isin(np.arange(len(self)), self.calls[lacking, TRIAL])
+
+    @property
+    def n_spent(self) -> int:
+        """The calls that a budget pays for."""
+        return len(self.calls) - self.n_added - len(self.calls_with(CallStatus.GIVEN_UP))
 
     def calls_with(self, status: CallStatus) -> Indices:
-        return np.flatnonzero(self.calls[:, 2] == status)
+        return np.flatnonzero(self.calls[:, STATUS] == status)
 
     def pending_for(self, purpose: Purpose) -> Bool[np.ndarray, " trials"]:
         return self.pending & (self.purposes == purpose)
@@ -129,95 +145,139 @@ class TrialLog:
     def at(self, parameters: Vector) -> Bool[np.ndarray, " trials"]:
         return np.asarray((self.parameters == parameters).all(axis=1))
 
+    def trial_of(self, call: int) -> int:
+        return int(self.calls[call, TRIAL])
+
+    def case_of(self, call: int) -> Case:
+        return self.cases[self.calls[call, CASE]]
+
     def calls_of(self, trial: int) -> Indices:
-        """The one that counts at each place."""
-        counted = self.calls[:, 2] != CallStatus.RETRIED
-        calls = np.flatnonzero((self.calls[:, 0] == trial) & counted)
-        return calls[np.argsort(self.calls[calls, 1])]
+        """Those that count: all the cases on one seed, and then on the next."""
+        calls = np.flatnonzero((self.calls[:, TRIAL] == trial) & self.counted)
+        return calls[np.lexsort((self._positions[calls], self.calls[calls, LATER_SEED]))]
 
     def tries(self, call: int) -> int:
-        return int((self.calls[:, :2] == self.calls[call, :2]).all(axis=1).sum())
+        place = self.calls[:, [TRIAL, CASE, LATER_SEED]]
+        retried = self.calls_with(CallStatus.RETRIED)
+        return 1 + int((place[retried] == place[call]).all(axis=1).sum())
 
     def arguments(self, call: int) -> Arguments:
-        trial, place, _ = self.calls[call].tolist()
-        later, case = divmod(place, len(self.forms))
-        return Arguments(self.parameters[trial], seed=int(self.seeds[trial]) + later, case=case)
-
-    def form_of(self, call: int) -> Form | None:
-        """Of the signals in that call's case, once some have come."""
-        text = self.forms[self.arguments(call).case]
-        return Form.read(text) if text else None
+        trial = self.trial_of(call)
+        seed = int(self.seeds[trial] + self.calls[call, LATER_SEED])
+        return Arguments(self.parameters[trial], seed=seed, case=self.case_of(call).position)
 
     def forms_of(self, trial: int) -> list[Form]:
-        return [Form.read(self.forms[place % len(self.forms)]) for place in self._places(trial)]
+        return [form for call in self.calls_of(trial) if (form := self.case_of(call).form)]
 
-    def signals_of(self, trial: int) -> list[np.ndarray] | None:
-        calls = self.calls_of(trial).tolist()
-        return [self.signals[call] for call in calls] if self.signals.keys() >= {*calls} else None
+    def has_tripped(self, call: int) -> bool:
+        form = self.case_of(call).form
+        is_log = form and form.details.along and call in self.signals
+        return bool(form and is_log and resampling.has_tripped(form, self.signals[call]))
 
-    def signal_parts(self, trial: int) -> list[slice]:
-        """Where each named signal of each call lies, in the signals of that whole trial."""
-        sizes = [math.prod(shape) for form in self.forms_of(trial) for shape in form.shapes]
-        return [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
+    def signals_of_call(self, call: int) -> Signals:
+        """As the user's cost gets them."""
+        form = self.case_of(call).form
+        assert form is not None
+        row = self.signals[call]
+        return Signals(form, resampling.resampled(form, row) if form.details.along else row)
+
+    def has_signals(self, trial: int) -> bool:
+        return bool(self.complete[trial]) and self.signals.keys() >= {*self.calls_of(trial)}
+
+    def signals_of(self, trial: int) -> Float[np.ndarray, " _"]:
+        """Those of all its calls, in one row."""
+        return np.hstack([self.signals_of_call(call).row for call in self.calls_of(trial).tolist()])
 
     def with_trial(
         self, parameters: Vector, sample: Sample, purpose: Purpose, origin: int, predicted: float
     ) -> "TrialLog":
         """It is the last, and has an unfinished call for each case and seed."""
-        longer = dataclasses.replace(
-            self,
-            parameters=np.vstack([self.parameters, parameters]),
-            seeds=np.append(self.seeds, sample.seed),
-            purposes=np.append(self.purposes, purpose),
-            origins=np.append(self.origins, origin),
-            predicted_reductions=np.append(self.predicted_reductions, predicted),
-            values=_with_blank_rows(self.values, 1),
-        )
-        return longer._with_calls(len(self), range(sample.size * len(self.forms)))
+        longer = self._with_row(parameters, sample.seed, purpose, origin, predicted)
+        places = itertools.product(range(sample.size), self.cases.current)
+        return longer._with_calls(len(self), list(places))
+
+    def with_experiment(
+        self, parameters: Vector, position: int, seed: int, in_place_of: int | None = None
+    ) -> "TrialLog":
+        """Its last call is for one that was not asked for. It joins those of the other cases.
+
+        It has the purpose of any trial that it was made `in_place_of`.
+        """
+        case = self.cases.current[position]
+        log = dataclasses.replace(self, n_added=self.n_added + 1)
+        alike = self.at(parameters) & (self.seeds == seed) & (self.purposes != Purpose.REPEAT)
+        for other in np.flatnonzero(alike).tolist():
+            if (0, case) in self._lacking(other):
+                return log._with_calls(other, [(0, case)])
+        row: tuple[Any, Any, Any] = Purpose.EARLIER, 0, 0.0
+        if (trial := in_place_of) is not None:
+            row = self.purposes[trial], self.origins[trial], self.predicted_reductions[trial]
+        log = log._with_row(parameters, seed, *row)
+        return log._with_calls(len(self), [(0, case)])
 
     def with_retry(self, call: int) -> "TrialLog":
-        trial, place, _ = self.calls[call].tolist()
-        marked = dataclasses.replace(self, calls=_with(self.calls, (call, 2), CallStatus.RETRIED))
-        return marked._with_calls(trial, [place])
+        trial, case, _, later = self.calls[call].tolist()
+        calls = _with(self.calls, (call, STATUS), CallStatus.RETRIED)
+        return dataclasses.replace(self, calls=calls)._with_calls(trial, [(later, case)])
 
-    def with_signals(self, call: int, signals: Signals) -> "TrialLog":
-        case = self.arguments(call).case
-        forms = (*self.forms[:case], signals.form.text(), *self.forms[case + 1 :])
-        rows = SignalRows(self.signals | {call: signals.row})
-        return dataclasses.replace(self, forms=forms, signals=rows)
+    def reopened(self, trial: int) -> "TrialLog":
+        """With an unfinished call for each that the trial lacks."""
+        lacking = self._lacking(trial)
+        return self._with_calls(trial, lacking) if lacking else self
+
+    def moved(self, trial: int, parameters: Vector) -> "TrialLog":
+        return dataclasses.replace(self, parameters=_with(self.parameters, trial, parameters))
+
+    def with_form(self, case: int, form: Form | None) -> "TrialLog":
+        return dataclasses.replace(self, cases=self.cases.with_form(case, form))
+
+    def with_signals(self, call: int, row: Float[np.ndarray, " _"]) -> "TrialLog":
+        return dataclasses.replace(self, signals=SignalRows(self.signals | {call: row}))
+
+    def without_signals(self) -> "TrialLog":
+        return dataclasses.replace(self, signals=SignalRows())
 
     def with_values(self, objective: Objective, call: int, values: Values | None) -> "TrialLog":
         """None is a failure. With its last call, a trial gets its values too."""
         status = CallStatus.FAILED if values is None else CallStatus.DONE
-        trial = int(self.calls[call, 0])
-        after = dataclasses.replace(
-            self,
-            calls=_with(self.calls, (call, 2), status),
-            call_values=_with(self.call_values, call, math.nan if values is None else values),
-        )
-        if (after.calls[after.calls_of(trial), 2] == CallStatus.UNFINISHED).any():
-            return after
-        combined = after._combined(objective, trial)
-        return dataclasses.replace(after, values=_with(self.values, trial, combined))
+        call_values = _with(self.call_values, call, math.nan if values is None else values)
+        return dataclasses.replace(self, call_values=call_values).marked(objective, [call], status)
+
+    def marked(self, objective: Objective, calls: list[int], status: CallStatus) -> "TrialLog":
+        after = dataclasses.replace(self, calls=_with(self.calls, (calls, STATUS), status))
+        values = self.values.copy()
+        for trial in set(self.calls[calls, TRIAL].tolist()):
+            values[trial] = after._combined(objective, trial)
+        return dataclasses.replace(after, values=values)
+
+    def with_cases(self, objective: Objective) -> "TrialLog":
+        """Those that the user has now. Its values hold once they are `recombined`."""
+        after = dataclasses.replace(self, cases=self.cases.matched_to(objective.case_names))
+        unwanted = (after.calls[:, STATUS] == CallStatus.UNFINISHED) & ~after.counted
+        calls = _with(after.calls, (unwanted, STATUS), CallStatus.GIVEN_UP)
+        return dataclasses.replace(after, calls=calls)
 
     def revalued(self, objective: Objective, new_values: dict[int, Values]) -> "TrialLog":
         """With those values for the calls whose signals are kept. NaN is a failure."""
         old_costs = self.call_values[:, 0]
-        calls = _with(self.calls, (np.isfinite(old_costs), 2), CallStatus.OUTDATED)
+        calls = _with(self.calls, (np.isfinite(old_costs), STATUS), CallStatus.OUTDATED)
         call_values = np.full((len(calls), objective.n_outputs), math.nan)
+        call_values[:, 0] = old_costs
         call_values[np.isinf(old_costs)] = math.inf
         for call, found in new_values.items():
             call_values[call] = found
-            calls[call, 2] = CallStatus.FAILED if np.isnan(found[0]) else CallStatus.DONE
-        after = dataclasses.replace(self, calls=calls, call_values=call_values)
-        values = np.full((len(self), objective.n_outputs), math.nan)
-        for trial in np.flatnonzero(~self.pending).tolist():
-            values[trial] = after._combined(objective, trial)
-        return dataclasses.replace(after, values=values)
+            calls[call, STATUS] = CallStatus.FAILED if np.isnan(found[0]) else CallStatus.DONE
+        return dataclasses.replace(self, calls=calls, call_values=call_values).recombined(objective)
+
+    def recombined(self, objective: Objective) -> "TrialLog":
+        values = np.empty((len(self), objective.n_outputs))
+        for trial in range(len(self)):
+            values[trial] = self._combined(objective, trial)
+        return dataclasses.replace(self, values=values)
 
     def thinned(self, most_useful: Callable[[], Indices]) -> "TrialLog":
         """It keeps the signals of the guess, of the newest trials, and of the first of those."""
-        per_trial = int(self.calls[:, 1].max()) + 1
+        per_trial = int(self._sample_sizes.max()) * len(self.cases.current)
         numbers_per_trial = per_trial * max(map(len, self.signals.values()), default=1)
         fewest = constants.MIN_STORED_TRIALS * (self.parameters.shape[1] + 1)
         most = max(constants.MAX_STORED_NUMBERS // numbers_per_trial, fewest)
@@ -225,21 +285,54 @@ class TrialLog:
             return self
         newest = self.pending | (np.arange(len(self)) >= len(self) - fewest)
         kept = {0, *most_useful()[:most].tolist(), *np.flatnonzero(newest).tolist()}
-        rows = {call: row for call, row in self.signals.items() if self.calls[call, 0] in kept}
+        rows = {call: row for call, row in self.signals.items() if self.trial_of(call) in kept}
         return dataclasses.replace(self, signals=SignalRows(rows))
 
+    @functools.cached_property
+    def _positions(self) -> Int[np.ndarray, " calls"]:
+        return np.array([case.position for case in self.cases])[self.calls[:, CASE]]
+
+    @functools.cached_property
+    def _sample_sizes(self) -> Int[np.ndarray, " trials"]:
+        sizes = np.ones(len(self), int)
+        np.maximum.at(sizes, self.calls[:, TRIAL], self.calls[:, LATER_SEED] + 1)
+        return sizes
+
+    def _lacking(self, trial: int) -> list[tuple[int, int]]:
+        made = set(map(tuple, self.calls[self.calls_of(trial)][:, [LATER_SEED, CASE]].tolist()))
+        places = itertools.product(range(self._sample_sizes[trial]), self.cases.current)
+        return [place for place in places if place not in made]
+
     def _combined(self, objective: Objective, trial: int) -> Values | float:
-        values = objective.combine(self.call_values[self.calls_of(trial)])
+        calls = self.calls_of(trial)
+        if (self.calls[calls, STATUS] == CallStatus.UNFINISHED).any():
+            return math.nan
+        if not self.complete[trial]:
+            return math.inf
+        values = objective.combine(self.call_values[calls])
         return values if math.isfinite(values[0]) else math.inf
 
-    def _places(self, trial: int) -> list[int]:
-        return list(self.calls[self.calls_of(trial), 1].tolist())
-
-    def _with_calls(self, trial: int, places: Iterable[int]) -> "TrialLog":
-        new = [[trial, place, CallStatus.UNFINISHED] for place in places]
-        call_values = _with_blank_rows(self.call_values, len(new))
+    def _with_row(
+        self, parameters: Vector, seed: int, purpose: Purpose, origin: int, predicted: float
+    ) -> "TrialLog":
         return dataclasses.replace(
-            self, calls=np.vstack([self.calls, new]), call_values=call_values
+            self,
+            parameters=np.vstack([self.parameters, parameters]),
+            seeds=np.append(self.seeds, seed),
+            purposes=np.append(self.purposes, purpose),
+            origins=np.append(self.origins, origin),
+            predicted_reductions=np.append(self.predicted_reductions, predicted),
+            values=_with_blank_rows(self.values, 1),
+        )
+
+    def _with_calls(self, trial: int, places: list[tuple[int, int]]) -> "TrialLog":
+        """Each place is a later seed and a case."""
+        new = [[trial, case, CallStatus.UNFINISHED, later] for later, case in places]
+        return dataclasses.replace(
+            self,
+            values=_with(self.values, trial, math.nan),
+            calls=np.vstack([self.calls, new]),
+            call_values=_with_blank_rows(self.call_values, len(new)),
         )
 
 

@@ -41,11 +41,12 @@ class TrustRegion(NamedTuple):
         return np.exp(logs - logs.mean()).clip(1 / constants.MAX_ASPECT, constants.MAX_ASPECT)
 
     def box(self, ranking: Ranking, radius: float) -> Float[np.ndarray, "2 d"]:
-        """As offsets from the centre, within the bounds."""
+        """As offsets from the centre, within the bounds. It reaches the next whole numbers."""
         half_widths = radius * self.aspect
         centre = ranking.points[self.centre]
-        low = (ranking.scales.low - centre).clip(-half_widths, 0)
-        high = (ranking.scales.high - centre).clip(0, half_widths)
+        below, above = np.maximum(np.abs(ranking.scales.neighbours(centre) - centre), half_widths)
+        low = (ranking.scales.low - centre).clip(-below, 0)
+        high = (ranking.scales.high - centre).clip(0, above)
         return np.array([low, high])
 
     def norm(self, step: Vector) -> float:

@@ -29,12 +29,21 @@ class Parameter:
         high: The most that it may be, or None.
         log: Whether to search by factors, as suits a range of several decades. The parameter then
             keeps its sign, and is never zero.
+        integer: Whether it takes whole numbers only. The simulator and the result get it as an
+            `int`, or as an array of them.
     """
 
     start: ArrayLike | None = None
     low: ArrayLike | None = None
     high: ArrayLike | None = None
     log: ArrayLike = False
+    integer: ArrayLike = False
+
+    def __repr__(self) -> str:
+        shown = {name: value for name, value in vars(self).items() if name != "integer"}
+        if np.any(self.integer):
+            shown["integer"] = self.integer
+        return f"Parameter({', '.join(f'{name}={value!r}' for name, value in shown.items())})"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +53,7 @@ class ParameterSpace:
     low: Row
     high: Row
     log: Bool[np.ndarray, " d"]
+    integer: Bool[np.ndarray, " d"]
 
     @classmethod
     def of(cls, given: object, bounds: object) -> "ParameterSpace":
@@ -57,24 +67,34 @@ class ParameterSpace:
         form = Form(tuple(parts), tuple(table.shape[1:] for table in tables), named)
         if not form.size:
             raise InputError("There is no parameter to tune. Give one, as in {'kp': 1.0}.")
-        start, low, high, log = np.hstack([table.reshape(4, -1) for table in tables])
+        start, low, high, log, integer = np.hstack([table.reshape(5, -1) for table in tables])
+        whole = [name for name, table in zip(parts, tables, strict=True) if table[4].all()]
+        if integer.any():
+            form = form.with_details(dtypes=dict.fromkeys(whole, "int64"))
         if bounds is not None:
             shape = (form.size,) if named else form.shapes[0]
             shared = as_pair(bounds, shape).reshape(2, -1)
             low, high = np.where(np.isinf([low, high]), shared, [low, high])
+        low[integer > 0] = np.ceil(low[integer > 0])
+        high[integer > 0] = np.floor(high[integer > 0])
         guess = start.copy()
         # A network has too many weights to name each one, only to find nothing wrong with it.
-        unusual = np.flatnonzero(~((low < start) & (start < high)) | (log > 0)).tolist()
+        unusual = np.flatnonzero(~((low < start) & (start < high)) | (log + integer > 0)).tolist()
         labels = form.labels() if unusual else []
         for i in unusual:
             guess[i] = _start(labels[i], start[i], low[i], high[i], bool(log[i]))
+            if integer[i] and start[i] % 1 > 0:
+                raise InputError(
+                    f"{labels[i]} takes whole numbers, but starts at {start[i]:g}. Round that."
+                )
+        guess = np.where(integer, np.round(guess), guess)
         if bounds is not None:
             warn_if_ambiguous(bounds, guess)
-        return cls(form, guess, low, high, log > 0)
+        return cls(form, guess, low, high, log > 0, integer > 0)
 
 
-def _table(name: str, given: Any) -> Float[np.ndarray, "4 ..."]:
-    """The start, which is NaN where there is none; the bounds; and 1 for a log scale."""
+def _table(name: str, given: Any) -> Float[np.ndarray, "5 ..."]:
+    """The start, or NaN where there is none; the bounds; and 1 for a log scale and for integers."""
     if isinstance(given, list | tuple) and any(isinstance(each, Parameter) for each in given):
         tables = [_table(f"{name}[{index}]", each) for index, each in enumerate(given)]
         if len({table.shape for table in tables}) > 1:
@@ -91,7 +111,7 @@ def _table(name: str, given: Any) -> Float[np.ndarray, "4 ..."]:
             f"{name} is {parameter.start!r:.60}, but parameters are real numbers. Set a switch in "
             "the simulator, as with functools.partial, and tune once for each of its values."
         )
-    missing = math.nan, -math.inf, math.inf, 0.0
+    missing = math.nan, -math.inf, math.inf, 0.0, 0.0
     fields = zip(vars(parameter).items(), missing, strict=True)
     rows = [_numbers(f"The {field} of {name}", value, none) for (field, value), none in fields]
     try:

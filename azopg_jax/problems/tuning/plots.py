@@ -10,13 +10,14 @@ from jaxtyping import Bool, Float
 from matplotlib.figure import Figure
 
 from azopg_jax.figures import COLOURS, STYLE, save
+from azopg_jax.problems.reports import Ranges
 from azopg_jax.rollouts.calls.forms import INDEX
+from azopg_jax.rollouts.calls.resampling import likely_time
 
 NamedSignals = dict[str, Any]
 
 _PLAIN_STYLE: dict[Any, Any] = STYLE | {"text.parse_math": False}
 """The names are the user's, and may hold a dollar."""
-_TIMES = ("time", "t", INDEX)
 _MOST_SIGNALS = 6
 _MOST_CASES = 4
 _MOST_LINES = 6
@@ -26,10 +27,13 @@ _AFTER = COLOURS[0]
 
 
 @matplotlib.rc_context(_PLAIN_STYLE)
-def signals(folder: Path, cases: list[tuple[str, NamedSignals | None, NamedSignals]]) -> None:
+def signals(
+    folder: Path, cases: list[tuple[str, NamedSignals | None, NamedSignals]], time: str | None
+) -> None:
     """Each case has its label, and its signals at the start and at the result."""
     cases = cases[:_MOST_CASES]
-    time = _time_name(cases[0][2])
+    named = {name.strip(): name for name in cases[0][2]}
+    time = named.get((time or "").strip()) or likely_time(cases[0][2])
     names = [name for name, part in cases[0][2].items() if np.size(part) > 1 and name != time]
     if not (names := [name for name in names if name != INDEX][:_MOST_SIGNALS]):
         return
@@ -44,14 +48,6 @@ def signals(folder: Path, cases: list[tuple[str, NamedSignals | None, NamedSigna
                 _signal(axes, name, time, before, after)
     grid[0, 0].legend(frameon=True, edgecolor="none")
     save(figure, folder / "signals.png")
-
-
-def _time_name(found: NamedSignals) -> str | None:
-    rising = (
-        name for name, part in found.items() if np.ndim(part) == 1 and (np.diff(part) >= 0).all()
-    )
-    named = {name.lower().split(" ")[0]: name for name in rising}
-    return next((named[name] for name in _TIMES if name in named), None)
 
 
 def _signal(
@@ -84,6 +80,7 @@ def parameters(
     ends: Float[np.ndarray, "2 d"],
     bounds: Float[np.ndarray, "2 d"],
     logarithmic: Bool[np.ndarray, " d"],
+    ranges: Ranges,
 ) -> None:
     """`ends` are the start and the result."""
     names = names[:_MOST_PARAMETERS]
@@ -102,6 +99,18 @@ def parameters(
         )
         for values, marker, colour, label in marks:
             axes.plot(values, 0 * values, marker, color=colour, label=label)
+        if ranges.ends:
+            label = "estimated: within 5% and the constraints"
+            axes.plot(
+                ranges.ends[name],
+                [0, 0],
+                lw=11,
+                alpha=0.3,
+                color=_AFTER,
+                label=label,
+                solid_capstyle="butt",
+                zorder=1,
+            )
         if logarithmic[index] and ends[0, index] > 0:
             axes.set_xscale("log")
             axes.xaxis.set_major_formatter("{x:g}")
@@ -110,10 +119,12 @@ def parameters(
                 if np.ptp(np.log10(axes.get_xlim())) < 1
                 else matplotlib.ticker.NullFormatter()
             )
-        axes.set_yticks([0], [f"{name} = {ends[1, index]:.4g}"])
+        remark = "\n(not determined)" if name in ranges.undetermined else ""
+        axes.set_yticks([0], [f"{name} = {ends[1, index]:.4g}{remark}"])
         axes.tick_params(left=False)
         axes.spines["left"].set_visible(False)
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=5, columnspacing=0.8)
     save(figure, folder / "parameters.png")
 
 

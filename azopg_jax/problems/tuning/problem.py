@@ -7,11 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from azopg_jax.errors import InputError, check_choice, suggest
-from azopg_jax.methods.shared.objective import Evaluator, Objective
+from azopg_jax.errors import InputError, check_choice, check_number, suggest
+from azopg_jax.methods.shared.objective import Evaluator, Experiment, Objective
 from azopg_jax.problems.base import Problem, as_function
 from azopg_jax.problems.bounds import BoundsLike
 from azopg_jax.problems.reports import Reports
+from azopg_jax.problems.tuning import experiments
+from azopg_jax.problems.tuning.cases import as_cases, names, position
 from azopg_jax.problems.tuning.parameters import ParameterSpace
 from azopg_jax.rollouts.calls.tuning import TuningCaller
 from azopg_jax.system.references import Reference
@@ -47,11 +49,18 @@ class Tuning(Problem):
         worst: Whether the cost is the largest over the cases, and not their mean.
         cost: `"squares"` for the sum of the squares of all the signals, or a quick function from
             the signals to the cost. Signals are an array, a dict of arrays and numbers, a
-            DataFrame, a structured array or python-control's response, of one shape in all calls.
+            DataFrame, a structured array or python-control's response. Text is passed over.
         constraints: By name, quick functions of the signals, which must be at most zero in every
             case. Each returns a number, or an array of them.
         compiled: Whether `function`, `cost` and `constraints` are JAX. They are then jitted and
             vmapped, and tried by the hundred. For randomness the function takes `key`.
+        time: The name of the signal that holds the time. Logs may then have any length and uneven
+            times. They are resampled on an even grid from zero, and a short one has tripped.
+        duration: How long a whole log lasts. None is the time at which most of them end.
+        safe: Whether to make only trials that are predicted to meet the constraints, from a guess
+            that meets them. This is no guarantee.
+        earlier: Experiments that have been made already, each as `(parameters, signals)`, or with
+            cases as `(parameters, signals, case)`. They take nothing from the budget.
     """
 
     traits = frozenset({PlantTrait.TUNED})
@@ -77,14 +86,19 @@ class Tuning(Problem):
         cost: str | Evaluator | None = None,
         constraints: Mapping[str, Evaluator] | None = None,
         compiled: bool = False,
+        time: str | None = None,
+        duration: float | None = None,
+        safe: bool = False,
+        earlier: Iterable[tuple[Any, ...]] = (),
     ) -> None:
         check_choice("compiled", compiled, (False, True))
         self.compiled = compiled
         if compiled:
             self.traits |= {PlantTrait.COMPILED}
         self.function = as_function(function, "that takes the parameters")  # type: ignore[arg-type]
-        self.cases = _as_cases(cases)
+        self.cases = as_cases(cases)
         given = self._space(parameters, bounds)
+        self.space = given
         self.form = given.form
         self.worst = worst
         if given.form.size > MOST_PARAMETERS and not compiled:
@@ -111,11 +125,43 @@ class Tuning(Problem):
         self.names = self.form.text()
         self.signals = cost is not None
         self.n_cases = len(self.cases or [None])
+        self.case_names = names(self.cases)
+        self.time = time
+        self.duration = duration
+        self.safe = safe
+        self._check_rig()
+        self.earlier = tuple(map(self.as_earlier, earlier))
+        if compiled:
+            self._check_compiled()
 
     @property
     def terms(self) -> Objective:
         return Objective(
-            self.form, self.logarithmic, self.n_cases, self.worst, self.cost, self.constraints
+            form=self.form,
+            logarithmic=self.logarithmic,
+            integer=self.space.integer,
+            case_names=self.case_names,
+            worst=self.worst,
+            cost=self.cost,
+            constraints=self.constraints,
+            time=self.time,
+            duration=self.duration,
+            safe=self.safe,
+            earlier=self.earlier,
+        )
+
+    def may_differ(self, stored: Mapping[str, Any]) -> tuple[str, ...]:
+        if self.compiled:
+            return ()
+        is_same = np.array_equal(self.bounds, stored.get("bounds"))  # type: ignore[arg-type]
+        # Where no start is given, the guess moves with the bounds.
+        return ("n_cases",) if is_same else ("n_cases", "bounds", "initial_gain")
+
+    def experiment(self, parameters: Any, signals: Any, case: Any = None) -> Experiment:
+        return Experiment(
+            experiments.as_row(self.space, parameters),
+            experiments.as_result(signals, self.signals, self.time),
+            position(self.cases, case),
         )
 
     @property
@@ -133,7 +179,9 @@ class Tuning(Problem):
     def rollouts(self, choice: object, runtime: "Runtime") -> "TuningCaller | TuningKernel":
         if self.compiled:
             return self._kernel(runtime)
-        return TuningCaller(self.function, self.form, self.cases, self.seeded, self.signals)
+        return TuningCaller(
+            self.function, self.form, self.cases, self.seeded, self.signals, self.time
+        )
 
     def __repr__(self) -> str:
         return f"Tuning({', '.join(self.form.names)})"
@@ -163,6 +211,35 @@ class Tuning(Problem):
         cases = self.cases or (None,)
         return TuningKernel.of(self.simulate, self.form, cases, evaluators, self.worst, runtime)
 
+    def as_earlier(self, given: Any) -> Experiment:
+        if not (isinstance(given, tuple | list) and len(given) in (2, 3)):
+            raise InputError(
+                f"earlier holds {given!r:.60}. Give a list of (parameters, signals), or with cases "
+                "of (parameters, signals, case)."
+            )
+        return self.experiment(*given)
+
+    def _check_rig(self) -> None:
+        check_choice("safe", self.safe, (False, True))
+        check_number("duration", self.duration, above=0, optional=True)
+        if not isinstance(self.time, str | None):
+            raise InputError(f"time is {self.time!r:.60}. Give the name of the signal that has it.")
+        if self.time is not None and not self.signals:
+            raise InputError("time names one of the signals, so it needs cost= as well.")
+        if self.duration and self.time is None:
+            raise InputError("duration is that of a log, so it needs time= as well.")
+        if self.safe and not self.constraints:
+            raise InputError("safe=True keeps the trials within the constraints. Give some.")
+
+    def _check_compiled(self) -> None:
+        options = {"time": self.time, "safe": self.safe, "earlier": self.earlier}
+        options["integer"] = bool(self.space.integer.any())
+        if given := [name for name, value in options.items() if value]:
+            raise InputError(
+                f"{given[0]}= is for a tuning of few calls, and a compiled one makes thousands. "
+                "Leave out one or the other."
+            )
+
     def _check_signature(self) -> bool:
         """Returns whether the function is to be given a seed, or if it is compiled a key."""
         function = self.function.function if isinstance(self.function, Reference) else self.function
@@ -171,18 +248,18 @@ class Tuning(Problem):
             takes = inspect.signature(function).parameters
         except (TypeError, ValueError):
             return False
-        names = self.form.keywords
+        own = self.form.keywords
         fixed = function.keywords if isinstance(function, functools.partial) else {}
         chance = "key" if self.compiled else "seed"
-        seeded = chance in takes and chance not in (*names, *fixed)
-        if "case" in names and self.cases is not None:
+        seeded = chance in takes and chance not in (*own, *fixed)
+        if "case" in own and self.cases is not None:
             raise InputError("A parameter is named case, as each of the cases is. Rename it.")
-        keywords = list(names)
+        keywords = list(own)
         if self.cases is not None:
             keywords.append("case")
         if seeded:
             keywords.append(chance)
-        positional = [] if names else ["x"]
+        positional = [] if own else ["x"]
         try:
             signature.bind(*positional, **dict.fromkeys(keywords))
         except TypeError as error:
@@ -195,15 +272,6 @@ class Tuning(Problem):
                 f"`case` if there are cases, and may take `{chance}`."
             ) from None
         return seeded
-
-
-def _as_cases(cases: Any) -> tuple[Any, ...] | None:
-    if cases is None:
-        return None
-    listed = isinstance(cases, Iterable) and not isinstance(cases, str | Mapping | set)
-    if not (listed and (found := tuple(cases))):
-        raise InputError(f"cases is {cases!r:.60}. Give a list of one or more, in a fixed order.")
-    return found
 
 
 def _as_constraints(cost: object, constraints: Any) -> dict[str, Evaluator]:

@@ -12,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from azopg_jax.methods.base import Parameters, bounds_or_infinite
-from azopg_jax.problems.reports import Reports
+from azopg_jax.problems.reports import Ranges, Reports
 from azopg_jax.problems.tuning import call_table
-from azopg_jax.rollouts.calls.forms import Form
 from azopg_jax.rollouts.calls.signals import flatten
 
 if TYPE_CHECKING:  # Every run would wait for SciPy's optimisers to load.
@@ -41,23 +40,22 @@ class TuningReports(Reports):
     def write_tables(self, folder: Path, state: TunerState) -> None:
         call_table.write_calls(folder, self.problem, state.log)
 
-    def draw(self, folder: Path, state: TunerState, parameters: Parameters) -> None:
+    def draw(self, folder: Path, state: TunerState, parameters: Parameters, ranges: Ranges) -> None:
         from azopg_jax.problems.tuning import plots
 
         problem = self.problem
         log = state.log
         ends = np.vstack([problem.initial_gain, parameters])
         bounds = bounds_or_infinite(problem.bounds, problem.form.size)
-        plots.parameters(
-            folder, problem.form.labels(), log.parameters, ends, bounds, problem.logarithmic
-        )
+        names = problem.form.labels()
+        plots.parameters(folder, names, log.parameters, ends, bounds, problem.logarithmic, ranges)
 
         def signals_at(point: np.ndarray) -> list[dict[str, Any]] | None:
-            kept = map(log.signals_of, np.flatnonzero(log.at(point)).tolist())
-            if (rows := next(filter(None, kept), None)) is None:
+            trials = np.flatnonzero(log.at(point) & log.with_all_signals)
+            if not len(trials):
                 return None
-            on_one_seed = zip(log.forms, rows, strict=False)
-            return [Form.read(form).parts(row) for form, row in on_one_seed]
+            on_one_seed = log.calls_of(trials[0])[: problem.n_cases].tolist()
+            return [form.parts(row) for form, row, _ in map(log.signals_of_call, on_one_seed)]
 
         if after := signals_at(parameters):
             unknown: list[Any] = [None] * len(after)
@@ -68,7 +66,7 @@ class TuningReports(Reports):
 class CompiledTuningReports(Reports):
     problem: Tuning
 
-    def draw(self, folder: Path, state: object, parameters: Parameters) -> None:
+    def draw(self, folder: Path, state: object, parameters: Parameters, ranges: Ranges) -> None:
         """Its trials are too many to keep, so the guess and the result are simulated once more."""
         problem = self.problem
 
@@ -87,5 +85,5 @@ class CompiledTuningReports(Reports):
 def _draw_signals(folder: Path, problem: Tuning, before: list[Any], after: list[Any]) -> None:
     from azopg_jax.problems.tuning import plots
 
-    labels = [x if isinstance(x, str) else f"case = {x}" for x in call_table.case_labels(problem)]
-    plots.signals(folder, list(zip(labels or [""], before, after, strict=True)))
+    labels = [x if isinstance(x, str) else f"case = {x}" for _, x in problem.case_names]
+    plots.signals(folder, list(zip(labels, before, after, strict=True)), problem.time)

@@ -5,7 +5,7 @@ import itertools
 import json
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +28,12 @@ class Details(NamedTuple):
     """A DataFrame's own, of its index and then of each column. Two may be equal."""
     axis: str = INDEX
     """The part that only says when the others were sampled."""
+    passed_over: Sequence[str] = ()
+    """The names of those that were text."""
+    along: Mapping[str, int] = {}
+    """For a log, the parts that are sampled in time, each with that axis."""
+    duration: float = 0.0
+    """Of the grid that logs are resampled on."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +56,9 @@ class Form:
         details = self.details if self.details != Details() else ()
         return json.dumps([self.names, self.shapes, self.named, self.kind, *details])
 
+    def with_details(self, **changes: Any) -> "Form":
+        return replace(self, details=self.details._replace(**changes))
+
     @functools.cached_property
     def slices(self) -> list[slice]:
         ends = itertools.accumulate(map(math.prod, self.shapes), initial=0)
@@ -58,6 +67,10 @@ class Form:
     @property
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
+
+    @property
+    def grid(self) -> tuple[tuple[Shape, ...], float]:
+        return self.shapes, self.details.duration
 
     @property
     def keywords(self) -> tuple[str, ...]:
@@ -81,8 +94,9 @@ class Form:
 
     def sum_of_squares(self, row: np.ndarray) -> float:
         """Of the signals, without the index or the times at which they were sampled."""
-        if self.details.axis in self.names:
-            row = np.delete(row, self.slices[self.names.index(self.details.axis)])
+        for name, part in zip(self.names[::-1], self.slices[::-1], strict=True):
+            if name in (self.details.axis, INDEX):
+                row = np.delete(row, part)
         return float(row @ row)
 
     def build(self, row: np.ndarray) -> Any:
@@ -118,6 +132,7 @@ class Form:
         for name in own | theirs:
             if own.get(name) != theirs.get(name):
                 was, now = (_shape(shapes.get(name)) for shapes in (own, theirs))
+                now = "text" if name in other.details.passed_over else now
                 return f"{repr(name) if self.named else 'the array'} was {was}, and is now {now}"
         return "they are now held in another kind of object"
 

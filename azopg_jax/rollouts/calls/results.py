@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from azopg_jax.rollouts.calls.forms import Form
 from azopg_jax.status import Failures
@@ -28,6 +29,10 @@ class Signals(NamedTuple):
     row: np.ndarray
     pickled: bytes | None = None
     """The object itself, where there may be more to it than its form and its numbers."""
+
+
+class SignalRows(dict[int, Float[np.ndarray, " _"]]):
+    """By call. They are one leaf of a method's state, which is stored in a file of its own."""
 
 
 class Episode(NamedTuple):

@@ -16,9 +16,14 @@ class _Contents(NamedTuple):
     details: Details = Details()
 
 
-def flatten(signals: Any) -> tuple[Form, np.ndarray]:
-    """It raises a TypeError, which says why, for what is not signals."""
-    kind, parts, details = _contents(signals)
+def flatten(signals: Any, time: str | None = None) -> tuple[Form, np.ndarray]:
+    """It raises a TypeError, which says why, for what is not signals. `time` may name an index."""
+    kind, parts, details = _contents(signals, time)
+    parts = {name: _in_seconds(part) for name, part in parts.items()}
+    numeric = {name: part for name, part in parts.items() if not _is_text(part)}
+    if numeric.keys() - {INDEX}:
+        details = _without(details, parts, [name for name in parts if name not in numeric])
+        parts = numeric
     arrays = {name: _array(name, part) for name, part in (parts or {"signal": signals}).items()}
     # A dict may be filled in any order, and its row must not depend on that.
     names = tuple(sorted(arrays) if kind in ("", "attributes") else arrays)
@@ -46,11 +51,11 @@ def _is_solution(signals: Any) -> bool:
     return isinstance(signals, Mapping) and hasattr(signals, "t") and hasattr(signals, "y")
 
 
-def _contents(signals: Any) -> _Contents:
+def _contents(signals: Any, time: str | None = None) -> _Contents:
     if isinstance(signals, np.ndarray) and signals.dtype.names:
         return _Contents("records", {name: signals[name] for name in signals.dtype.names})
     if hasattr(signals, "columns") and hasattr(signals, "index"):
-        return _of_frame(signals)
+        return _of_frame(signals, time)
     if hasattr(signals, "outputs") and hasattr(signals, "time"):
         return _of_response(signals)
     if hasattr(signals, "_asdict"):
@@ -65,12 +70,14 @@ def _contents(signals: Any) -> _Contents:
     return _Contents("", signals)
 
 
-def _of_frame(frame: Any) -> _Contents:
+def _of_frame(frame: Any, time: str | None) -> _Contents:
     index = np.asarray(frame.index)
     dtypes = {}
     if index.dtype.kind == "m":
         dtypes[INDEX] = str(index.dtype)
         index = index / SECOND
+    elif time is not None and time in (frame.index.name, "index"):
+        index = np.asarray(_in_seconds(frame.index))
     elif index.dtype.kind not in "iuf":  # Time stamps would differ in every call.
         index = np.arange(len(frame))
     parts = {INDEX: index}
@@ -91,6 +98,32 @@ def _of_response(response: Any) -> _Contents:
     parts = {name: getattr(response, name) for name in ("time", "outputs", "states", "inputs")}
     known = {name: part for name, part in parts.items() if np.asarray(part).dtype != object}
     return _Contents("attributes", known, Details(axis="time"))
+
+
+def _in_seconds(part: Any) -> Any:
+    """Durations, and time stamps from the first. All else is left as it is."""
+    kind = getattr(getattr(part, "dtype", None), "kind", "")
+    if kind == "m":
+        return np.asarray(part) / SECOND
+    if kind == "M" and np.size(part):
+        stamps = np.asarray(part, "datetime64[ns]")
+        return (stamps - stamps.flat[np.isnat(stamps).argmin()]) / SECOND
+    return part
+
+
+def _is_text(part: Any) -> bool:
+    try:
+        array = np.asarray(part)
+    except ValueError:
+        return False
+    is_mixed = array.dtype == object and any(isinstance(entry, str) for entry in array.flat)
+    return is_mixed or array.dtype.kind in "UST"
+
+
+def _without(details: Details, parts: Mapping[str, Any], text: list[str]) -> Details:
+    labelled = zip(details.labels, parts, strict=False)
+    labels = tuple(label for label, name in labelled if name not in text)
+    return details._replace(labels=labels, passed_over=tuple(text))
 
 
 def _array(name: str, value: Any) -> np.ndarray:

@@ -23,6 +23,7 @@ class TuningCaller(Caller):
     cases: tuple[object, ...] | None
     takes_seed: bool
     returns_signals: bool
+    time: str | None = None
 
     def call(self, arguments: Arguments) -> CallResult:
         keywords: dict[str, object] = {}
@@ -32,7 +33,12 @@ class TuningCaller(Caller):
             keywords["case"] = self.cases[arguments.case]
         parameters = self.form.build(arguments.parameters)
         returned = self.form.call(self.function, parameters, **keywords)
-        return _read_signals(returned) if self.returns_signals else _read_number(returned)
+        return read(returned, self.returns_signals, self.time)
+
+
+def read(returned: Any, as_signals: bool, time: str | None) -> float | Signals | Failure:
+    """What a simulator has returned, or an experiment has given."""
+    return _read_signals(returned, time) if as_signals else _read_number(returned)
 
 
 def _read_number(returned: Any) -> float | Failure:
@@ -48,20 +54,20 @@ def _read_number(returned: Any) -> float | Failure:
     return read_cost(returned)
 
 
-def _read_signals(returned: Any) -> float | Signals | Failure:
+def _read_signals(returned: Any, time: str | None) -> float | Signals | Failure:
     if isinstance(returned, numbers.Real) and not math.isfinite(returned):
         return read_cost(returned)  # That is how it says that the plant fell over.
     if is_failed_solution(returned):
         return math.inf
     try:
-        form, row = flatten(returned)
+        form, row = flatten(returned, time)
     except TypeError as error:
         return Failure(
             f"the simulator's signals cannot be used, as {error}. Return an array, or a dict of "
             "arrays and numbers",
             misread=returned is not None,
         )
-    return Signals(form, row, None if is_plain(returned) else _pickled(returned))
+    return Signals(form, row, None if time or is_plain(returned) else _pickled(returned))
 
 
 def _pickled(returned: Any) -> bytes | None:

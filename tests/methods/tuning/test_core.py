@@ -8,6 +8,7 @@ import pytest
 
 import azopg_jax as az
 from azopg_jax.methods.shared.constants import RARE_EVENT_SAMPLES
+from azopg_jax.methods.shared.objective import Experiment
 from azopg_jax.methods.tuning import conclusion, core, fallback_stage, stages
 from azopg_jax.methods.tuning.cost_surrogate import CostSurrogate
 from azopg_jax.methods.tuning.signal_surrogate import SignalSurrogate
@@ -51,7 +52,7 @@ class Tuner:
     def add(self, *points):
         for point in np.array(points, float):
             result = self.call(Arguments(point))
-            self.state = core.add(self.config, self.state, point, [result])
+            self.state = core.add(self.config, self.state, Experiment(point, result))
         return self
 
     def at_the_best(self, stage):
@@ -105,7 +106,7 @@ def test_trials_that_are_added_take_the_place_of_the_initial_design():
     assert (len(tuner.state.log), tuner.state.parameters.tolist()) == (4, [1.5, 0.7])
     assert tuner.until_the_stage_changes() == (Stage.SIGNAL_SURROGATE, [])
     later = Tuner().add([2.5, 1])  # The guess is still wanted.
-    assert core.ask(later.config, later.state)[1][0].parameters.tolist() == [1, 1]
+    assert core.ask(later.config, later.state)[1][1].parameters.tolist() == [1, 1]
 
 
 def test_a_failure_is_asked_for_again_and_a_trial_waits_for_all_its_cases():
@@ -208,7 +209,7 @@ def test_the_cost_surrogate_sees_through_a_lucky_trial():
     random = np.random.default_rng(0)
     tuner = Tuner(lambda x: 1 + (x[0] - 2) ** 2 + 0.1 * random.normal(), guess=[1])
     tuner.add([1], *np.linspace(1.2, 3, 20)[:, None], [2.69], [2.71])
-    tuner.state = core.add(tuner.config, tuner.state, np.array([2.7]), [0.7])
+    tuner.state = core.add(tuner.config, tuner.state, Experiment(np.array([2.7]), 0.7))
     region = TrustRegion.around(1, tuner.ranking.best)
     for _ in range(5):
         surrogate = CostSurrogate(tuner.ranking, region)
