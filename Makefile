@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 export PATH := $(abspath $(BIN)):$(PATH)
 
-.PHONY: run test lint plants paper bench kills pendulum workers costs loops tuning episodes truth networks research
+.PHONY: run test lint plants paper bench kills pendulum workers costs loops tuning episodes truth networks research gpu
 
 run: $(VENV)/core.installed
 	$(BIN)/azopg $(ARGS)
@@ -43,6 +43,10 @@ bench episodes loops pendulum truth: $(VENV)/dev.installed
 networks: $(VENV)/dev.installed
 	$(BIN)/python -m pip install --quiet --editable ".[networks]"
 	$(BIN)/python -m experiments.networks $(ARGS)
+
+gpu: $(VENV)/core.installed
+	$(BIN)/python -m pip install --quiet --editable ".[cuda]"
+	$(BIN)/python -m experiments.gpu $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -2,6 +2,8 @@
 
 import concurrent.futures
 import functools
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +15,7 @@ from azopg_jax.engines.workers.runner import KernelRunner
 from azopg_jax.jax_support.runtime import Runtime
 from experiments.machines import MACHINES
 from tests.environments import unstable
-from tests.support import UNSTABLE, assemble, budget, suboptimality
+from tests.support import ROOT, UNSTABLE, assemble, budget, suboptimality
 
 ONE = az.Threads(workers=1)
 CART_POLE = MACHINES["cart-pole"]
@@ -115,3 +117,11 @@ def test_kernels_export_for_cuda_with_no_host_callback(problem, as_on_a_gpu):
     assert not kernel.fused
     assert "stablehlo.while" in module
     assert "custom_call" not in module  # A host callback would be one.
+
+
+@pytest.mark.parametrize(("device", "code"), [("cpu", 0), ("tpu", 2)])
+def test_the_check_for_a_gpu_passes_on_a_cpu_and_names_a_missing_device(tmp_path, device, code):
+    keys = f"device={device}", "batches=[32]", "updates=40", f"hydra.run.dir={tmp_path}"
+    command = [sys.executable, "-m", "experiments.gpu", *keys]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
+    assert done.returncode == code, done.stdout + done.stderr

@@ -17,8 +17,8 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
     names = {}
     for block in blocks(page, "python"):
         exec(compile(block, page.name, "exec"), names)
-    # No minimum is claimed for a network.
-    assert names["result"].status == ("stopped" if page.name == "networks.md" else "converged")
+    claims_a_minimum = page.name not in ("networks.md", "rigs.md")
+    assert names["result"].status == ("converged" if claims_a_minimum else "stopped")
 
 
 @pytest.mark.parametrize("arguments", commands(), ids=" ".join)

@@ -19,6 +19,8 @@ Row = dict[str, Any]
 PEERS = {name: peers.PEERS[name] for name in ("Optuna", "COBYQA")}
 _TRIALS_EACH = 10
 _SAFE_TRIALS = 50
+_JUMP = 0.02
+"""A second difference of that share of a signal's range."""
 _EARLIER = 15
 _EARLIER_SPREAD = 0.7
 """Of the earlier runs round the guess, in the tuner's coordinates: about a factor of two."""
@@ -94,21 +96,27 @@ def after_earlier_runs(rig: Rig, seed: int, round_the_best: bool) -> tuple[float
     return with_all, calls_to_arrive(rig, rig.simulate, seed, parameters=start)
 
 
-def on_uneven_logs(rig: Rig, seed: int) -> tuple[float, float]:
+def on_uneven_logs(rig: Rig, seed: int, keeps_events: bool) -> tuple[float, float]:
     """The calls to within 5%: from logs, and from the even signals.
 
     A log begins at any time, has a text column, lacks a tenth of its rows, and has a tenth more at
-    random times, of which some repeat.
+    random times, of which some repeat. If it `keeps_events`, as a solver of variable step does, it
+    lacks none at which a signal jumps.
     """
     random = np.random.default_rng([seed, 7])
     count = max(map(len, rig.simulate(rig.best).values()))
     even = np.arange(count, dtype=float)
 
     def logged(x: Vector) -> Signals:
-        kept = even[(random.random(count) > 0.1) | (even % (count - 1) == 0)]
-        times = np.sort(np.append(kept, random.uniform(0, count - 1, count // 10).round(1)))
+        signals = rig.simulate(x)
+        kept = (random.random(count) > 0.1) | (even % (count - 1) == 0)
+        for signal in signals.values():
+            if keeps_events and len(signal) == count:
+                bends = np.abs(np.diff(signal, 2, axis=0)) > _JUMP * np.ptp(signal, axis=0)
+                kept[1:-1] |= bends.reshape(count - 2, -1).any(axis=1)
+        times = np.sort(np.append(even[kept], random.uniform(0, count - 1, count // 10).round(1)))
         log: Signals = {"time": times + random.uniform(0, 1e4), "mode": ["auto"] * len(times)}
-        for name, signal in rig.simulate(x).items():
+        for name, signal in signals.items():
             sampled = len(signal) == count
             log[name] = _at(times, even, signal) if sampled else signal
         return log

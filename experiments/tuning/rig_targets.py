@@ -48,8 +48,9 @@ def earlier(rigs: list[Rig], seeds: range) -> Iterator[Target]:
 
 
 def logs(rigs: list[Rig], seeds: range) -> Iterator[Target]:
-    calls = [on_rigs.on_uneven_logs(rig, seed) for rig in rigs for seed in seeds]
-    yield "calls from uneven logs ÷ from even ones", "1.1", _ratio(calls)
+    for what, keeps_events in (("uneven logs", True), ("logs that lack events too", False)):
+        calls = [on_rigs.on_uneven_logs(r, s, keeps_events) for r in rigs for s in seeds]
+        yield f"calls from {what} ÷ from even ones", "1.1", _ratio(calls)
 
 
 PARTS = {"noise": noise, "safe": safe, "earlier": earlier, "logs": logs}

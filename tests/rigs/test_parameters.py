@@ -49,9 +49,9 @@ def test_a_study_asks_for_whole_numbers_and_takes_no_others(tmp_path):
     study = az.Study(tmp_path, parameters, cost="squares")
     go_on(study, 20, residuals)
     assert study.result(plots=False).parameters["order"] == 7
-    with pytest.raises(az.InputError, match="order is 2.5, but takes whole numbers"):
+    with pytest.raises(az.InputError, match=r"order is 2.5, but takes whole numbers"):
         study.add({"order": 2.5, "gain": 1}, [0, 0, 1])
-    with pytest.raises(az.InputError, match="starts at 2.5"):
+    with pytest.raises(az.InputError, match=r"starts at 2.5"):
         az.Tuning(abs, az.Parameter(2.5, integer=True))
 
 

@@ -120,7 +120,7 @@ def test_a_cost_that_raises_refuses_the_signals_or_the_opening(tmp_path):
         go_on(study_in(tmp_path, cost=lambda log: log["Y"]), 1)
     study = study_in(tmp_path)
     study.tell(1, respond(0.5, 0.1))
-    with pytest.raises(az.InputError, match="KeyError.*open the study again"):
+    with pytest.raises(az.InputError, match=r"KeyError.*open the study again"):
         study_in(tmp_path, cost=lambda log: log["Y"])
     assert study.result(plots=False).cost == error(respond(0.5, 0.1))
 
@@ -193,7 +193,7 @@ def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", full)
-        with pytest.raises(az.InputError, match="No space left.*Nothing has changed"):
+        with pytest.raises(az.InputError, match=r"No space left.*Nothing has changed"):
             study.tell(1, respond(9, 9))
     study.tell(1, respond(**trial.parameters))
     assert study.result(plots=False).cost == error(respond(0.5, 0.1))

@@ -185,5 +185,5 @@ def _on_the_logs(state: TunerState) -> str:
         return ""
     return (
         f"A whole log is taken to last {duration:g}, so {short} counted as tripped, and {long} "
-        "were cut. (duration= sets that.)"
+        "were cut. To change that, give a duration."
     )

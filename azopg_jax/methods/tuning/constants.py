@@ -214,6 +214,8 @@ MIN_REDUNDANCY = 3
 TREND_EVIDENCE = 8.0
 """Noise depends on the parameters once that lowers the deviance so much, with so many trials to
 spare."""
+AMPLIFICATION = 3.0
+"""It is charged in full if the centre's noise has so many times the power of another trial's."""
 SMOOTHER_LENGTH_SCALE = 4.0
 NOISY_NUGGET = 0.05
 """In mean distances of the trials, and as a share of the variance: the kernel of the errors."""
@@ -221,7 +223,7 @@ NOISE_MARGIN = 3.0
 """A constraint is kept inside by so many standard errors."""
 SINGLE_MARGIN = 2.0
 SINGLE_MARGIN_PRICE = 0.05
-"""To keep inside a constraint by so many deviations of one trial is worth that share of the cost."""
+"""It is worth that share of the cost to keep inside by so many deviations of a single trial."""
 CLEARLY_BETTER = 3.0
 """In deviations: how far the regression may put a cost from what was measured, and by how much a
 trial that it does not cover must be better."""
@@ -231,6 +233,12 @@ trial that it does not cover must be better."""
 RANGE_RISE = 0.05
 RANGE_REACH = 2.0
 """A parameter's range ends where the cost has risen by that share, or at that distance."""
+RANGE_GOOD_RISE = 0.1
+RANGE_BEYOND_THE_TRIALS = 0.25
+"""Nor does it reach that much further than the trials whose cost has risen by less."""
+RANGE_FITTED_RISE = 1.0
+MAX_FULL_QUADRATIC = 30
+"""Without signals, a quadratic is fitted up to that rise. For more parameters it is diagonal."""
 RANGE_STEPS = 24
 RANGE_SEPARATION = 0.05
 """Trials that are nearer to a better one are left out, as they show nothing so far away."""

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 import scipy.optimize
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from azopg_jax.methods.base import Indices, Points, Vector
+from azopg_jax.methods.base import Indices, Vector
 from azopg_jax.methods.tuning import constants, gaussian_process
 from azopg_jax.methods.tuning.gaussian_process import GaussianProcess
 from azopg_jax.methods.tuning.ranking import Ranking, n_trials
@@ -14,13 +14,8 @@ from azopg_jax.methods.tuning.trial_log import Purpose
 from azopg_jax.methods.tuning.trust_region import Proposal, TrustRegion
 
 
-def warped_outputs(
-    merits: Float[np.ndarray, " trials"], others: Float[np.ndarray, " others"] | None = None
-) -> Float[np.ndarray, " _"]:
-    """Like the log of the cost. A failure, or a far worse cost, is only somewhat above the rest.
-
-    If there are `others`, it is they that are warped, as the merits would be.
-    """
+def warped_outputs(merits: Float[np.ndarray, " trials"]) -> Float[np.ndarray, " trials"]:
+    """Like the log of the cost. A failure, or a far worse cost, is only somewhat above the rest."""
     finite = np.isfinite(merits)
     best = merits[finite].min()
     excess = merits[finite] - best
@@ -29,8 +24,6 @@ def warped_outputs(
         logs = np.log1p(np.minimum((merits - best) / unit, 1e300))
     worse = logs[finite & (logs > 0)]
     ceiling = constants.WARP_CEILING * (np.median(worse) if len(worse) else 1.0)
-    if others is not None:
-        return ceiling * np.log1p(np.log1p((others - best) / unit) / ceiling)
     logs = ceiling * np.log1p(logs / ceiling)
     return np.minimum(logs, min(2 * logs[finite].max() or 1, 2 * ceiling))
 
@@ -62,14 +55,6 @@ class CostSurrogate:
         if not allowed.any():
             return ranking.best
         return int(trials[np.where(allowed, means, math.inf).argmin()])
-
-    def is_within(self, offsets: Points, of: Vector, share: float) -> Bool[np.ndarray, " points"]:
-        """Whether the cost is predicted to exceed that at `of` by less than that share."""
-        merits = self._ranking.merits[self.region.training_set]
-        best = merits.min()
-        rise = warped_outputs(merits, np.array([best + share * abs(best)]))
-        means = self._process(self._points[:0]).mean(np.vstack([of, offsets]))
-        return np.asarray(means[1:] - means[0] <= rise)
 
     def propose(self, pending: np.ndarray, random: np.random.Generator) -> Proposal:
         """Where the lower confidence bound is least."""

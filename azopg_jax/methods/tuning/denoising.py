@@ -100,7 +100,7 @@ def denoised(rows: Rows, series: list[Series], kernel: Float[np.ndarray, "trials
         given = each.of(rows)
         finite = np.isfinite(given).all(axis=0)
         safe = np.where(finite, given, 0).clip(-1e100, 1e100)
-        levels = rotation.T**2 @ _noise_levels(safe)
+        levels = rotation.T**2 @ noise_levels(safe)
         filtered = _filtered(np.tensordot(rotation.T, safe, 1), eigenvalues, levels)
         found[:, each.part] = each.flat(
             np.where(finite, np.tensordot(rotation, filtered, 1), given)
@@ -108,7 +108,7 @@ def denoised(rows: Rows, series: list[Series], kernel: Float[np.ndarray, "trials
     return found
 
 
-def _noise_levels(series: Band) -> Float[np.ndarray, "trials channels"]:
+def noise_levels(series: Band) -> Float[np.ndarray, "trials channels"]:
     """Each trial's beside their mean, since a high gain amplifies noise."""
     if series.shape[2] < constants.MIN_SAMPLES:
         return np.ones(series.shape[:2])

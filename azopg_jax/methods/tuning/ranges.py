@@ -10,7 +10,6 @@ from jaxtyping import Bool, Float
 from azopg_jax.methods.base import Points, Vector
 from azopg_jax.methods.tuning import constants
 from azopg_jax.methods.tuning.config import Config
-from azopg_jax.methods.tuning.cost_surrogate import CostSurrogate
 from azopg_jax.methods.tuning.ranking import Ranking
 from azopg_jax.methods.tuning.signal_regression import SignalRegression
 from azopg_jax.methods.tuning.signal_surrogate import SignalSurrogate
@@ -38,10 +37,13 @@ def estimate(config: Config, state: TunerState, parameters: Vector) -> Ranges | 
     origin = ranking.scales.points(parameters)
     distances = np.where(ranking.finite, np.abs(ranking.points - origin).max(axis=1), np.inf)
     centre = int(at_result.argmax() if at_result.any() else distances.argmin())
-    if state.noise != Noise.RANDOM:
-        ranking = dataclasses.replace(ranking, comparable=_spread_out(ranking, centre))
-    shift = origin - ranking.points[centre]
-    acceptable, directions = _model(config, state, ranking, centre, shift)
+    directions = np.zeros((0, config.d))
+    if state.log.has_signals(centre):
+        acceptable, directions = _by_the_signals(config, state, ranking, centre, origin)
+    elif quadratic := _by_a_quadratic(ranking, centre, origin):
+        acceptable = quadratic
+    else:
+        return None
 
     scales = ranking.scales
     limits = np.array([scales.low, scales.high]).clip(
@@ -57,26 +59,43 @@ def estimate(config: Config, state: TunerState, parameters: Vector) -> Ranges | 
     for axis, direction in enumerate(directions):
         both = (origin + np.array([[-1], [1]]) * direction).clip(scales.low, scales.high) - origin
         is_free[axis] |= np.abs(both[:, axis]).min() > 0.5 and acceptable(both).all()
-    low, high = scales.parameters(ends)
+    # A surrogate knows nothing of an instability that lies beyond its trials.
+    rises = (ranking.values[:, 0] - ranking.values[centre, 0]) / ranking.unit
+    good = ranking.points[ranking.finite & (rises < constants.RANGE_GOOD_RISE)]
+    beyond = constants.RANGE_BEYOND_THE_TRIALS
+    low, high = scales.parameters(ends.clip(good.min(axis=0) - beyond, good.max(axis=0) + beyond))
     low = np.where(scales.integer, np.ceil(low - 1e-9), low)
     high = np.where(scales.integer, np.floor(high + 1e-9), high)
     found = np.array([np.minimum(low, parameters), np.maximum(high, parameters)])
     return Ranges(found, is_free | ~was_varied)
 
 
-def _model(
-    config: Config, state: TunerState, ranking: Ranking, centre: int, shift: Vector
-) -> tuple[Acceptable, Points]:
-    """With the way along each axis in which the other parameters best make up for it, if known."""
-    region = TrustRegion.around(config.d, centre, constants.RESTART_RADIUS)
-    if not state.log.has_signals(centre):
-        for _ in range(_FITS):
-            costs = CostSurrogate(ranking, region.unfitted())
-            region = costs.region
-        return lambda x: costs.is_within(x + shift, shift, constants.RANGE_RISE), np.zeros(
-            (0, config.d)
-        )
+def _by_a_quadratic(ranking: Ranking, centre: int, origin: Vector) -> Acceptable | None:
+    """Of the cost, where it is less than doubled. The search's own surrogate is warped too much."""
+    rises = (ranking.merits - ranking.merits[centre]) / ranking.unit
+    near = ranking.finite & (rises < constants.RANGE_FITTED_RISE)
+    if near.sum() <= 2 * ranking.d:
+        return None
+    has_pairs = ranking.d <= constants.MAX_FULL_QUADRATIC
+    first, second = np.triu_indices(ranking.d) if has_pairs else np.diag_indices(ranking.d)
 
+    def terms(offsets: Points) -> np.ndarray:
+        return np.hstack([offsets, offsets[:, first] * offsets[:, second]])
+
+    weights = (np.abs(rises[near]) + constants.RANGE_RISE) ** -2
+    table = np.column_stack([np.ones(near.sum()), terms(ranking.points[near] - origin)])
+    coefficients = np.linalg.lstsq(weights[:, None] * table, weights * rises[near])[0][1:]
+    return lambda offsets: terms(offsets) @ coefficients <= constants.RANGE_RISE
+
+
+def _by_the_signals(
+    config: Config, state: TunerState, ranking: Ranking, centre: int, origin: Vector
+) -> tuple[Acceptable, Points]:
+    """With the way along each axis in which the other parameters best make up for it."""
+    region = TrustRegion.around(config.d, centre, constants.RESTART_RADIUS)
+    shift = origin - ranking.points[centre]
+    if state.noise != Noise.RANDOM:
+        ranking = dataclasses.replace(ranking, comparable=_spread_out(ranking, centre))
     kind = SignalRegression if state.noise == Noise.RANDOM else SignalSurrogate
     for _ in range(1 if state.noise == Noise.RANDOM else _FITS):
         signals = kind(config.objective, state.log, ranking, region.unfitted())
@@ -91,7 +110,7 @@ def _model(
 
 
 def _farthest(acceptable: Acceptable, way: Vector) -> float:
-    """The share of the way up to which all is acceptable, on a coarse grid and then on a finer one."""
+    """The share of the way up to which all is acceptable, on a coarse grid and then a fine one."""
     shares = np.geomspace(1e-3, 1, constants.RANGE_STEPS)
     passes = acceptable(shares[:, None] * way)
     if passes.all():

@@ -52,7 +52,9 @@ class SignalRegression(SignalSurrogate):
         expected = np.mean([self._evaluate(rows[donors] + each) for each in common], axis=0)
         self._trends = [self._trend(donors, each) for each in (measured[donors] - expected).T]
         trends = self._trend_at(self._points)
-        self._least_trend = trends[donors].min(axis=0)
+        self._least_trend = (
+            trends[donors].min(axis=0) if self._is_amplified(donors) else trends[0].copy()
+        )
         trends -= self._least_trend
         self._fitted = np.where(self._is_fitted[:, None], fitted + trends, measured)
         self._bias = np.maximum(np.median(with_noise, axis=0) - trends[0], 0)
@@ -150,6 +152,11 @@ class SignalRegression(SignalSurrogate):
     def _outlier_ratios(self, distances: np.ndarray) -> np.ndarray:
         """Near the centre, all of a change may be noise."""
         return super()._outlier_ratios(np.maximum(distances, np.quantile(distances, 0.75)))
+
+    def _is_amplified(self, trials: Indices) -> bool:
+        """Whether the centre is clearly noisier than some trial. If not, a trend is only misfit."""
+        levels = (denoising.noise_levels(each.of(self._residuals[trials])) for each in self._series)
+        return any((each[0] > constants.AMPLIFICATION * each.min(axis=0)).any() for each in levels)
 
     def _evaluate(self, rows: np.ndarray) -> Table:
         return self._objective.evaluate_rows(self._forms, rows)

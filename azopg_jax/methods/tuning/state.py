@@ -138,12 +138,13 @@ class TunerState(NamedTuple):
                 )
         random = config.random(self.log)
         parameters = scales.parameters(point)
+        widest = np.minimum((scales.high - scales.low) / 2, constants.MAX_RADIUS)
         # Whole numbers may need a long way to a point that is new.
         for attempt in range(constants.MAX_SIDESTEPS):
             if not self.log.at(config.rounded(parameters)).any():
                 break
             size = constants.SIDESTEP * radius * constants.SIDESTEP_GROWTH**attempt
-            step = min(size, constants.INITIAL_RADIUS) * random.standard_normal(config.d)
+            step = np.minimum(size, widest) * random.standard_normal(config.d)
             outside = (point + step < scales.low) | (point + step > scales.high)
             parameters = scales.parameters(point + np.where(outside, -step, step))
         return self.with_trial(config, parameters, purpose, predicted_reduction=predicted_reduction)

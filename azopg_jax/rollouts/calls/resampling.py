@@ -21,7 +21,7 @@ FULL_LENGTH = 0.9
 """A log that lasts a smaller share of the duration has tripped. Others hold their last values."""
 _SHORT_STEPS = 0.1
 _MOST_OVERSAMPLING = 8
-"""The grid's spacing is that quantile of a log's steps, up to so many times the log's samples."""
+"""The grid's spacing is near that quantile of a log's steps, up to so many times its samples."""
 _REFINEMENT = 2
 """A later log changes the grid only if it needs so many times the samples."""
 _TIMES = ("time", "t")
@@ -133,8 +133,10 @@ def _usual_duration(durations: Float[np.ndarray, " logs"]) -> float:
 
 
 def _samples_for(times: Row, duration: float) -> int:
+    """A whole fraction of the usual step, so that the grid meets a logger's regular samples."""
     steps = np.diff(times)
-    count = round(duration / np.quantile(steps[steps > 0], _SHORT_STEPS)) + 1
+    short, usual = np.quantile(steps[steps > 0], [_SHORT_STEPS, 0.5])
+    count = round(duration / usual) * min(round(usual / short), _MOST_OVERSAMPLING) + 1
     return int(min(count, _MOST_OVERSAMPLING * len(times)))
 
 
