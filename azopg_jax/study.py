@@ -22,7 +22,7 @@ from azopg_jax.problems.bounds import BoundsLike
 from azopg_jax.problems.tuning import experiments
 from azopg_jax.problems.tuning.problem import Tuning
 from azopg_jax.runs.checkpoint import Checkpoint
-from azopg_jax.runs.folder import CHECKPOINT, claim
+from azopg_jax.runs.folder import CHECKPOINT, RESULT, claim
 from azopg_jax.runs.journal import Journal
 from azopg_jax.runs.result import Result
 from azopg_jax.status import Ending, Failures, Work
@@ -202,7 +202,7 @@ class Study:
         return stored.journal(self._assembly.method, self._problem)
 
     def _new(self) -> Journal:
-        if any((self.folder / name).exists() for name in ("result.json", "signals.bin")):
+        if any((self.folder / name).exists() for name in (RESULT, "calls.csv")):
             raise InputError(
                 f"{self.folder} holds a run, but its {CHECKPOINT} is gone. Restore that, or choose "
                 "another folder."

@@ -59,7 +59,9 @@ def main(
         own += [task for task in constrained(first_seed) if group == "drawn"]
         found = [*map(rigs.of_task, own), *rigs.of_files(folder)]
         for part in chosen:
-            targets += part(found, range(seeds))
+            for target in part(found, range(seeds)):
+                say(f"{target[0]}: {target[2]}")
+                targets.append(target)
     if "opening" in parts:
         table("opening", [on_rigs.opening()])
     table("targets", [dict(zip(("", "must", "measured"), row, strict=True)) for row in targets])

@@ -35,6 +35,9 @@ def test_it_leaves_clean_signals_and_a_sharp_peak_alone():
 def test_noise_is_told_from_a_smooth_signal_with_a_step():
     stepped = CLEAN[0] + (TIMES > 5)
     assert not denoising.is_rough(stepped, SERIES)
+    assert not denoising.is_rough(
+        np.ravel([stepped[:67], -stepped[:67], 0 * TIMES[:67]], "F"), SERIES
+    )
     assert denoising.is_rough(stepped + 0.01 * np.random.default_rng(3).normal(size=201), SERIES)
 
 

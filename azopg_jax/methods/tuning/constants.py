@@ -35,8 +35,10 @@ SIDESTEP_GROWTH = 1.5
 MAX_SIDESTEPS = 300
 """In radii, from a point that has been tried. It grows by that factor until it finds a new one."""
 SAFE_INITIAL_RADIUS = 0.1
-SAFE_MAX_RADIUS = 0.5
+SAFE_MAX_RADIUS = 0.3
 """With `safe`. The first probes have no surrogate behind them, so they change a gain by a tenth."""
+SAFE_MISS = 0.02
+"""A trial that misses by this share of a constraint's size shrinks the region."""
 
 # The stages
 
@@ -161,7 +163,7 @@ MAX_OUTLIER_RATIO = 10.0
 """Signals that change that many times faster than most, as an unstable loop's do, are scaled down
 and given noise, which grows with the square of the excess up to this limit."""
 BACK_OFF = 0.1
-SAFE_BACK_OFF = 2.0
+SAFE_BACK_OFF = 3.0
 """A step keeps this many standard deviations inside each constraint; and with `safe`, any trial."""
 MAX_SAFE_HALVINGS = 10
 """Of a probe's length, to find one that does."""
@@ -190,9 +192,11 @@ NOISY_CANDIDATES = 20
 direction is an axis, or one of so many random ones."""
 MIN_SAMPLES = 16
 """A shorter signal is not filtered over time."""
-ROUGHNESS = 1.0
+MAX_INTERLEAVED = 6
+ROUGHNESS = 0.8
 LEAST_NOISE = 1e-4
-"""A signal looks noisy if its second differences exceed its first, and that share of its spread."""
+"""A signal looks noisy if its second differences, at every stride up to that, exceed those shares
+of its first differences and of its spread."""
 REDUNDANCY = 0.02
 """Trials show slow noise once an eigenvalue of their kernel is below this share of the first."""
 WINDOW = 4

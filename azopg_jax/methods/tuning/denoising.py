@@ -73,12 +73,17 @@ def is_rough(row: Float[np.ndarray, " numbers"], series: list[Series]) -> bool:
     for each in series:
         (samples,) = np.nan_to_num(each.of(row[None]), posinf=0, neginf=0)
         if samples.shape[1] >= constants.MIN_SAMPLES:
-            steps = np.diff(samples)
-            bends = np.median(np.abs(np.diff(steps)), axis=1)
-            rough = bends > constants.ROUGHNESS * np.median(np.abs(steps), axis=1)
+            # Smooth channels that take turns in one array are smooth at some stride.
+            strides = range(1, min(constants.MAX_INTERLEAVED, samples.shape[1] // 4) + 1)
+            bends = np.min([_usual_difference(samples[:, ::k], 2) for k in strides], axis=0)
+            rough = bends > constants.ROUGHNESS * _usual_difference(samples, 1)
             if (rough & (bends > constants.LEAST_NOISE * samples.std(axis=1))).any():
                 return True
     return False
+
+
+def _usual_difference(samples: np.ndarray, order: int) -> Float[np.ndarray, " channels"]:
+    return np.asarray(np.median(np.abs(np.diff(samples, order)), axis=1))
 
 
 def contrasts(

@@ -46,9 +46,11 @@ def fault(config: Config, state: TunerState) -> str:
 
 
 def limited(state: TunerState, ranking: Ranking, trial: int) -> TunerState:
-    """After that trial. One that trips shows a cliff, which no surrogate of the signals sees."""
+    """After that trial. One that trips or misses shows what the surrogate did not foresee."""
     radius = min(state.region.radius, constants.SAFE_MAX_RADIUS)
-    if not ranking.finite[trial] and state.stage != Stage.INITIAL_DESIGN:
+    violation = ranking.constraint_violation(ranking.values[trial])
+    has_missed = not ranking.finite[trial] or violation > constants.SAFE_MISS
+    if has_missed and state.stage != Stage.INITIAL_DESIGN:
         step = ranking.points[trial] - ranking.points[state.log.origins[trial]]
         radius = min(radius, constants.SHRINKAGE * state.region.norm(step))
     return state._replace(region=state.region.with_radius(radius))

@@ -112,7 +112,9 @@ class SignalSurrogate:
             factor = random.choice(constants.STEP_RADII) if len(pending_steps) else 1
             step = self.step(region.radius * factor, random)
             least = constants.DISTINCT_STEPS * region.norm(step.point - self._origin)
-            if all(region.norm(step.point - other) > least for other in pending_steps):
+            is_distinct = all(region.norm(step.point - other) > least for other in pending_steps)
+            # One that has been tried would be moved at random, with no prediction.
+            if is_distinct and not (self._objective.safe and self._has_been_tried(step.point)):
                 return step
         # By the time that a step is back, the surrogate will know the slopes there too.
         return self.probe(pending_steps[-1] if len(pending_steps) else self._origin, random)
@@ -218,6 +220,10 @@ class SignalSurrogate:
                 return candidates[is_safe]
             candidates = self._within_bounds((candidates + self._origin) / 2)
         return candidates
+
+    def _has_been_tried(self, point: Vector) -> bool:
+        distances = np.abs(self._ranking.points - point).max(axis=1)
+        return bool(distances.min() < constants.SNAP * self.region.radius)
 
     def _is_poised(self) -> bool:
         """Whether the trials near the centre spread in every direction."""
