@@ -224,6 +224,7 @@ def _log_from_format_3(arrays: Arrays) -> None:
     unbounded = np.inf * np.array([[-1.0], [1.0]]) * np.ones(len(arrays["state.parameters"]))
     arrays["state.bounds"] = arrays.get("problem.bounds", unbounded).reshape(2, -1)
     arrays["state.log.n_added"] = np.array(0)
+    arrays["state.progress.all_noise"] = np.array(False)
     arrays["state.n_asked"] = np.array(0)
 
 

@@ -69,3 +69,22 @@ def test_noise_that_a_gain_amplifies_is_charged():
         return 1 + np.mean(log["error"] ** 2) + np.mean(log["valve"] ** 2)
 
     assert tune(30, run, {"gain": 0.5}, cost=cost).parameters["gain"] == pytest.approx(1.5, abs=0.4)
+
+
+def test_a_regulator_under_random_disturbances_alone_is_tuned_on_its_measured_cost():
+    random = np.random.default_rng(0)
+
+    def run(gain):
+        y = scipy.signal.lfilter([1], [1, -0.98, 0, gain], random.normal(size=600))
+        return {"y": y, "u": -gain * y}
+
+    def variance(gain):
+        impulse = scipy.signal.lfilter([1], [1, -0.98, 0, gain], np.eye(1, 2000)[0])
+        return (1 + gain**2) * impulse @ impulse
+
+    def cost(log):
+        return np.mean(log["y"] ** 2) + np.mean(log["u"] ** 2)
+
+    results = [tune(25, run, {"gain": az.Parameter(0.02, low=0)}, cost=cost) for _ in range(3)]
+    least = min(map(variance, np.linspace(0.1, 0.4, 31)))
+    assert np.median([variance(result.parameters["gain"]) for result in results]) < 1.2 * least

@@ -95,7 +95,7 @@ def conclude(config: Config, state: TunerState, ending: Ending) -> Conclusion:
     parameters = state.parameters
     if log.values.shape[1] != config.objective.n_outputs:  # The new cost could not be applied.
         return Conclusion(ending, parameters)
-    is_regressed = state.noise == Noise.RANDOM and state.stage != Stage.FALLBACK
+    is_regressed = state.noise == Noise.RANDOM and not state.progress.all_noise
     is_regressed &= not state.progress.fallbacks and not state.fault and _is_centre(state)
     without_effect = state.idle
     if not state.verdict and len(log):

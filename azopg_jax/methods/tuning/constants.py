@@ -50,7 +50,9 @@ SIGNAL_PATIENCE = (8, 2)
 COST_PATIENCE = (10, 4)
 """The same afterwards, on each surrogate."""
 NOISY_PATIENCE = (20, 10)
-"""On noisy signals, where every trial sharpens the regression."""
+MAX_NOISY_PATIENCES = 4
+"""On noisy signals, where every trial sharpens the regression. Noise can pass for progress, so the
+stage lasts at most so many times that."""
 NOISY_NOTABLE_REDUCTION = 0.06
 """There, steps that predict less take turns with probes."""
 PATIENCE_PER_WORKER = 2
@@ -197,6 +199,9 @@ ROUGHNESS = 0.8
 LEAST_NOISE = 1e-4
 """A signal looks noisy if its second differences, at every stride up to that, exceed those shares
 of its first differences and of its spread."""
+MIN_TRIALS_TO_COMPARE = 4
+SHARED_SHAPE = 0.2
+"""If every signal correlates less between so many trials, the cost is modelled in their place."""
 REDUNDANCY = 0.02
 """Trials show slow noise once an eigenvalue of their kernel is below this share of the first."""
 WINDOW = 4

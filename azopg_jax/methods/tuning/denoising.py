@@ -82,6 +82,23 @@ def is_rough(row: Float[np.ndarray, " numbers"], series: list[Series]) -> bool:
     return False
 
 
+def is_all_noise(rows: Rows, series: list[Series]) -> bool:
+    """Whether no signal has a shape that the trials share, as under random disturbances alone."""
+    if len(rows) < constants.MIN_TRIALS_TO_COMPARE:
+        return False
+    shared = []
+    for each in series:
+        samples = np.nan_to_num(each.of(rows), posinf=0, neginf=0).clip(-1e100, 1e100)
+        if samples.shape[2] < constants.MIN_SAMPLES:
+            return False
+        shapes = samples - samples.mean(axis=2, keepdims=True)
+        sizes = np.linalg.norm(shapes, axis=2, keepdims=True)
+        shapes /= np.where(np.ptp(samples, axis=2, keepdims=True) > 0, sizes, np.inf)
+        correlations = np.einsum("ict,jct->ijc", shapes, shapes)[np.triu_indices(len(rows), 1)]
+        shared.append(np.median(np.abs(correlations), axis=0).max())
+    return bool(0 < max(shared) < constants.SHARED_SHAPE)
+
+
 def _usual_difference(samples: np.ndarray, order: int) -> Float[np.ndarray, " channels"]:
     return np.asarray(np.median(np.abs(np.diff(samples, order)), axis=1))
 

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from azopg_jax.methods.base import Points, Vector
 from azopg_jax.methods.tuning import constants
 from azopg_jax.methods.tuning.config import Config
-from azopg_jax.methods.tuning.ranking import Ranking
+from azopg_jax.methods.tuning.ranking import Ranking, n_trials
 from azopg_jax.methods.tuning.signal_regression import SignalRegression
 from azopg_jax.methods.tuning.signal_surrogate import SignalSurrogate
 from azopg_jax.methods.tuning.state import Noise, TunerState
@@ -38,7 +38,7 @@ def estimate(config: Config, state: TunerState, parameters: Vector) -> Ranges | 
     distances = np.where(ranking.finite, np.abs(ranking.points - origin).max(axis=1), np.inf)
     centre = int(at_result.argmax() if at_result.any() else distances.argmin())
     directions = np.zeros((0, config.d))
-    if state.log.has_signals(centre):
+    if state.log.has_signals(centre) and not state.progress.all_noise:
         acceptable, directions = _by_the_signals(config, state, ranking, centre, origin)
     elif quadratic := _by_a_quadratic(ranking, centre, origin):
         acceptable = quadratic
@@ -94,7 +94,8 @@ def _by_the_signals(
     """With the way along each axis in which the other parameters best make up for it."""
     region = TrustRegion.around(config.d, centre, constants.RESTART_RADIUS)
     shift = origin - ranking.points[centre]
-    if state.noise != Noise.RANDOM:
+    is_crowded = ranking.finite.sum() > 2 * n_trials(constants.NOISY_TRAINING_SET, config.d)
+    if state.noise != Noise.RANDOM or is_crowded:
         ranking = dataclasses.replace(ranking, comparable=_spread_out(ranking, centre))
     kind = SignalRegression if state.noise == Noise.RANDOM else SignalSurrogate
     for _ in range(1 if state.noise == Noise.RANDOM else _FITS):

@@ -130,6 +130,8 @@ class SignalRegression(SignalSurrogate):
         for_one = (self._bias + constants.SINGLE_MARGIN * self.scatter)[1:]
         shares = np.nan_to_num(1 + values[:, 1:] / for_one).clip(0, 1)
         margins = constants.NOISE_MARGIN * self.errors(offsets)
+        if self._objective.safe and self._ranking.feasible:  # The noise may be a real disturbance.
+            margins = np.maximum(margins, self._bias + self.scatter)
         unit = constants.SINGLE_MARGIN_PRICE * abs(self._fitted[0, 0])
         margins[:, 0] = unit * (shares**2).max(axis=1, initial=0)
         return values + margins
@@ -140,6 +142,7 @@ class SignalRegression(SignalSurrogate):
         kernel = self.region.kernel
         matrix = gaussian_process.kernel_matrix(self._points, kernel.stretched(_shortfall(kernel)))
         rows = self._changes + centre
+        self.is_all_noise = denoising.is_all_noise(rows[: constants.NOISE_SAMPLES], self._series)
         smooth = denoising.denoised(rows, self._series, matrix + np.diag(self._noise_variances))
         self._residuals = np.nan_to_num(rows - smooth, posinf=0, neginf=0)
         self._centre = smooth[0]

@@ -133,11 +133,8 @@ def _move_on(config: Config, state: TunerState, ranking: Ranking) -> TunerState:
     searches = len(constants.GLOBAL_TRIALS)
     if not progress.costs_only or ranking.is_zero or config.seeded:
         searches = 1
-    if (
-        state.sample.size > 1
-        or (ranking.has_plunged and not config.is_study)
-        or config.objective.safe
-    ):
+    has_plunged = ranking.has_plunged and not config.is_study
+    if state.sample.size > 1 or has_plunged or config.objective.safe:
         searches = 0
     if progress.global_searches < searches:
         return state.entering(Stage.GLOBAL_SEARCH)
@@ -155,17 +152,22 @@ def _move_on(config: Config, state: TunerState, ranking: Ranking) -> TunerState:
         return state.entering(Stage.CHECK)
     if progress.costs_only:
         return fallback_stage.begin(config, state, ranking)
-    return _give_up_signals(config, state)
+    return _give_up_signals(config, state, constants.RESTART_RADIUS)
 
 
 def _step_on_noisy_signals(config: Config, state: TunerState, ranking: Ranking) -> TunerState:
     """Steps to the regression's best point take turns with probes, which keep its slopes known."""
     patience = n_trials(constants.NOISY_PATIENCE, config.d)
-    if _may_move_on(config, state) and _is_out_of_patience(state, patience):
-        return _move_on(config, state, ranking)
     log = state.log
+    is_long = len(log) - state.progress.first_trial > constants.MAX_NOISY_PATIENCES * patience
+    if _may_move_on(config, state) and (is_long or _is_out_of_patience(state, patience)):
+        return _move_on(config, state, ranking)
     random = config.random(log)
     surrogate = SignalRegression(config.objective, log, ranking, state.region)
+    if surrogate.is_all_noise and not config.objective.safe:
+        state = state._replace(region=state.region.centred_on(ranking.best))
+        state = state.with_progress(all_noise=True)
+        return _give_up_signals(config, state, constants.INITIAL_RADIUS)
     pending_steps = ranking.points[log.pending_for(Purpose.STEP)]
     proposal = surrogate.propose(pending_steps, state.parallelism, random)
     is_small = proposal.predicted_reduction < constants.NOISY_NOTABLE_REDUCTION
@@ -179,8 +181,8 @@ def _may_move_on(config: Config, state: TunerState) -> bool:
     return not (config.is_study and (config.objective.safe or state.progress.global_searches))
 
 
-def _give_up_signals(config: Config, state: TunerState) -> TunerState:
-    region = TrustRegion.around(config.d, state.region.centre, constants.RESTART_RADIUS)
+def _give_up_signals(config: Config, state: TunerState, radius: float) -> TunerState:
+    region = TrustRegion.around(config.d, state.region.centre, radius)
     state = state._replace(region=region).with_progress(costs_only=True)
     return state.entering(Stage.COST_SURROGATE)
 

@@ -58,6 +58,8 @@ class StageState(NamedTuple):
     fallbacks: int = 0
     costs_only: bool = False
     """Whether the signals have proved too rough for a surrogate, or there are none."""
+    all_noise: bool = False
+    """Whether they have no shape to regress, so that only measured values can be compared."""
     poor_step: bool = False
     """Whether the last trial to come back was a step that fell far short of its prediction."""
 

@@ -41,7 +41,8 @@ def after_new_objective(config: Config, state: TunerState) -> TunerState:
         region=TrustRegion.around(config.d, ranking.best, safety.restart_radius(config)),
     )
     costs_only = config.objective.cost is None
-    state = state.with_progress(global_searches=0, checks=0, fallbacks=0, costs_only=costs_only)
+    state = state.with_progress(global_searches=0, checks=0, fallbacks=0)
+    state = state.with_progress(costs_only=costs_only, all_noise=False)
     if state.stage != Stage.INITIAL_DESIGN and ranking.finite.sum() > 1 and ranking.eligible.any():
         return state.entering_local_stage()
     return state.entering(Stage.INITIAL_DESIGN)
@@ -52,7 +53,7 @@ def _recentred(config: Config, state: TunerState, ranking: Ranking) -> tuple[Tun
     log = state.log
     region = state.region.centred_on(ranking.best)
     is_noisy = state.noise == Noise.RANDOM and state.stage < Stage.FALLBACK
-    if is_noisy and config.objective.cost is not None and log.has_signals(ranking.best):
+    if is_noisy and log.has_signals(ranking.best) and not state.progress.all_noise:
         centre = state.region.centre
         if centre < len(log) and ranking.eligible[centre] and log.has_signals(centre):
             region = state.region.unfitted()
