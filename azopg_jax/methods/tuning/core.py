@@ -56,7 +56,7 @@ def ask(config: Config, state: TunerState) -> tuple[TunerState, dict[int, Argume
     if state.stage == Stage.ENDED:
         return state, {}
     assert _open_calls(state), "A stage waits for a call that was never made."
-    return state, {call: state.log.arguments(call) for call in _open_calls(state)}
+    return state, state.log.arguments_of(state.log.calls_with(CallStatus.UNFINISHED))
 
 
 @np.errstate(all="ignore")

@@ -62,7 +62,10 @@ class Sample(NamedTuple):
 
 TRIAL, CASE, STATUS, LATER_SEED = range(4)
 """The columns of the calls. The last counts from the trial's own seed."""
-_COUNTED = (CallStatus.UNFINISHED, CallStatus.DONE, CallStatus.FAILED)
+_COUNTS = np.isin(
+    np.arange(len(CallStatus) + 1), (CallStatus.UNFINISHED, CallStatus.DONE, CallStatus.FAILED)
+)
+"""By status."""
 
 
 @jax.tree_util.register_dataclass
@@ -117,7 +120,7 @@ class TrialLog:
     @functools.cached_property
     def counted(self) -> Bool[np.ndarray, " calls"]:
         current = self._positions != FORMER
-        return np.asarray(np.isin(self.calls[:, STATUS], _COUNTED) & current)
+        return np.asarray(_COUNTS[self.calls[:, STATUS]] & current)
 
     @functools.cached_property
     def complete(self) -> Bool[np.ndarray, " trials"]:
@@ -157,14 +160,20 @@ class TrialLog:
         return calls[np.lexsort((self._positions[calls], self.calls[calls, LATER_SEED]))]
 
     def tries(self, call: int) -> int:
-        place = self.calls[:, [TRIAL, CASE, LATER_SEED]]
-        retried = self.calls_with(CallStatus.RETRIED)
-        return 1 + int((place[retried] == place[call]).all(axis=1).sum())
+        place = [TRIAL, CASE, LATER_SEED]
+        retried = self.calls[self.calls_with(CallStatus.RETRIED)]
+        return 1 + int((retried[:, place] == self.calls[call, place]).all(axis=1).sum())
 
     def arguments(self, call: int) -> Arguments:
-        trial = self.trial_of(call)
-        seed = int(self.seeds[trial] + self.calls[call, LATER_SEED])
-        return Arguments(self.parameters[trial], seed=seed, case=self.case_of(call).position)
+        return self.arguments_of(np.array([call]))[call]
+
+    def arguments_of(self, calls: Indices) -> dict[int, Arguments]:
+        """By ticket. A sample of seeds may have a thousand calls open."""
+        trials = self.calls[calls, TRIAL]
+        seeds = (self.seeds[trials] + self.calls[calls, LATER_SEED]).tolist()
+        columns = calls.tolist(), self.parameters[trials], seeds, self._positions[calls].tolist()
+        rows = zip(*columns, strict=True)
+        return {call: Arguments(x, seed=seed, case=case) for call, x, seed, case in rows}
 
     def forms_of(self, trial: int) -> list[Form]:
         return [form for call in self.calls_of(trial) if (form := self.case_of(call).form)]
@@ -232,7 +241,9 @@ class TrialLog:
         return dataclasses.replace(self, cases=self.cases.with_form(case, form))
 
     def with_signals(self, call: int, row: Float[np.ndarray, " _"]) -> "TrialLog":
-        return dataclasses.replace(self, signals=SignalRows(self.signals | {call: row}))
+        rows = SignalRows(self.signals)
+        rows[call] = row
+        return dataclasses.replace(self, signals=rows)
 
     def without_signals(self) -> "TrialLog":
         return dataclasses.replace(self, signals=SignalRows())
@@ -277,8 +288,9 @@ class TrialLog:
 
     def thinned(self, most_useful: Callable[[], Indices]) -> "TrialLog":
         """It keeps the signals of the guess, of the newest trials, and of the first of those."""
-        per_trial = int(self._sample_sizes.max()) * len(self.cases.current)
-        numbers_per_trial = per_trial * max(map(len, self.signals.values()), default=1)
+        per_trial = int(self.calls[:, LATER_SEED].max() + 1) * len(self.cases.current)
+        latest = itertools.islice(reversed(self.signals.values()), len(self.cases))
+        numbers_per_trial = per_trial * max(map(len, latest), default=1)
         fewest = constants.MIN_STORED_TRIALS * (self.parameters.shape[1] + 1)
         most = max(constants.MAX_STORED_NUMBERS // numbers_per_trial, fewest)
         if len(self.signals) <= most * per_trial:
@@ -304,12 +316,11 @@ class TrialLog:
         return [place for place in places if place not in made]
 
     def _combined(self, objective: Objective, trial: int) -> Values | float:
-        calls = self.calls_of(trial)
-        if (self.calls[calls, STATUS] == CallStatus.UNFINISHED).any():
+        if (self.calls[self.calls_with(CallStatus.UNFINISHED), TRIAL] == trial).any():
             return math.nan
         if not self.complete[trial]:
             return math.inf
-        values = objective.combine(self.call_values[calls])
+        values = objective.combine(self.call_values[self.calls_of(trial)])
         return values if math.isfinite(values[0]) else math.inf
 
     def _with_row(

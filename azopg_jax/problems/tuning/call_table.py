@@ -6,6 +6,8 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from azopg_jax.methods.tuning.cases import FORMER
 from azopg_jax.methods.tuning.trial_log import CallStatus, Purpose, TrialLog
 from azopg_jax.system import tables
@@ -21,11 +23,12 @@ def write_calls(folder: Path, problem: Tuning, log: TrialLog) -> None:
     names = [f"parameter {name}" if name in _OWN else name for name in problem.form.labels()]
     limits = [f"constraint {name}" for name in problem.constraints]
     rows = [[*_OWN[:-1], *map(as_text, names), "cost", *limits]]
+    made = log.arguments_of(np.arange(len(log.calls)))
     for call, (trial, _, status, _) in enumerate(log.calls.tolist()):
         if status == CallStatus.UNFINISHED:
             continue
         purpose = Purpose(log.purposes[trial]).name.lower()
-        arguments = log.arguments(call)
+        arguments = made[call]
         seed = arguments.seed if problem.seeded else ""
         values = ["" if math.isnan(value) else value for value in log.call_values[call].tolist()]
         case = as_text(log.case_of(call).label)
