@@ -40,7 +40,8 @@ def test_uneven_times_that_begin_anywhere_and_repeat_become_an_even_grid(tmp_pat
     times = np.array([0, 1, 1, 1.5, 4, 4.5, 7, 10])
     log = {"t": 1.7e9 + times, "y": np.array([2 * times, -times]), "margin": 3, "mode": ["on"] * 8}
     (seen,) = seen_by_the_cost(tmp_path, log)
-    np.testing.assert_allclose(seen["t"], np.linspace(0, 10, 13))
+    np.testing.assert_allclose(seen["t"], np.linspace(0, 10, len(seen["t"])))
+    assert 0.25 < seen["t"][1] <= 0.5  # As fine as the log's shortest step, and not much finer.
     np.testing.assert_allclose(seen["y"], [2 * seen["t"], -seen["t"]])
     assert (seen["margin"], "mode" in seen) == (3, False)
 

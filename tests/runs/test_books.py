@@ -1,5 +1,6 @@
 """Every call is counted, none begins after the end, and records stay true."""
 
+import itertools
 import threading
 
 import numpy as np
@@ -52,8 +53,8 @@ def test_records_stay_true_across_a_resume(change, tmp_path):
 
 
 def test_a_replay_that_goes_another_way_is_refused():
-    random = np.random.default_rng(0)
-    plant = az.Simulator(lambda *a: bowl(*a) + random.normal(0, 0.1), [[0, 0]])
+    wear = itertools.count()
+    plant = az.Simulator(lambda *a: bowl(*a) + 0.01 * next(wear), [[0, 0]])
     result = az.learn(plant, method=az.Paper(radius=0.3), stop=budget(5))
     with pytest.raises(az.InputError, match="leaves the run at update 1"):
         az.replay(plant, result)
