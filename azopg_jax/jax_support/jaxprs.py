@@ -28,21 +28,34 @@ def evaluate(traced: ClosedJaxpr, rewrite: Rewrite, *inputs: Any) -> list[Any]:
         return atom.val if isinstance(atom, Literal) else values[atom]
 
     for equation in jaxpr.eqns:
-        results = rewrite(equation, list(map(read, equation.invars)))
+        operands = list(map(read, equation.invars))
+        results = rewrite(equation, operands)
         if results is None:
-            variables = list(
-                dict.fromkeys(v for v in equation.invars if not isinstance(v, Literal))
-            )
-            alone = jaxpr.replace(
-                constvars=[],
-                eqns=[equation],
-                outvars=equation.outvars,
-                effects=equation.effects,
-                invars=variables,
-            )
-            results = jaxpr_as_fun(ClosedJaxpr(alone, []))(*map(read, variables))
+            results = applied(equation, operands)
         values.update(zip(equation.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
+
+
+def applied(equation: Any, operands: list[Any]) -> list[Any]:
+    """The equation's results, for those operands in place of its own."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return list(results) if primitive.multiple_results else [results]
+
+
+def scan_arity(equation: Any) -> tuple[int, int]:
+    """Its operands that are fixed, and those that are carried.
+
+    They are told by their shapes, since the parameters that say so differ between versions of JAX.
+    """
+    body = equation.params["jaxpr"]
+
+    def unstacked(outside: list[Any], inside: list[Any]) -> int:
+        return sum(one.aval.ndim == other.ndim for one, other in zip(outside, inside, strict=True))
+
+    n_carried = unstacked(equation.outvars, body.out_avals)
+    return unstacked(equation.invars, body.in_avals) - n_carried, n_carried
 
 
 def transformed(function: Callable[..., Any], change: Callable[[Any], Any]) -> Callable[..., Any]:
@@ -109,13 +122,7 @@ def _as_tuple(value: Any) -> tuple[Any, ...]:
 
 def _scan_with_marked_sum(equation: Any, operands: list[Any]) -> tuple[list[Any], Array]:
     body = equation.params["jaxpr"]
-
-    def unstacked(outside: list[Any], inside: list[Any]) -> int:
-        """By their shapes, since the parameters that say so differ between versions of JAX."""
-        return sum(one.aval.ndim == other.ndim for one, other in zip(outside, inside, strict=True))
-
-    n_carried = unstacked(equation.outvars, body.out_avals)
-    n_fixed = unstacked(equation.invars, body.in_avals) - n_carried
+    n_fixed, n_carried = scan_arity(equation)
 
     def step(carry: list[Any], slices: list[Any]) -> Any:
         results, total = with_marked_sum(body, *operands[:n_fixed], *carry, *slices)

@@ -220,7 +220,8 @@ class LayerGeometry:
         x = inputs.reshape(len(inputs), -1)
         stored = as_one_kernel(lambda y: y) if self.fusable else lambda y: y
         for index, ((matrix, bias), factors) in enumerate(zip(shared, own, strict=True)):
-            x = stored(jnp.tanh(x)) if index else x
+            # Fused with its sums, tanh would wait for each in turn.
+            x = stored(jnp.tanh(stored(x))) if index else x
             sums = _sum_of_products(matrix.T[..., None], x) if self.fusable else matrix @ x
             sums += bias[:, None]
             if factors is not None:

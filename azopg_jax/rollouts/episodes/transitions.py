@@ -1,23 +1,27 @@
 """A JAX environment's `reset` and `step`, traced once into a form that a loop can carry."""
 
-import functools
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array
 
 from azopg_jax.errors import InputError, describe, words
 from azopg_jax.jax_support.frozen import Frozen, afresh, real
-from azopg_jax.jax_support.fusing import MOST_STATES_FUSED, PLAIN, WAVES, spelled_out
+from azopg_jax.jax_support.fusing import MOST_STATES_FUSED, PLAIN
+from azopg_jax.jax_support.runtime import as_one_kernel
+from azopg_jax.jax_support.scalars import interpreter, values
 from azopg_jax.rollouts.episodes.interfaces import Interface
 
 _RANDOM = words("bitcast_convert erf erf_inv shift_left shift_right_logical while xor")
 """The operations of JAX's random numbers."""
+_OTHERS = words("case")
+"""Under `vmap`, a choice between branches is a selection."""
 _TOO_LONG_TO_FUSE = 2000
 """Equations. A physics engine has many more, and operations that no one kernel can hold."""
 
@@ -60,20 +64,56 @@ def freeze(interface: Interface, fuse: bool) -> Transitions:
     begin = _pruned(begin, needed, [True])
     advance = _pruned(advance, needed, [*needed, True, True])
 
-    def frozen(evaluate: Callable[..., list[Any]], *examples: Any) -> Frozen:
-        def function(*arguments: Any) -> tuple[Any, ...]:
-            results = evaluate(*jax.tree.leaves(arguments))
-            return list(map(_as_kind, results, kept)), *results[len(kept) :]
-
-        return Frozen(function, *examples)
-
-    reset = frozen(jaxpr_as_fun(begin), key)
-    examples = (kept, action, number)
+    reset = _as_function(begin, kept)
+    step = _as_function(advance, kept)
     small = sum(kind.size for kind in kept) <= 2 * MOST_STATES_FUSED
     if fuse and small and len(advance.eqns) < _TOO_LONG_TO_FUSE:
-        step = frozen(functools.partial(spelled_out, advance, WAVES), *examples)
-        return Transitions(reset, step, step.operations <= PLAIN | _RANDOM)
-    return Transitions(reset, frozen(jaxpr_as_fun(advance), *examples), False)
+        scalar = _in_scalars(reset, step, key, (kept, action, number))
+        if scalar.plain:
+            return scalar
+    return Transitions(Frozen(reset, key), Frozen(step, kept, action, number), False)
+
+
+def _as_function(traced: ClosedJaxpr, kinds: list[Any]) -> Callable[..., tuple[Any, ...]]:
+    """Its first result is the state, whose parts are of those kinds."""
+
+    def function(*arguments: Any) -> tuple[Any, ...]:
+        results = jaxpr_as_fun(traced)(*jax.tree.leaves(arguments))
+        return list(map(_as_kind, results, kinds)), *results[len(kinds) :]
+
+    return function
+
+
+def _in_scalars(
+    reset: Callable[..., Any], step: Callable[..., Any], key: Array, examples: tuple[Any, ...]
+) -> Transitions:
+    """The same, with a state of scalars, so that all of a step vectorises over the lanes."""
+    kinds, action, number = examples
+    traced = jax.make_jaxpr(step)(*examples)
+
+    def begin(key: Array) -> tuple[list[Any], Array]:
+        state, observation = reset(key)
+        return values.flatten(list(map(values.split, state))), observation
+
+    def advance(state: list[Any], action: Array, number: Array) -> tuple[Any, ...]:
+        inputs = *values.unflatten(state, kinds), values.split(action), values.split(number)
+        *state, observation, reward, over = interpreter.evaluate(traced, inputs)
+        return values.flatten(state), _gathered(observation), reward[()], over[()]
+
+    first = Frozen(begin, key)
+    later = Frozen(advance, first.returns[0], action, number)
+    return Transitions(first, later, later.operations <= PLAIN | _RANDOM | _OTHERS)
+
+
+def _gathered(observation: values.Value) -> Array:
+    """By selection from stored entries. XLA vectorises that, and no concatenation."""
+    if not isinstance(observation, np.ndarray):
+        return observation
+    entries = as_one_kernel(lambda x: x)(list(observation))
+    gathered = jnp.reshape(entries[0], 1)
+    for index, entry in enumerate(entries[1:], 1):
+        gathered = jnp.where(jnp.arange(len(entries)) == index, entry, gathered)
+    return gathered
 
 
 def _pruned(traced: ClosedJaxpr, needed: list[bool], inputs: list[bool]) -> ClosedJaxpr:
