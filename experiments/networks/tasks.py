@@ -32,12 +32,16 @@ CHOSEN_ON: dict[str, Callable[[], Any]] = {
     "pH": functools.partial(_target_gym, "ph_neutralization"),
     "arm": machines.Arm,
     "vessel": machines.Vessel,
-}
-HELD_OUT: dict[str, Callable[[], Any]] = {
     "building": functools.partial(_target_gym, "hvac"),
     "boiler drum": functools.partial(_target_gym, "boiler_drum"),
     "wind turbine": functools.partial(_target_gym, "wind_turbine"),
     "battery": functools.partial(_target_gym, "battery"),
+}
+HELD_OUT: dict[str, Callable[[], Any]] = {
+    "Acrobot": functools.partial(_gymnax, "Acrobot-v1"),
+    "aircraft": functools.partial(_target_gym, "plane"),
+    "distillation": functools.partial(_target_gym, "distillation"),
+    "cement kiln": functools.partial(_target_gym, "cement_kiln"),
     "glider": machines.Glider,
     "MJX pendulum": machines.MjxPendulum,
 }

@@ -64,7 +64,8 @@ def main(
                 targets.append(target)
     if "opening" in parts:
         table("opening", [on_rigs.opening()])
-    table("targets", [dict(zip(("", "must", "measured"), row, strict=True)) for row in targets])
+    if targets:
+        table("targets", [dict(zip(("", "must", "measured"), row, strict=True)) for row in targets])
 
 
 def _race(task: Task, seeds: int, with_peers: bool) -> Row:

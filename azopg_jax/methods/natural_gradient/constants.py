@@ -1,13 +1,15 @@
 """The constants of the natural gradient method, with their reasons.
 
 A radius of one changes each action by half of its range, or a tuning's parameters by their own
-size. These were chosen on the first half of the tasks of `make networks`.
+size. These were chosen on the tasks of `make networks` that are not held out.
 """
 
 # The population
 
 PAIRS = 32
 """In an update, on a CPU. Fewer would leave vector registers empty, and more take more episodes."""
+COSTLY_CALL_SIZE = 256
+"""A network has half as many where no more episodes fill a call, as they outweigh the update."""
 MIN_PAIRS = 8
 FEWEST_UPDATES = 100
 """A budget is spread over so many, however wide the device."""
@@ -72,12 +74,17 @@ AVERAGING_SHARE = 1 / 8
 
 MOMENT_RATE = 0.2
 DAMPING = 0.1
+HIDDEN_DAMPING = 0.2
 """Of a layer's second moment, as a share of its mean eigenvalue. With less, most of a perturbation
 goes to directions that its inputs hardly ever take."""
 MAX_WHITENED = 512
 """A layer with more inputs is only scaled, as its factorisation would outweigh the rollouts."""
+ISOTROPIC_SHARE = 0.02
+"""Of the variance of a hidden layer's perturbation. The rest lies where the action is sensitive."""
+HIDDEN_SHARE = 1.4
 HIDDEN_RADIUS = 0.125
-"""The most by which a hidden unit's input is perturbed, however little that changes the action."""
+"""A hidden layer changes the action by so many radii, unless its units' inputs would then be
+perturbed by more than this."""
 MAX_FUSED_WIDTH = 32
 """On a CPU, a wider layer is quicker as a dense product than as part of one kernel."""
 SENSITIVITY_SAMPLES = 16

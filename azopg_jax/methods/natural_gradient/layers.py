@@ -2,7 +2,8 @@
 
 Each layer is perturbed by a·bᵀ (Sarkar and others, 2025). Then Wx is one product for all lanes, and
 each adds a(b·x). b is whitened by the second moment of the layer's inputs, so that the radius is a
-change of the action.
+change of the action. In a hidden layer, a is drawn mostly where the action is sensitive: the rest
+would tell nothing, and only make the weights wander.
 """
 
 import functools
@@ -34,8 +35,10 @@ class LayerMetric(NamedTuple):
     moments: Layers
     whiteners: Layers
     """Each is F, with FFᵀ the inverse of the damped moment. For a very wide layer, a number."""
-    sensitivities: Float[Any, " hidden"]
-    """The mean square by which the action changes, for a unit change of a layer's sums."""
+    sensitivities: Layers
+    """The second moment of the action's derivative by each hidden layer's sums."""
+    colourings: Layers
+    """Each is F, with FFᵀ the covariance of a. For a very wide layer, both are numbers."""
 
 
 @pytree
@@ -75,13 +78,14 @@ class LayerGeometry:
         if self._is_deep and not given[-1][:, :-1].any():
             given[:-1] = weights[:-1]
             weights = self._split(np.asarray(self.untrained))
-        sizes = [n if n <= constants.MAX_WHITENED else 1 for _, n in self.shapes]
+        sizes = np.where(np.array(self.shapes) <= constants.MAX_WHITENED, self.shapes, 1)
         metric = LayerMetric(
             given=np.concatenate([layer.ravel() for layer in given]),
             inputs=Standardisation.unknown(self.shapes[0][1] - self.has_bias),
-            moments=[np.zeros((n, n)) for n in sizes],
-            whiteners=[np.zeros((n, n)) for n in sizes],
-            sensitivities=np.zeros(len(self.shapes) - 1),
+            moments=[np.zeros((n, n)) for _, n in sizes],
+            whiteners=[np.zeros((n, n)) for _, n in sizes],
+            sensitivities=[np.zeros((m, m)) for m, _ in sizes[:-1]],
+            colourings=[np.eye(m) for m, _ in sizes[:-1]],
         )
         return weights, metric
 
@@ -112,24 +116,29 @@ class LayerGeometry:
         x = inputs.clipped(samples.inputs)
         hidden = map(jnp.tanh, self._forward(layers, x)[:-1])
         activations = list(map(self._extended, (inputs.standardised(x, self.has_bias), *hidden)))
-        moments = []
-        for moment, x in zip(metric.moments, activations, strict=True):
-            new = (x * shares) @ x.T if len(moment) == len(x) else (x**2 * shares).sum()
-            moments.append(moment + rate * (new - moment))
 
-        sensitivities = jnp.asarray(metric.sensitivities)
-        if self._is_deep:
-            sensitivities += rate * (
-                self._sensitivities(layers, activations, shares) - sensitivities
-            )
-        whiteners = [_whitener(moment, self.has_bias) for moment in moments]
-        return metric._replace(moments=moments, whiteners=whiteners, sensitivities=sensitivities)
+        def including(moment: Array, x: Array) -> Array:
+            new = (x * shares) @ x.T if len(moment) == len(x) else (x**2 * shares).sum()
+            return moment + rate * (new - moment)
+
+        moments = list(map(including, metric.moments, activations))
+        dampings = [constants.DAMPING, *[constants.HIDDEN_DAMPING] * (len(moments) - 1)]
+        derivatives = self._derivatives(layers, activations)
+        sensitivities = list(map(including, metric.sensitivities, derivatives))
+        return metric._replace(
+            moments=moments,
+            whiteners=list(map(self._whitener, moments, dampings)),
+            sensitivities=sensitivities,
+            colourings=list(map(_colouring, sensitivities)),
+        )
 
     def perturbed(
         self, weights: Layers, metric: LayerMetric, radius: Scalar, noise: Noise, signs: Any
     ) -> Actors:
         own = []
-        for index, (a, b) in enumerate(self._factors(metric, radius, self._noises(noise))):
+        scalings = self._scalings(metric, radius)
+        for index, noises in enumerate(self._noises(noise)):
+            a, b = map(_times, scalings[index], noises)
             a = a * self._output_sizes(index)
             b = b if index else metric.inputs.folded(b.T, self.has_bias).T
             own.append(((a * signs).T, b.T))
@@ -141,9 +150,12 @@ class LayerGeometry:
     def change(
         self, metric: LayerMetric, radius: Scalar, noise: Noise, factors: Float[Array, " count"]
     ) -> Layers:
-        sums = [(a * factors) @ b.T for a, b in self._noises(noise)]
-        scaled = self._factors(metric, radius, [(jnp.ones(()), part.T) for part in sums])
-        layers = [size * part.T for size, part in scaled]
+        layers = [
+            _times(right, _times(left, (a * factors) @ b.T).T).T
+            for (a, b), (left, right) in zip(
+                self._noises(noise), self._scalings(metric, radius), strict=True
+            )
+        ]
         return layers if self._is_deep else self._folded(layers, metric)
 
     def distance(
@@ -187,29 +199,41 @@ class LayerGeometry:
 
     def _noises(self, noise: Noise) -> Factors:
         parts = jnp.split(noise, np.cumsum(self.shapes)[:-1])
+        # Otherwise, with few actions, many pairs would hardly be perturbed.
+        parts[-2] /= jnp.sqrt((parts[-2] ** 2).mean(0))
         return list(zip(parts[::2], parts[1::2], strict=True))
 
-    def _factors(self, metric: LayerMetric, radius: Scalar, noises: Factors) -> Factors:
+    def _scalings(self, metric: LayerMetric, radius: Scalar) -> Factors:
+        """For each layer, the matrices that make a and b of white noise."""
         tiny = jnp.finfo(metric.given.dtype).tiny
-        squares = metric.sensitivities + (radius / constants.HIDDEN_RADIUS) ** 2
-        radii = [*(radius / jnp.sqrt(squares + tiny)), radius]
-        return [
-            (a * own, whitener @ b if len(whitener) == len(b) else whitener * b)
-            for (a, b), own, whitener in zip(noises, radii, metric.whiteners, strict=True)
-        ]
+        wanted = constants.HIDDEN_SHARE * radius
+        outputs = []
+        for moment, colouring in zip(metric.sensitivities, metric.colourings, strict=True):
+            square = _mean_square(moment, colouring) + (wanted / constants.HIDDEN_RADIUS) ** 2
+            outputs.append(colouring * wanted / jnp.sqrt(square + tiny))
+        outputs.append(jnp.reshape(radius, (1, 1)))
+        return list(zip(outputs, metric.whiteners, strict=True))
 
-    def _sensitivities(
-        self, layers: Layers, activations: list[Array], shares: Float[Array, " samples"]
-    ) -> Float[Array, " hidden"]:
-        """Each sample sends one action's derivative back through the layers."""
-        rows = np.arange(len(shares)) % len(self.action_sizes)
+    def _derivatives(self, layers: Layers, activations: list[Array]) -> list[Array]:
+        """Of an action by each hidden layer's sums. The samples take the actions in turn."""
+        rows = np.arange(activations[0].shape[1]) % len(self.action_sizes)
         slopes = (layers[-1][:, :-1] / self.action_sizes[:, None])[rows].T
         found = []
         for index in range(len(layers) - 1, 0, -1):
             slopes = slopes * (1 - activations[index][:-1] ** 2)
-            found.append((slopes**2 * shares).sum())
+            found.append(slopes)
             slopes = layers[index - 1][:, :-1].T @ slopes
-        return jnp.stack(found[::-1])
+        return found[::-1]
+
+    def _whitener(self, moment: Float[Array, "n n"], damping: float) -> Float[Array, "n n"]:
+        """Scaled so that a whitened direction changes the layer's sums by one."""
+        identity = jnp.eye(len(moment))
+        # Means that cannot be subtracted may be far larger than the spreads, which are one.
+        typical = jnp.trace(moment) / len(moment) if self.has_bias else 1
+        factor = jnp.linalg.cholesky(moment + damping * typical * identity)
+        whitener = jax.scipy.linalg.solve_triangular(factor, identity, lower=True).T
+        square = _mean_square(moment, whitener)
+        return jnp.where(square > 0, whitener / jnp.sqrt(square), 0)
 
     def _actors(self, layers: Layers, own: list[Any]) -> Actors:
         n = [columns - self.has_bias for _, columns in self.shapes]
@@ -246,12 +270,21 @@ def _projection(b: Float[Array, "_ lanes"], x: Float[Array, "n lanes"]) -> Float
     return as_one_kernel(lambda b, x: sum(b[len(x) :], _sum_of_products(b, x)))(b, x)
 
 
-def _whitener(moment: Float[Array, "n n"], is_centred: bool) -> Float[Array, "n n"]:
-    """Scaled so that a whitened direction changes the layer's sums by one."""
-    identity = jnp.eye(len(moment))
-    # Means that cannot be subtracted may be far larger than the spreads, which are one.
-    typical = jnp.trace(moment) / len(moment) if is_centred else 1
-    factor = jnp.linalg.cholesky(moment + constants.DAMPING * typical * identity)
-    whitener = jax.scipy.linalg.solve_triangular(factor, identity, lower=True).T
-    square = ((moment @ whitener) * whitener).sum()
-    return jnp.where(square > 0, whitener / jnp.sqrt(square), 0)
+def _colouring(sensitivity: Float[Array, "m m"]) -> Float[Array, "m m"]:
+    """Scaled so that the variance of a is one on average."""
+    identity = jnp.eye(len(sensitivity))
+    typical = jnp.trace(sensitivity) / len(sensitivity)
+    mixed = sensitivity / typical + constants.ISOTROPIC_SHARE * (identity - sensitivity / typical)
+    factor = jnp.linalg.cholesky(mixed)
+    # The derivatives are zero at first.
+    return jnp.where(jnp.isfinite(factor).all(), factor, identity)
+
+
+def _mean_square(moment: Float[Array, "n n"], factor: Float[Array, "n n"]) -> Float[Array, ""]:
+    """Of x·Fz, where x has that second moment, and z is white."""
+    return ((moment @ factor) * factor).sum()
+
+
+def _times(factor: Array, noise: Array) -> Array:
+    """A factor of one entry stands for that multiple of the identity."""
+    return factor @ noise if len(factor) > 1 else factor * noise

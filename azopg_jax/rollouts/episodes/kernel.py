@@ -212,14 +212,20 @@ class EpisodeKernel(Kernel):
             running = ~over & jnp.isfinite(cost) & (steps < last_step)
             return _Episodes(state, inputs, running, steps, cost, notes)
 
+        def advance_all(now: _Episodes, outputs: Array) -> _Episodes:
+            after = jax.vmap(advance_one, (axis, -1), axis)(now, outputs)
+            # An episode that has ended is held, or its state could run on to NaN.
+            return self._where(now.running, after, now)
+
+        if self.plain and not fused:
+            advance_all = as_one_kernel(advance_all)
+
         def loop(lanes: _Lanes, least: Array) -> _Episodes:
             weights = jax.tree.map(lambda part: jnp.moveaxis(part, axis, -1), lanes.weights)
 
             def advance(now: _Episodes) -> _Episodes:
                 outputs = stored(act(weights, jnp.moveaxis(now.inputs, axis, -1)))
-                after = jax.vmap(advance_one, (axis, -1), axis)(now, outputs)
-                # An episode that has ended is held, or its state could run on to NaN.
-                return self._where(now.running, after, now)
+                return advance_all(now, outputs)
 
             def busy(now: _Episodes) -> Array:
                 return now.running.sum(dtype=jnp.int32) > least

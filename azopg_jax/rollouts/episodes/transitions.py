@@ -20,7 +20,7 @@ from azopg_jax.rollouts.episodes.interfaces import Interface
 
 _RANDOM = words("bitcast_convert erf erf_inv shift_left shift_right_logical while xor")
 """The operations of JAX's random numbers."""
-_OTHERS = words("case")
+_BRANCHES = words("case")
 """Under `vmap`, a choice between branches is a selection."""
 _TOO_LONG_TO_FUSE = 2000
 """Equations. A physics engine has many more, and operations that no one kernel can hold."""
@@ -54,55 +54,67 @@ def freeze(interface: Interface, fuse: bool) -> Transitions:
     kinds = jax.tree.leaves(settled := _common(state, after))
     if kinds != jax.tree.leaves(_common(state, state)):
         advance, (after, *_) = _traced(interface, interface.step, settled, action, number)
-    needed, acts = _needed(advance.jaxpr, len(kinds))
-    if not acts:
-        raise InputError(
-            "No reward or observation of the environment depends on the action, so there is "
-            "nothing to learn. Check that its step uses the action, and returns the new state."
-        )
-    kept = list(itertools.compress(kinds, needed))
-    begin = _pruned(begin, needed, [True])
-    advance = _pruned(advance, needed, [*needed, True, True])
-
-    reset = _as_function(begin, kept)
-    step = _as_function(advance, kept)
-    small = sum(kind.size for kind in kept) <= 2 * MOST_STATES_FUSED
-    if fuse and small and len(advance.eqns) < _TOO_LONG_TO_FUSE:
-        scalar = _in_scalars(reset, step, key, (kept, action, number))
-        if scalar.plain:
-            return scalar
-    return Transitions(Frozen(reset, key), Frozen(step, kept, action, number), False)
+    whole = _Traced(begin, advance, kinds).pruned()
+    small = sum(kind.size for kind in whole.kinds) <= 2 * MOST_STATES_FUSED
+    if fuse and small and len(whole.step.eqns) < _TOO_LONG_TO_FUSE:
+        reset, step = whole.in_scalars().pruned().frozen()
+        if step.operations <= PLAIN | _RANDOM | _BRANCHES:
+            return Transitions(reset, step, True)
+    return Transitions(*whole.frozen(), False)
 
 
-def _as_function(traced: ClosedJaxpr, kinds: list[Any]) -> Callable[..., tuple[Any, ...]]:
-    """Its first result is the state, whose parts are of those kinds."""
+class _Traced(NamedTuple):
+    """The results of both begin with the parts of the state, and so do the step's arguments."""
 
-    def function(*arguments: Any) -> tuple[Any, ...]:
-        results = jaxpr_as_fun(traced)(*jax.tree.leaves(arguments))
-        return list(map(_as_kind, results, kinds)), *results[len(kinds) :]
+    reset: ClosedJaxpr
+    step: ClosedJaxpr
+    kinds: list[Any]
+    """Those of the parts."""
 
-    return function
+    def pruned(self) -> "_Traced":
+        needed, acts = _needed(self.step.jaxpr, len(self.kinds))
+        if not acts:
+            raise InputError(
+                "No reward or observation of the environment depends on the action, so there is "
+                "nothing to learn. Check that its step uses the action, and returns the new state."
+            )
+        reset = _pruned(self.reset, needed, [True])
+        step = _pruned(self.step, needed, [*needed, True, True])
+        return _Traced(reset, step, list(itertools.compress(self.kinds, needed)))
 
+    def in_scalars(self) -> "_Traced":
+        """With a state of scalars, so that all of a step vectorises over the lanes."""
+        whole = jax.make_jaxpr(self._typed(self.step))(*self._step_examples)
 
-def _in_scalars(
-    reset: Callable[..., Any], step: Callable[..., Any], key: Array, examples: tuple[Any, ...]
-) -> Transitions:
-    """The same, with a state of scalars, so that all of a step vectorises over the lanes."""
-    kinds, action, number = examples
-    traced = jax.make_jaxpr(step)(*examples)
+        def begin(key: Array) -> tuple[list[Any], Array]:
+            state, observation = self._typed(self.reset)(key)
+            return values.flatten(list(map(values.split, state))), observation
 
-    def begin(key: Array) -> tuple[list[Any], Array]:
-        state, observation = reset(key)
-        return values.flatten(list(map(values.split, state))), observation
+        def advance(state: list[Any], *others: Array) -> tuple[Any, ...]:
+            inputs = *values.unflatten(state, self.kinds), *map(values.split, others)
+            *state, observation, reward, over = interpreter.evaluate(whole, inputs)
+            return values.flatten(state), _gathered(observation), reward[()], over[()]
 
-    def advance(state: list[Any], action: Array, number: Array) -> tuple[Any, ...]:
-        inputs = *values.unflatten(state, kinds), values.split(action), values.split(number)
-        *state, observation, reward, over = interpreter.evaluate(traced, inputs)
-        return values.flatten(state), _gathered(observation), reward[()], over[()]
+        reset, (state, _) = jax.make_jaxpr(begin, return_shape=True)(*self.reset.in_avals)
+        step = jax.make_jaxpr(advance)(state, *self._step_examples[1:])
+        return _Traced(reset, step, jax.tree.leaves(state))
 
-    first = Frozen(begin, key)
-    later = Frozen(advance, first.returns[0], action, number)
-    return Transitions(first, later, later.operations <= PLAIN | _RANDOM | _OTHERS)
+    def frozen(self) -> tuple[Frozen, Frozen]:
+        reset = Frozen(self._typed(self.reset), *self.reset.in_avals)
+        return reset, Frozen(self._typed(self.step), *self._step_examples)
+
+    @property
+    def _step_examples(self) -> tuple[Any, ...]:
+        return self.kinds, *self.step.in_avals[-2:]
+
+    def _typed(self, traced: ClosedJaxpr) -> Callable[..., tuple[Any, ...]]:
+        """As a function, whose first result is the state, in its kinds."""
+
+        def function(*arguments: Any) -> tuple[Any, ...]:
+            results = jaxpr_as_fun(traced)(*jax.tree.leaves(arguments))
+            return list(map(_as_kind, results, self.kinds)), *results[len(self.kinds) :]
+
+        return function
 
 
 def _gathered(observation: values.Value) -> Array:
