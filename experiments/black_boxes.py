@@ -15,6 +15,7 @@ from jaxtyping import Float
 
 import azopg_jax as az
 from azopg_jax.analysis import truth
+from experiments.common import Limit
 
 Gain = Float[np.ndarray, "m n"]
 
@@ -77,15 +78,20 @@ class Race:
     """
 
     def __init__(
-        self, problem: az.LQR, noise: float, target: float, calls: int, seconds: float, span: float
+        self, problem: az.LQR, noise: float, target: float, limit: Limit, span: float
     ) -> None:
         """The horizon is `span` times the slowest time constant under the optimal gain."""
         best = az.optimal_gain(problem)
-        self._problem, self._noise, self._most = problem, noise, calls
+        self._problem = problem
+        self._noise = noise
+        self._most = limit.calls
         self._goal = (1 + target) * az.cost(problem, best)
         self._horizon = span / -truth.poles(problem, best).real.max()
-        self._random, self._deadline = np.random.default_rng(0), time.process_time() + seconds
-        self._calls, self._won, self._least = 0, False, math.inf
+        self._random = np.random.default_rng(0)
+        self._deadline = time.process_time() + limit.seconds
+        self._calls = 0
+        self._won = False
+        self._least = math.inf
 
     def run(self, peer: Callable[["Race", np.ndarray], Any]) -> float:
         """The calls that it took, or infinity."""

@@ -8,7 +8,7 @@ import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import hydra
 import matplotlib
@@ -24,6 +24,13 @@ from azopg_jax.cli.process import tune_process
 
 PROBLEM = az.mass_spring_damper()
 _START = time.monotonic()
+
+
+class Limit(NamedTuple):
+    """What a peer may spend on one problem."""
+
+    calls: int
+    seconds: float
 
 
 def launch(main: Callable[..., None], name: str = "") -> None:

@@ -17,7 +17,7 @@ from azopg_jax.rollouts.calls.caller import Arguments
 from azopg_jax.rollouts.calls.results import cost_of
 from experiments import black_boxes
 from experiments.black_boxes import PEERS, Race
-from experiments.common import PROBLEM, launch, say, stated_horizon, table
+from experiments.common import PROBLEM, Limit, launch, say, stated_horizon, table
 from experiments.machines import MACHINES
 
 ALONE = az.Threads(workers=1)
@@ -38,21 +38,24 @@ def main(
     seeds: int = 1,
     tasks: tuple = tuple(TASKS),
     task_seeds: int = 5,
-    peer_seconds: float = 5.0,
+    peer_calls: int = 100_000,
+    peer_seconds: float = math.inf,
     decades: float = 0.0,
 ) -> None:
     """The linear plants are those of up to 12 states in `folder`, or with none are drawn afresh.
 
     Those that are drawn have their states and inputs in units of up to 10^±`decades`.
+    A peer has `peer_calls` to arrive. `peer_seconds` only serves to cut a trial run short.
     """
     logging.getLogger("azopg_jax").setLevel(logging.ERROR)
     threadpoolctl.threadpool_limits(1, "blas")
     found = {path.stem: az.load_plant(path) for path in sorted(Path(folder).glob("*.npz"))}
     plants = {name: plant for name, plant in found.items() if folder and plant.n <= 12}
     plants = plants or {f"drawn {k}": black_boxes.drawn(k, decades) for k in range(_DRAWN)}
+    limit = Limit(peer_calls, peer_seconds)
     measure: dict[str, Callable[[], Iterator[Row]]] = {
-        "exact": lambda: _linear(plants, 0, 1e-3, 10**6, seeds, peer_seconds),
-        "noisy": lambda: _linear(plants, 0.01, 1e-2, 200_000, 1, peer_seconds / 5),
+        "exact": lambda: _linear(plants, 0, 1e-3, 10**6, seeds, limit),
+        "noisy": lambda: _linear(plants, 0.01, 1e-2, 200_000, 1, limit),
         "errors": lambda: _errors(plants),
         "machines": _machines,
         "workers": _workers,
@@ -63,7 +66,7 @@ def main(
 
 
 def _linear(
-    plants: dict[str, az.LQR], noise: float, target: float, calls: int, seeds: int, seconds: float
+    plants: dict[str, az.LQR], noise: float, target: float, calls: int, seeds: int, limit: Limit
 ) -> Iterator[Row]:
     rows, false, kept = [], 0, 0
     for name, plant in plants.items():
@@ -75,7 +78,7 @@ def _linear(
         row |= {"worst gap": f"{max(gaps):.0e}", "ours": float(np.median(reached))}
         row |= {"to the end": float(np.median([result.rollouts for result in results]))}
         for peer, solve in PEERS.items():  # One that fails gets a second try, at another horizon.
-            races = (Race(plant, noise, target, calls, seconds, span) for span in (8, 3))
+            races = (Race(plant, noise, target, limit, span) for span in (8, 3))
             row[peer] = next(filter(math.isfinite, (race.run(solve) for race in races)), math.inf)
         rows.append(row)
         say(f"{name}: {row['status']}")

@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import logging
+import math
 import sys
 import time
 import warnings
@@ -17,7 +18,7 @@ import scipy.signal
 import azopg_jax as az
 from azopg_jax.analysis.truth import closed_loop, running_cost
 from azopg_jax.problems.files.readers import SINGLE, SUFFIXES
-from experiments.common import launch, say, table
+from experiments.common import Limit, launch, say, table
 
 TARGET = az.Auto.tolerance
 
@@ -25,19 +26,23 @@ TARGET = az.Auto.tolerance
 def main(
     folder: str = "",
     seeds: tuple = (0, 1, 2),
-    peer_seconds: float = 5.0,
+    peer_rollouts: int = 200_000,
+    peer_seconds: float = math.inf,
     outputs: str = "",
     hold: float = 0.0,
 ) -> None:
-    """The peers get one seed, and `peer_seconds` each. Zero leaves them out.
+    """The peers get one seed, and `peer_rollouts` each. Zero leaves them out.
 
+    `peer_seconds` only serves to cut a trial run short.
     With `outputs=C`, the plants that have that variable are learned under output feedback.
     With `hold`, each is sampled at that share of the median time constant of its optimal loop.
     """
     if not (folder and Path(folder).is_dir()):
         raise az.InputError(f"{folder!r} is not a folder. Use: make plants PLANTS=folder")
     logging.getLogger("azopg_jax").setLevel(logging.ERROR)
-    rows, runs = [], []
+    limit = Limit(peer_rollouts, peer_seconds)
+    rows = []
+    runs = []
     known = _column(Path(folder) / "output_feedback.csv", "best_cost")
     for path in sorted(Path(folder).iterdir()):
         if not (path.is_dir() or path.suffix.lower() in set(SUFFIXES) - set(SINGLE)):
@@ -67,12 +72,12 @@ def main(
                 "cost": max(r.cost for r in results),
                 "price (%)": results[0].price_of_structure,
             }
-        elif peer_seconds:
-            row["paper's method"] = paper(judge, peer_seconds)
-        if peer_seconds:
+        elif all(limit):
+            row["paper's method"] = paper(judge, limit)
+        if all(limit):
             if np.isnan(judge.best) and np.isfinite(results[0].cost):
                 judge.best = results[0].cost  # With no reference, the peer aims at our cost.
-            row["CMA-ES"] = cma_es(judge, peer_seconds)
+            row["CMA-ES"] = cma_es(judge, limit)
         rows.append(row)
         say(f"{path.stem}: {row['status']}")
     if not rows:
@@ -150,17 +155,22 @@ def outcome(status: str, suboptimality: float, rollouts: int, seconds: float) ->
     return f"{status} at {suboptimality:.0e}"
 
 
-def paper(judge: Judge, seconds: float) -> str:
+def paper(judge: Judge, limit: Limit) -> str:
     start = judge.suboptimality(judge.problem.initial_gain)
     try:
-        stop = az.Stop(gap=TARGET / start if 0 < start < np.inf else None, max_seconds=seconds)
+        stop = az.Stop(
+            gap=TARGET / start if 0 < start < np.inf else None,
+            max_updates=None,
+            max_rollouts=limit.calls,
+            max_seconds=limit.seconds if limit.seconds < math.inf else None,
+        )
         result = az.learn(judge.problem, method="paper", rollout="exact", stop=stop)
     except az.InputError:
         return "cannot start"
     return outcome(result.status, judge.suboptimality(result.gain), result.rollouts, result.seconds)
 
 
-def cma_es(judge: Judge, seconds: float) -> str:
+def cma_es(judge: Judge, limit: Limit) -> str:
     """Given the exact cost, counted as n rollouts a call, and the growth rate where unstable."""
     problem, start = judge.problem, time.monotonic()
     options = {"seed": 1, "verbose": -9, "tolfun": 0, "tolx": 0, "tolfunhist": 0}
@@ -168,7 +178,9 @@ def cma_es(judge: Judge, seconds: float) -> str:
     size, first = problem.initial_gain.size, problem.initial_gain.ravel()
     search = cma.CMAEvolutionStrategy(np.resize(first, max(size, 2)), 1.0, options)
     best = np.inf
-    while best > TARGET and time.monotonic() - start < seconds and search.sigma < 1e50:
+    while best > TARGET and search.sigma < 1e50:
+        if search.countevals * problem.n >= limit.calls or time.monotonic() - start > limit.seconds:
+            break
         candidates = search.ask()
         gains = np.reshape(np.array(candidates)[:, :size], (-1, *problem.initial_gain.shape))
         scores = [judge.cost(K) for K in gains]

@@ -23,8 +23,9 @@ def evaluate(traced: ClosedJaxpr, inputs: Sequence[Value]) -> list[Value]:
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
 
     def read(atom: Any) -> Value:
+        kind = atom.aval
         if isinstance(atom, Literal):
-            return split(np.asarray(atom.val, atom.aval.dtype))
+            return split(np.asarray(atom.val, kind.dtype))
         return values[atom]
 
     for equation in jaxpr.eqns:

@@ -93,7 +93,8 @@ def _computed(equation: Any, operands: list[Value]) -> Value | None:
     if any(is_key(atom.aval) for atom in equation.invars):
         return None
     if name == "dot_general":
-        return _product(*operands, equation.params["dimension_numbers"], result.dtype)
+        left, right = operands
+        return _product(left, right, equation.params["dimension_numbers"], result.dtype)
     if name in _REDUCTIONS:
         return _reduced(_REDUCTIONS[name], operands[0], equation.params["axes"])
     # A bitcast to another width has an axis more, or one less.
@@ -109,11 +110,15 @@ def _computed(equation: Any, operands: list[Value]) -> Value | None:
 
 def _power(base: Any, exponent: Any) -> Any:
     """XLA would call the C library for each number. The error is that of rounding the logarithm."""
-    if isinstance(base, np.generic | np.ndarray) and 0 < base < math.inf and base != 1:
+    if _is_constant(base) and 0 < base < math.inf and base != 1:
         return jnp.exp(exponent * math.log(base)).astype(base.dtype)
-    if isinstance(exponent, np.generic | np.ndarray) and 0 < exponent % 1 < 1:
+    if _is_constant(exponent) and 0 < exponent % 1 < 1:
         return jnp.exp(exponent * jnp.log(base))
     return jax.lax.pow(base, exponent)
+
+
+def _is_constant(scalar: Any) -> bool:
+    return not isinstance(scalar, jax.core.Tracer)
 
 
 def _product(a: Value, b: Value, dimensions: Any, dtype: Any) -> Value | None:
