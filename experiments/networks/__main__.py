@@ -20,7 +20,7 @@ def main(
     tasks: tuple = tuple(HELD_OUT),
     seeds: tuple = (1, 2, 3, 4, 5),
     seconds: float = 2.0,
-    linear_seconds: float = 0.3,
+    linear_seconds: float = 1.0,
     sleep: float = 0.004,
 ) -> None:
     """The seconds are for each race, and `sleep` is for each step of Gymnasium's."""
@@ -55,7 +55,7 @@ def _races(
 
 def _device() -> None:
     arm = TASKS["arm"]()
-    table("compiling", [device.compiling(TASKS["Pendulum"]())])
+    table("compiling", [device.compiling(TASKS["Pendulum"](), cached) for cached in (False, True)])
     table("throughput", [device.throughput(arm, lanes, 0.5) for lanes in (64, 256, 2048)])
     shares = {
         f"{name}, %": 100 * device.host_share(Task(arm, hidden), _LANES, 40)

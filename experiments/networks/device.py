@@ -9,6 +9,7 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.compilation_cache import compilation_cache
 
 import azopg_jax as az
 from azopg_jax.engines.workers.device_loop import DeviceLoop
@@ -63,8 +64,10 @@ def host_share(task: Task, lanes: int, updates: int) -> float:
     return 1 - sum(inside) / result.seconds
 
 
-def compiling(environment: Any) -> dict[str, float]:
-    """From nothing compiled to a first update, for both."""
+def compiling(environment: Any, cached: bool) -> dict[str, Any]:
+    """To a first update, for both. With JAX's cache on disk, most of that is tracing."""
+    compilation_cache.reset_cache()
+    jax.config.update("jax_enable_compilation_cache", cached)
     rows = []
     for _ in range(3):
         jax.clear_caches()
@@ -79,7 +82,12 @@ def compiling(environment: Any) -> dict[str, float]:
         setting = next(peer.settings(task))
         rows.append((own, timing.timed(functools.partial(peer.learn, task, setting, 0, 1e-4))))
     own, theirs = np.median(rows, axis=0)
-    return {"our seconds": own, "evosax's": theirs, "ours ÷ evosax's": own / theirs}
+    return {
+        "cached": cached,
+        "our seconds": own,
+        "evosax's": theirs,
+        "ours ÷ evosax's": own / theirs,
+    }
 
 
 def memory(environment: Any, hidden: tuple[int, ...], population: int) -> dict[str, Any]:
