@@ -31,17 +31,23 @@ def evaluate(traced: ClosedJaxpr, rewrite: Rewrite, *inputs: Any) -> list[Any]:
         operands = list(map(read, equation.invars))
         results = rewrite(equation, operands)
         if results is None:
-            results = applied(equation, operands)
+            results = applied(jaxpr, equation, operands)
         values.update(zip(equation.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
 
 
-def applied(equation: Any, operands: list[Any]) -> list[Any]:
-    """The equation's results, for those operands in place of its own."""
-    primitive = equation.primitive
-    with equation.ctx.manager:
-        results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
-    return list(results) if primitive.multiple_results else [results]
+def applied(jaxpr: Any, equation: Any, operands: list[Any]) -> list[Any]:
+    """The results of one of its equations, for those operands."""
+    pairs = zip(equation.invars, operands, strict=True)
+    given = {atom: operand for atom, operand in pairs if not isinstance(atom, Literal)}
+    alone = jaxpr.replace(
+        constvars=[],
+        eqns=[equation],
+        outvars=equation.outvars,
+        effects=equation.effects,
+        invars=list(given),
+    )
+    return list(jaxpr_as_fun(ClosedJaxpr(alone, []))(*given.values()))
 
 
 def scan_arity(equation: Any) -> tuple[int, int]:

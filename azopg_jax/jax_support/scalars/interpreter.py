@@ -29,12 +29,12 @@ def evaluate(traced: ClosedJaxpr, inputs: Sequence[Value]) -> list[Value]:
         return values[atom]
 
     for equation in jaxpr.eqns:
-        results = _results(equation, list(map(read, equation.invars)))
+        results = _results(jaxpr, equation, list(map(read, equation.invars)))
         values.update(zip(equation.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
 
 
-def _results(equation: Any, operands: list[Value]) -> list[Value]:
+def _results(jaxpr: Any, equation: Any, operands: list[Value]) -> list[Value]:
     name = equation.primitive.name
     if name in _CALLS:
         return evaluate(equation.params[_CALLS[name]], operands)
@@ -47,7 +47,7 @@ def _results(equation: Any, operands: list[Value]) -> list[Value]:
         result = by_entries(equation, operands)
         if result is not None:
             return [result]
-    return list(map(split, applied(equation, list(map(joined, operands)))))
+    return list(map(split, applied(jaxpr, equation, list(map(joined, operands)))))
 
 
 def _scan(equation: Any, operands: list[Value]) -> list[Value]:
