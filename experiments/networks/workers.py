@@ -21,10 +21,11 @@ WALKERS = {
 """With the options that each is learned under. Standing still would otherwise pay."""
 
 _TASK = "InvertedPendulum-v5"
-_STEPS = 200
-_TARGET = 190
+_STEPS = 100
+_TARGET = 95
 _JUDGED = 10
 _MOST_EPISODES = 1600
+_MOST_UPDATES = 70
 
 
 class _Sleepy(gymnasium.Wrapper):
@@ -49,7 +50,7 @@ def speedup(workers: int, seeds: tuple[int, ...], sleep: float) -> dict[str, Any
         )
 
     def learn(count: int, seed: int) -> None:
-        stop = az.Stop(max_rollouts=_MOST_EPISODES, max_updates=25)
+        stop = az.Stop(max_rollouts=_MOST_EPISODES, max_updates=_MOST_UPDATES)
         az.learn(problem, engine=az.Threads(workers=count), seed=seed, stop=stop)
 
     arrivals = []
