@@ -1,6 +1,9 @@
 """Episodes of a JAX environment, side by side in lanes. A lane whose episode ends takes another."""
 
+import dataclasses
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -50,17 +53,31 @@ class _Lanes(NamedTuple):
     now: _Episodes
 
 
+@dataclasses.dataclass(frozen=True)
+class _Digest:
+    """It takes another trace, so it waits for a checkpoint. All are equal: no kernel reads it."""
+
+    functions: Callable[[], tuple[Frozen, Frozen]] = dataclasses.field(compare=False, repr=False)
+    runtime: Runtime = dataclasses.field(compare=False, repr=False)
+
+    @functools.cached_property
+    def text(self) -> str:
+        with self.runtime.active():
+            return " ".join(function.digest.hex() for function in self.functions())
+
+
 @pytree
 class EpisodeKernel(Kernel):
     policy: Parametrisation = static()
     reset: Frozen = static()
     step: Frozen = static()
     steps: int = static()
+    stored: _Digest = static()
     skips_nan = True
 
     @classmethod
     def of(cls, interface: Interface, policy: Parametrisation, runtime: Runtime) -> "EpisodeKernel":
-        reset, step, plain = transitions.freeze(interface, runtime.on_cpu)
+        reset, step, plain, as_stored = transitions.freeze(interface, runtime.on_cpu)
         call = int(np.clip(2 ** round(math.log2(_STEPS_IN_A_CALL / interface.steps)), 64, 1024))
         is_heavy = step.length > _PHYSICS_ENGINE and not plain
         is_linear = isinstance(policy, LinearGain)
@@ -74,9 +91,8 @@ class EpisodeKernel(Kernel):
         else:
             tile = call if is_linear else _NETWORK_LANES
         traits: dict[str, Any] = {"tile": tile, "on_a_cpu": call, "is_heavy": is_heavy}
-        return cls(
-            policy, reset, step, interface.steps, plain=plain, fused=plain and is_linear, **traits
-        )
+        traits |= {"plain": plain, "fused": plain and is_linear}
+        return cls(policy, reset, step, interface.steps, _Digest(as_stored, runtime), **traits)
 
     def outcomes(
         self,
@@ -121,9 +137,7 @@ class EpisodeKernel(Kernel):
 
     @property
     def digest(self) -> str:
-        return (
-            f"{self.reset.digest.hex()} {self.step.digest.hex()} {self.steps}{self.policy.digest}"
-        )
+        return f"{self.stored.text} {self.steps}{self.policy.digest}"
 
     def explain_failure(self) -> str:
         return "the environment's reward was NaN before the episode ended"

@@ -1,5 +1,6 @@
 """A JAX environment's `reset` and `step`, traced once into a form that a loop can carry."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ from jaxtyping import Array
 
 from azopg_jax.errors import InputError, describe, words
 from azopg_jax.jax_support.frozen import Frozen, afresh, real
-from azopg_jax.jax_support.fusing import MOST_STATES_FUSED, PLAIN
+from azopg_jax.jax_support.fusing import MOST_STATES_FUSED, PLAIN, WAVES, spelled_out
 from azopg_jax.jax_support.runtime import as_one_kernel
 from azopg_jax.jax_support.scalars import interpreter, values
 from azopg_jax.rollouts.episodes.interfaces import Interface
@@ -33,6 +34,8 @@ class Transitions(NamedTuple):
     step: Frozen
     plain: bool
     """Whether `step` can be part of one kernel."""
+    as_stored: Callable[[], tuple[Frozen, Frozen]]
+    """Both again, in the form whose digests checkpoints hold. That must not change."""
 
 
 def observed(interface: Interface) -> dict[str, int]:
@@ -56,11 +59,14 @@ def freeze(interface: Interface, fuse: bool) -> Transitions:
         advance, (after, *_) = _traced(interface, interface.step, settled, action, number)
     whole = _Traced(begin, advance, kinds).pruned()
     small = sum(kind.size for kind in whole.kinds) <= 2 * MOST_STATES_FUSED
-    if fuse and small and len(whole.step.eqns) < _TOO_LONG_TO_FUSE:
-        reset, step = whole.in_scalars().pruned().frozen()
-        if step.operations <= PLAIN | _RANDOM | _BRANCHES:
-            return Transitions(reset, step, True)
-    return Transitions(*whole.frozen(), False)
+    if not (fuse and small and len(whole.step.eqns) < _TOO_LONG_TO_FUSE):
+        both = whole.frozen()
+        return Transitions(*both, False, lambda: both)
+    reset, step = whole.in_scalars().pruned().frozen()
+    if step.operations <= PLAIN | _RANDOM | _BRANCHES:
+        return Transitions(reset, step, True, whole.spelled_out)
+    both = whole.spelled_out()
+    return Transitions(*both, False, lambda: both)
 
 
 class _Traced(NamedTuple):
@@ -84,10 +90,10 @@ class _Traced(NamedTuple):
 
     def in_scalars(self) -> "_Traced":
         """With a state of scalars, so that all of a step vectorises over the lanes."""
-        whole = jax.make_jaxpr(self._typed(self.step))(*self._step_examples)
+        whole = jax.make_jaxpr(self._typed(jaxpr_as_fun(self.step)))(*self._step_examples)
 
         def begin(key: Array) -> tuple[list[Any], Array]:
-            state, observation = self._typed(self.reset)(key)
+            state, observation = self._typed(jaxpr_as_fun(self.reset))(key)
             return values.flatten(list(map(values.split, state))), observation
 
         def advance(state: list[Any], *others: Array) -> tuple[Any, ...]:
@@ -99,19 +105,22 @@ class _Traced(NamedTuple):
         step = jax.make_jaxpr(advance)(state, *self._step_examples[1:])
         return _Traced(reset, step, jax.tree.leaves(state))
 
-    def frozen(self) -> tuple[Frozen, Frozen]:
-        reset = Frozen(self._typed(self.reset), *self.reset.in_avals)
-        return reset, Frozen(self._typed(self.step), *self._step_examples)
+    def frozen(self, step: Callable[..., list[Any]] | None = None) -> tuple[Frozen, Frozen]:
+        reset = Frozen(self._typed(jaxpr_as_fun(self.reset)), *self.reset.in_avals)
+        return reset, Frozen(self._typed(step or jaxpr_as_fun(self.step)), *self._step_examples)
+
+    def spelled_out(self) -> tuple[Frozen, Frozen]:
+        return self.frozen(functools.partial(spelled_out, self.step, WAVES))
 
     @property
     def _step_examples(self) -> tuple[Any, ...]:
         return self.kinds, *self.step.in_avals[-2:]
 
-    def _typed(self, traced: ClosedJaxpr) -> Callable[..., tuple[Any, ...]]:
-        """As a function, whose first result is the state, in its kinds."""
+    def _typed(self, evaluate: Callable[..., list[Any]]) -> Callable[..., tuple[Any, ...]]:
+        """Its first result is the state, in its kinds."""
 
         def function(*arguments: Any) -> tuple[Any, ...]:
-            results = jaxpr_as_fun(traced)(*jax.tree.leaves(arguments))
+            results = evaluate(*jax.tree.leaves(arguments))
             return list(map(_as_kind, results, self.kinds)), *results[len(self.kinds) :]
 
         return function
