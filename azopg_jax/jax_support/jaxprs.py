@@ -1,5 +1,6 @@
 """Evaluating a traced function with changes, and collecting the values that were marked in it."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -64,6 +65,17 @@ def scan_arity(equation: Any) -> tuple[int, int]:
     return unstacked(equation.invars, body.in_avals) - n_carried, n_carried
 
 
+def count_operations(jaxpr: Any) -> int:
+    """On single numbers, in one evaluation. A loop of unknown length is counted once."""
+
+    def count(equation: Any) -> int:
+        if bodies := _bodies(equation):
+            return equation.params.get("length", 1) * sum(map(count_operations, bodies))
+        return sum(math.prod(getattr(atom.aval, "shape", ())) for atom in equation.outvars)
+
+    return sum(map(count, jaxpr.eqns))
+
+
 def transformed(function: Callable[..., Any], change: Callable[[Any], Any]) -> Callable[..., Any]:
     """The function whose jaxpr is that change of this one's."""
 
@@ -115,15 +127,16 @@ def _count_in(equation: Any) -> int:
     name = equation.primitive.name
     if name == "name":
         return equation.outvars[0].aval.size if equation.params["name"] == _MARK else 0
-    parts = (part for value in equation.params.values() for part in _as_tuple(value))
-    count = sum(count_marked(part) for part in parts if hasattr(part, "eqns"))
+    count = sum(map(count_marked, _bodies(equation)))
     if count and name not in ("jit", "scan"):
         raise Uncountable(name)
     return count * equation.params["length"] if name == "scan" else count
 
 
-def _as_tuple(value: Any) -> tuple[Any, ...]:
-    return value if isinstance(value, tuple) else (value,)
+def _bodies(equation: Any) -> list[Any]:
+    """The jaxprs of a call, a loop or a choice."""
+    groups = (value if isinstance(value, tuple) else (value,) for value in equation.params.values())
+    return [part for group in groups for part in group if hasattr(part, "eqns")]
 
 
 def _scan_with_marked_sum(equation: Any, operands: list[Any]) -> tuple[list[Any], Array]:

@@ -2,14 +2,35 @@
 
 import dataclasses
 import functools
-import itertools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
+
+from azopg_jax.jax_support.rows import split_row
+
+
+class Packing(NamedTuple):
+    """How a pytree of arrays of one type lies in the row that `pack` makes of it."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, tree: Any) -> "Packing":
+        leaves, structure = jax.tree.flatten(tree)
+        return cls(structure, tuple(leaf.shape for leaf in leaves))
+
+    def unpack(self, row: Float[Any, " size"]) -> Any:
+        return jax.tree.unflatten(self.structure, split_row(row, self.shapes))
+
+
+def pack(tree: Any) -> Float[Any, " size"]:
+    leaves = [leaf.reshape(-1) for leaf in jax.tree.leaves(tree)]
+    return leaves[0].__array_namespace__().concatenate(leaves)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -46,11 +67,7 @@ class Layout:
         return np.concatenate([np.zeros(0), *(np.ravel(self.leaves[i]) for i in self.learned)])
 
     def parts(self, rows: Float[Any, "*batch size"]) -> list[Any]:
-        ends = itertools.accumulate(map(math.prod, self.shapes), initial=0)
-        return [
-            rows[..., start:end].reshape((*rows.shape[:-1], *shape))
-            for (start, end), shape in zip(itertools.pairwise(ends), self.shapes, strict=True)
-        ]
+        return split_row(rows, self.shapes)
 
     def build(self, parts: list[Any]) -> Any:
         leaves = list(self.leaves)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import abc
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Generator, Mapping, Sequence
 from typing import (
@@ -361,7 +362,7 @@ class ProblemInfo:
         """The indices of the parameters that may change."""
         return np.arange(self.size) if self.pattern is None else np.flatnonzero(self.pattern)
 
-    @property
+    @functools.cached_property
     def limits(self) -> Float[np.ndarray, "2 size"]:
         """The bounds, which are infinite where there are none."""
         return bounds_or_infinite(self.bounds, self.size)

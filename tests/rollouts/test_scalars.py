@@ -48,6 +48,16 @@ FUNCTIONS = {
     ),
     "powers": lambda x, _: (10.0**x, x**0.37, x**-1.5, x**2.0, x**3, (-2.0) ** x, 1.0**x, x**x),
     "whole numbers": lambda x, _: (x.astype(int) // 2, x.astype(int) % 3, x % 1.5, x.round()),
+    "updates": lambda x, _: (
+        x.at[1].set(3.0),
+        x.at[-1].add(x[0]),
+        x.at[1:3].multiply(x[2:]),
+        (MATRIX * x).at[:, 2].set(x[:3]),
+        (MATRIX * x).at[1:, ::2].add(x.reshape(2, 2)),
+        x.at[9].set(1.0),
+        x.at[np.array([2, 0, 2])].add(x[:3]),
+        x.at[x.argmax()].set(0.0),
+    ),
     "a loop": integrated,
     "branches": lambda x, _: jax.lax.cond(x[0] > 0, jnp.cos, lambda y: jax.nn.relu(y) * y[1], x),
     "draws": lambda _, key: (
@@ -59,7 +69,6 @@ FUNCTIONS = {
     ),
     "raw keys": raw_keys,
     "without rules": lambda x, _: (
-        x.at[1].set(3.0),
         jnp.asarray(TABLE)[x.argmax()],
         jnp.interp(x, TABLE, TABLE**2),
         jnp.sort(x),
@@ -96,7 +105,7 @@ class Awkward(Machine):
 
     def advance(self, x, u):
         speed = jax.lax.cond(x[0] > 0, lambda: 0.2 * u[0], lambda: 0.3 * u[0])
-        return jnp.stack([x[0] + speed, x[1] + u[1], x[2]])
+        return x.at[0].add(speed).at[1].set(x[1] + u[1])
 
     def observe(self, x):
         return jnp.stack([x[0], 1.0, x[0], x[2]])

@@ -21,6 +21,7 @@ from azopg_jax.jax_support.runtime import (
     pytree,
     static,
 )
+from azopg_jax.jax_support.trees import Packing, pack
 from azopg_jax.methods.base import Batch, Draws, Numbers, Rows, Scan, Task, Tree, Updating
 from azopg_jax.methods.shared.initial_states import SEEDS
 from azopg_jax.rollouts.base import Kernel
@@ -43,15 +44,19 @@ class Program:
     kernel: Kernel
     batch_size: int = static()
     devices: tuple[Device, ...] = static()
+    packing: Packing = static()
+    """Of the state. Dozens of arrays would take as long to transfer as a small update takes."""
 
-    def run(self, state: Tree, first_seed: UInt32[Array, ""], most: Integer[Array, ""]) -> _Carry:
+    def run(
+        self, state: Float[Array, " size"], first_seed: UInt32[Array, ""], most: Integer[Array, ""]
+    ) -> _Carry:
         if len(self.devices) == 1:
             return self._loop(state, first_seed, most)
         mesh = jax.sharding.Mesh(np.array(self.devices), (_AXIS,))
         specs: dict[str, Any] = {"in_specs": jax.P(), "out_specs": jax.P(), "check_vma": False}
         return jax.shard_map(Program._loop, mesh=mesh, **specs)(self, state, first_seed, most)
 
-    def _loop(self, state: Tree, first_seed: Array, most: Array) -> _Carry:
+    def _loop(self, packed: Array, first_seed: Array, most: Array) -> _Carry:
         def update(carry: _Carry) -> _Carry:
             first = first_seed + carry.updates.astype(jnp.uint32) * np.uint32(self.batch_size)
             rows = self._estimates(self.updater.offer(carry.state), first)
@@ -62,9 +67,10 @@ class Program:
         def goes_on(carry: _Carry) -> Array:
             return (carry.updates < most) & ~self.updater.is_over(carry.state)
 
-        state = jax.tree.map(jnp.asarray, state)
+        state = self.packing.unpack(packed)
         start = _Carry(jnp.int32(0), state, jnp.zeros(MAX_UPDATES), jnp.zeros(2, jnp.int32))
-        return jax.lax.while_loop(goes_on, update, start)
+        last = jax.lax.while_loop(goes_on, update, start)
+        return last._replace(state=pack(last.state))
 
     def _estimates(self, offer: Tree, first_seed: UInt32[Array, ""]) -> Rows:
         """Every device gets all the rows, and makes the same update from them."""
@@ -81,21 +87,23 @@ class Program:
 class DeviceLoop:
     def __init__(self, ask: Scan, kernel: Kernel, devices: Sequence[Device]) -> None:
         self._kernel = kernel
-        program = Program(ask.estimator, ask.updater, kernel, ask.batch_size, tuple(devices))
+        self._packing = Packing.of(ask.state)
+        parts = ask.estimator, ask.updater, kernel
+        program = Program(*parts, ask.batch_size, tuple(devices), self._packing)
         options = FOR_MANY_OPERATIONS if kernel.fused else FOR_A_NETWORK
         self._bound = bind(Program.run, program, options if ask.is_fused and kernel.plain else ())
         self.call: Callable[..., _Carry] = self._bound
 
     def lowered(self, ask: Scan) -> jax.stages.Lowered:
-        arguments = ask.state, np.uint32(0), np.int32(0)
+        arguments = pack(ask.state), np.uint32(0), np.int32(0)
         return self._bound.func.lower(*self._bound.args, *arguments)  # type: ignore[attr-defined]
 
     def run(self, ask: Scan, first_seed: int) -> Delivery:
-        last = self.call(ask.state, np.uint32(first_seed), np.int32(ask.updates))
+        last = self.call(pack(ask.state), np.uint32(first_seed), np.int32(ask.updates))
         updates, state, costs, counts = jax.tree.map(np.asarray, last)
         failures, fault = failures_of(counts, ask.rollouts_each, self._kernel)
         rollouts = int(updates) * ask.batch_size * ask.rollouts_each
-        scanned = Scanned(state, costs[:updates])
+        scanned = Scanned(self._packing.unpack(state), costs[:updates])
         return Delivery(np.zeros((0, 1)), rollouts, None, failures, fault, scanned=scanned)
 
 

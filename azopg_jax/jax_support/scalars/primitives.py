@@ -28,12 +28,17 @@ _REDUCTIONS = {
     "reduce_and": jax.lax.bitwise_and,
     "reduce_or": jax.lax.bitwise_or,
 }
+_SCATTERS: dict[str, Callable[[Any, Any], Any]] = {
+    "scatter": lambda _, update: update,
+    "scatter-add": jax.lax.add,
+    "scatter-mul": jax.lax.mul,
+}
 _MOST_DRAWS = 8
 """From one key. Each is a loop of its own, which takes a while to compile."""
 
 
 def by_entries(equation: Any, operands: list[Value]) -> Value | None:
-    for rules in (_moved, _random, _computed):
+    for rules in (_moved, _indexed, _random, _computed):
         if (result := rules(equation, operands)) is not None:
             return result
     return None
@@ -60,6 +65,23 @@ def _moved(equation: Any, operands: list[Value]) -> Value | None:
         case "stack", _:
             return np.stack(operands, options["axis"])
     return None
+
+
+def _indexed(equation: Any, operands: list[Value]) -> Value | None:
+    """`x.at[i].set(u)` and the like, at constant indices. JAX scatters the updates' positions."""
+    combine = _SCATTERS.get(equation.primitive.name)
+    if combine is None or not all(map(_is_constant, operands[1].flat)):
+        return None
+    x, indices, updates = operands
+    options = {name: equation.params[name] for name in ("dimension_numbers", "mode")}
+    with jax.ensure_compile_time_eval():
+        positions = np.arange(updates.size, dtype=np.int32).reshape(updates.shape)
+        untouched = np.full(x.shape, -1, np.int32)
+        sources = jax.lax.scatter(untouched, indices.astype(np.int32), positions, **options)
+    sources = np.asarray(sources)
+    if (sources >= 0).sum() != updates.size:  # Some are out of bounds, or share an entry.
+        return None
+    return each(lambda old, at: old if at < 0 else combine(old, updates.flat[at]), x, sources)
 
 
 def _random(equation: Any, operands: list[Value]) -> Value | None:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from azopg_jax.jax_support.rows import split_row
 from azopg_jax.jax_support.runtime import as_one_kernel, computes_on_cpu, pytree, static
 from azopg_jax.methods.base import Parameters, ProblemInfo
 from azopg_jax.methods.natural_gradient import constants
@@ -21,7 +22,7 @@ from azopg_jax.methods.natural_gradient.geometry import Noise, Samples
 from azopg_jax.methods.natural_gradient.observations import Standardisation
 from azopg_jax.rollouts.base import Actors, Scalar
 from azopg_jax.rollouts.policies.linear import LinearGain
-from azopg_jax.rollouts.policies.network import Network, split_layers
+from azopg_jax.rollouts.policies.network import Network
 
 Layers = list[Float[Any, "_ _"]]
 Factors = list[tuple[Array, Array]]
@@ -173,7 +174,7 @@ class LayerGeometry:
         return len(self.shapes) > 1
 
     def _split(self, parameters: Float[Any, " size"]) -> Layers:
-        return split_layers(parameters, list(self.shapes))
+        return split_row(parameters, self.shapes)
 
     def _extended(self, x: Float[Array, "n samples"]) -> Float[Array, "_ samples"]:
         return jnp.pad(x, ((0, int(self.has_bias)), (0, 0)), constant_values=1)

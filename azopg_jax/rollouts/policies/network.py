@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from azopg_jax.jax_support.rows import split_row
 from azopg_jax.rollouts.policies.base import Parametrisation, product
 
 if TYPE_CHECKING:
@@ -36,7 +37,7 @@ class Network(Parametrisation):
         return sum(map(math.prod, self.shapes))
 
     def unflatten(self, parameters: Float[Any, "*batch size"]) -> list[Any]:
-        return split_layers(parameters, self.shapes)
+        return split_row(parameters, self.shapes)
 
     def act(self, weights: list[Any], inputs: Float[Any, "n *lanes"]) -> Float[Any, "m *lanes"]:
         tanh = inputs.__array_namespace__().tanh
@@ -57,14 +58,6 @@ class Network(Parametrisation):
         last = np.zeros(self.shapes[-1])
         last[:, -1] = action
         return np.concatenate([layer.ravel() for layer in (*layers, last)])
-
-
-def split_layers(parameters: Float[Any, "*batch size"], shapes: list[tuple[int, int]]) -> list[Any]:
-    ends = itertools.accumulate(map(math.prod, shapes), initial=0)
-    return [
-        parameters[..., start:end].reshape(*parameters.shape[:-1], *shape)
-        for (start, end), shape in zip(itertools.pairwise(ends), shapes, strict=True)
-    ]
 
 
 def named_arrays(layers: list[np.ndarray]) -> dict[str, np.ndarray]:

@@ -7,6 +7,7 @@ import pytest
 import azopg_jax as az
 from azopg_jax.engines.workers.device_loop import DeviceLoop, Program
 from azopg_jax.jax_support.runtime import Runtime
+from azopg_jax.jax_support.trees import Packing, pack
 from tests.methods.networks.plants import PARABOLA, Parabola, thirds
 from tests.support import assemble, assert_accounted, budget
 
@@ -142,8 +143,9 @@ def test_the_loop_exports_for_cuda_with_no_host_callback(problem, options, monke
     with (runtime := assembly.rig.runtime).active():
         ask = assembly.method.scan(assembly.first_state)
         devices = tuple(runtime.devices[:1])
-        program = Program(ask.estimator, ask.updater, assembly.rig.rollouts, 2048, devices)
-        leaves, structure = jax.tree.flatten((program, ask.state, np.uint32(0), np.int32(1)))
+        parts = ask.estimator, ask.updater, assembly.rig.rollouts
+        program = Program(*parts, 2048, devices, Packing.of(ask.state))
+        leaves, structure = jax.tree.flatten((program, pack(ask.state), np.uint32(0), np.int32(1)))
         run = jax.jit(lambda *given: jax.tree.leaves(Program.run(*structure.unflatten(given))))
         module = jax.export.export(run, platforms=["cuda"])(*leaves).mlir_module()
     assert ask.batch_size == 2048
