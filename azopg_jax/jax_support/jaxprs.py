@@ -1,6 +1,5 @@
 """Evaluating a traced function with changes, and collecting the values that were marked in it."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -63,17 +62,6 @@ def scan_arity(equation: Any) -> tuple[int, int]:
 
     n_carried = unstacked(equation.outvars, body.out_avals)
     return unstacked(equation.invars, body.in_avals) - n_carried, n_carried
-
-
-def count_operations(jaxpr: Any) -> int:
-    """On single numbers, in one evaluation. A loop of unknown length is counted once."""
-
-    def count(equation: Any) -> int:
-        if bodies := _bodies(equation):
-            return equation.params.get("length", 1) * sum(map(count_operations, bodies))
-        return sum(math.prod(getattr(atom.aval, "shape", ())) for atom in equation.outvars)
-
-    return sum(map(count, jaxpr.eqns))
 
 
 def transformed(function: Callable[..., Any], change: Callable[[Any], Any]) -> Callable[..., Any]:

@@ -9,7 +9,7 @@ import numpy as np
 from experiments.common import launch, say, table
 from experiments.networks import device, races, workers
 from experiments.networks.episodes import Task
-from experiments.networks.tasks import FOR_GAINS, HELD_OUT, TASKS
+from experiments.networks.tasks import HELD_OUT, TASKS
 
 _RATIOS = "time ÷ ours", "episodes ÷ ours", "our return ÷ its"
 _LANES = 4096
@@ -29,7 +29,7 @@ def main(
     if "networks" in parts:
         table("networks", _races(tasks, (32, 32), seeds, seconds))
     if "linear" in parts:
-        table("linear", _races((*tasks, *FOR_GAINS), (), seeds, linear_seconds))
+        table("linear", _races(tasks, (), seeds, linear_seconds))
     if "device" in parts:
         _device()
     if "workers" in parts:

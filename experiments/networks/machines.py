@@ -201,6 +201,45 @@ class Glider(Machine):
         return jnp.abs(jnp.hypot(x[0], x[1]) - 80) / 80
 
 
+class Trailer(Machine):
+    """A lorry reverses at 1.5 m/s, and must bring its trailer of 8 m onto a line."""
+
+    reach = 15.0, 1.5, 0.4
+    limits = (-0.6,), (0.6,)
+
+    def advance(self, x: Vector, u: Vector) -> Vector:
+        heading, hitch = x[1:]
+        swing = jnp.sin(hitch) / 8
+        turn = jnp.sin(u[0]) / jnp.cos(u[0]) / 3.6
+        x -= 0.45 * jnp.stack([jnp.cos(hitch) * jnp.sin(heading), swing, turn - swing])
+        return x.at[2].set(x[2].clip(-1.4, 1.4))  # There it has jackknifed.
+
+    def observe(self, x: Vector) -> Vector:
+        return jnp.stack([x[0], jnp.cos(x[1]), jnp.sin(x[1]), x[2]])
+
+    def cost(self, x: Vector, u: Vector) -> Array:
+        return jnp.log1p(x[0] ** 2) + 1 - jnp.cos(x[1])
+
+
+class Satellite(Machine):
+    """It tumbles, and must point its third axis at the sun, with two wheels of 0.2 N·m."""
+
+    reach = 1.0, 1.0, 1.0, 0.05, 0.05, 0.05
+    limits = (-0.2, -0.2), (0.2, 0.2)
+
+    def advance(self, x: Vector, u: Vector) -> Vector:
+        inertia = np.array([18.0, 24.0, 12.0])
+        rates = x[3:] + 0.5 * (jnp.append(u, 0) - jnp.cross(x[3:], inertia * x[3:])) / inertia
+        sun = x[:3] - 0.5 * jnp.cross(rates, x[:3])
+        return jnp.append(sun / jnp.linalg.norm(sun), rates)
+
+    def observe(self, x: Vector) -> Vector:
+        return jnp.append(x[:3] / jnp.linalg.norm(x[:3]), x[3:])
+
+    def cost(self, x: Vector, u: Vector) -> Array:
+        return jnp.sqrt(jnp.maximum(1 - x[2], 0)) + 2.5 * u @ u
+
+
 _PENDULUM = """
 <mujoco>
   <option timestep="0.04" iterations="1"><flag contact="disable" constraint="disable"/></option>

@@ -39,12 +39,16 @@ CHOSEN_ON: dict[str, Callable[[], Any]] = {
 }
 HELD_OUT: dict[str, Callable[[], Any]] = {
     "Acrobot": functools.partial(_gymnax, "Acrobot-v1"),
+    "PointRobot": functools.partial(_gymnax, "PointRobot-misc"),
+    "mountain car": functools.partial(_gymnax, "MountainCarContinuous-v0"),
     "aircraft": functools.partial(_target_gym, "plane"),
+    "heading": functools.partial(_target_gym, "plane3d_heading"),
+    "patrol": functools.partial(_target_gym, "patrol"),
     "distillation": functools.partial(_target_gym, "distillation"),
     "cement kiln": functools.partial(_target_gym, "cement_kiln"),
     "glider": machines.Glider,
+    "trailer": machines.Trailer,
+    "satellite": machines.Satellite,
     "MJX pendulum": machines.MjxPendulum,
 }
-FOR_GAINS = {"PointRobot": functools.partial(_gymnax, "PointRobot-misc")}
-"""It is held out too, and is raced only with a linear gain."""
-TASKS = CHOSEN_ON | HELD_OUT | FOR_GAINS
+TASKS = CHOSEN_ON | HELD_OUT
