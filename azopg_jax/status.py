@@ -5,6 +5,8 @@ import operator
 from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
+from azopg_jax.errors import listed
+
 Status = Literal["converged", "stopped", "diverged", "failed", "interrupted"]
 
 
@@ -103,6 +105,4 @@ def no_estimates(fault: str | None) -> Ending:
 def plants_named(chosen: Iterable[object]) -> str:
     """Those of an ensemble for which it is true, counted from zero."""
     numbers = [str(index) for index, is_chosen in enumerate(chosen) if is_chosen]
-    if len(numbers) == 1:
-        return f"plant {numbers[0]}"
-    return f"plants {', '.join(numbers[:-1])} and {numbers[-1]}"
+    return f"{'plants' if len(numbers) > 1 else 'plant'} {listed(numbers)}"

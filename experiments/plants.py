@@ -17,7 +17,7 @@ import scipy.signal
 
 import azopg_jax as az
 from azopg_jax.analysis.truth import closed_loop, running_cost
-from azopg_jax.problems.files.readers import SINGLE, SUFFIXES
+from azopg_jax.problems.files.readers import READERS
 from experiments.common import Limit, launch, say, table
 
 TARGET = az.Auto.tolerance
@@ -45,7 +45,7 @@ def main(
     runs = []
     known = _column(Path(folder) / "output_feedback.csv", "best_cost")
     for path in sorted(Path(folder).iterdir()):
-        if not (path.is_dir() or path.suffix.lower() in set(SUFFIXES) - set(SINGLE)):
+        if not (path.is_dir() or path.suffix.lower() in READERS):
             continue
         try:
             problem = az.load_plant(path, outputs=outputs or None)

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 import azopg_jax as az
-from azopg_jax.analysis import lemmas
 from azopg_jax.jax_support.runtime import Runtime, jit
+from experiments import lemmas
 from experiments.common import PROBLEM, launch, panels, save, say, simulate, table
 
 BATCH = PROBLEM.m * PROBLEM.n

@@ -21,10 +21,8 @@ Square = Float[Array, "n n"]
 def cost(problem: LQR, K: Float[Array, "m p"]) -> Float[Array, ""]:
     """Infinite if K does not stabilise. Its derivatives, of any order, are then NaN."""
     with jax.default_matmul_precision("highest"):
-        full = K if problem.outputs is None else K @ problem.outputs
-        M = problem.drift - problem.B @ full
-        cross = problem.N @ full
-        W = problem.Q + full.T @ problem.R @ full - cross - cross.T
+        M = truth.closed_drift(problem, K)
+        W = truth.running_cost(problem, K)
         total = jnp.vdot(_value(M, W, bool(problem.dt)), problem.state_covariance)
     return jnp.where(jnp.isnan(total) & ~jnp.isnan(K).any(), jnp.inf, total)
 

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -51,9 +51,12 @@ def closed_loop(
     return problem.A - problem.B @ problem.on_states(K)
 
 
-def running_cost(
-    problem: LQR, K: Float[np.ndarray, "*count m p"]
-) -> Float[np.ndarray, "*count n n"]:
+def closed_drift(problem: LQR, K: Float[Any, "m p"]) -> Float[Any, "n n"]:
+    """The change of the state under that gain: in unit time, or in one step."""
+    return problem.drift - problem.B @ problem.on_states(K)
+
+
+def running_cost(problem: LQR, K: Float[Any, "*count m p"]) -> Float[Any, "*count n n"]:
     """The W for which xᵀWx is the running cost under that gain."""
     K = problem.on_states(K)
     cross = problem.N @ K
@@ -74,7 +77,7 @@ def total(drift: Matrix, W: Matrix, is_sampled: bool) -> Matrix | None:
 def _total(problem: LQR, K: Gain, W: Matrix, transposed: bool = False) -> Matrix | None:
     """Along the closed loop, or along its transpose."""
     with np.errstate(over="ignore", invalid="ignore"):
-        drift = problem.drift - problem.B @ problem.on_states(K)
+        drift = closed_drift(problem, K)
     return total(drift.T if transposed else drift, W, bool(problem.dt))
 
 

@@ -1,5 +1,6 @@
 """Evaluating a traced function with changes, and collecting the values that were marked in it."""
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -20,12 +21,17 @@ class Uncountable(Exception):
     """A mark is inside this kind of operation, so how often it is met is not known beforehand."""
 
 
-def evaluate(traced: ClosedJaxpr, rewrite: Rewrite, *inputs: Any) -> list[Any]:
+def evaluate(
+    traced: ClosedJaxpr,
+    rewrite: Rewrite,
+    *inputs: Any,
+    literal: Callable[[Literal], Any] = operator.attrgetter("val"),
+) -> list[Any]:
     jaxpr = traced.jaxpr
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *inputs], strict=True))
 
     def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else values[atom]
+        return literal(atom) if isinstance(atom, Literal) else values[atom]
 
     for equation in jaxpr.eqns:
         operands = list(map(read, equation.invars))

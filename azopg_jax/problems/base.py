@@ -123,7 +123,7 @@ class Problem(abc.ABC):
 
     @property
     def model(self) -> LQR | None:
-        """The one of those, if it has just one."""
+        """The one of those, if it has just one. Only users' programs read it."""
         return self.models[0] if len(self.models) == 1 else None
 
     @property

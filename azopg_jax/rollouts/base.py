@@ -117,7 +117,6 @@ class Kernel:
     """The rollouts that it takes to make a call on a CPU worth its overhead."""
     drift: str | None = static(kw_only=True, default=None)
     """A warning, if the plant does not rest at the origin."""
-
     is_heavy: bool = static(kw_only=True, default=False)
     """Whether a step takes so long that the overhead of a call does not show."""
 
@@ -149,6 +148,11 @@ class Kernel:
     @abc.abstractmethod
     def explain_failure(self) -> str:
         """The likely cause of a NaN cost, and its remedy."""
+
+
+def mean_and_slope(plus: Any, minus: Any, radius: Scalar) -> tuple[Any, Any]:
+    """What `Rollouts.pairs` gives, from the costs of both sides."""
+    return (plus + minus) / 2, (plus - minus) / (2 * radius)
 
 
 def steps_in(horizon: Scalar, dt: Scalar) -> Float[Array, ""]:

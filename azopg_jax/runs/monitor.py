@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from azopg_jax.engines.master.channel import Channel, Update
-from azopg_jax.errors import describe, log
+from azopg_jax.errors import describe, listed, log
 from azopg_jax.methods.base import Gain, Method, Tree, serve
 from azopg_jax.problems.base import Problem
 from azopg_jax.problems.bounds import bounds_reached
@@ -213,7 +213,7 @@ class Monitor:
 def _listed(names: list[str]) -> str:
     if len(names) > _MOST_NAMED:
         names = [*names[:_MOST_NAMED], f"{len(names) - _MOST_NAMED} more"]
-    return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else names[0]
+    return listed(names)
 
 
 def _known(value: float) -> float | None:

@@ -6,7 +6,8 @@ import pickle
 import signal
 import subprocess
 import sys
-from typing import Any
+
+from azopg_jax.system import helpers
 
 Figures = dict[str, tuple[object, ...]]
 
@@ -16,16 +17,9 @@ _waiting: list[subprocess.Popen[bytes]] = []
 
 def start() -> None:
     """Start a process that gets ready meanwhile. It ends when its pipe is closed."""
-    command = [sys.executable, "-P", "-c", f"from {__name__} import _serve; _serve()"]
-    environment = os.environ | {
-        "PYTHONPATH": os.pathsep.join(sys.path),
-        "OPENBLAS_NUM_THREADS": "1",
-    }
-    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with contextlib.suppress(OSError):
-        _waiting.append(
-            subprocess.Popen(command, env=environment, stderr=subprocess.DEVNULL, **pipes)
-        )
+        streams = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+        _waiting.append(helpers.start(__name__, _serve.__name__, **streams))
 
 
 def dismiss() -> None:

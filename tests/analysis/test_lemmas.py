@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import azopg_jax as az
-from azopg_jax.analysis import lemmas
+from experiments import lemmas
 from tests.support import PAPER, truncated_cost
 
 

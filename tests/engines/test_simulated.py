@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import azopg_jax as az
-from azopg_jax.analysis import lemmas
 from azopg_jax.engines.simulated import scan as simulated
+from experiments import lemmas
 from tests.support import SMALL, assert_accounted, budget, learn_small, suboptimality
 
 CONSTANT = {"distribution": "constant", "duration": 0.5}

@@ -14,6 +14,8 @@ from collections.abc import Collection
 
 import psutil
 
+from azopg_jax.system import helpers
+
 _MOST_SECONDS = 5.0
 """A process that is stuck in the kernel cannot be killed, and is not waited for."""
 
@@ -25,12 +27,12 @@ class Reaper:
         self.mark = f"AZOPG_WORKER_{uuid.uuid4().hex}"
         """The name of the variable. Its value tells one worker from another."""
         self._sessions: dict[str, int] = {}
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-c", f"from {__name__} import _wait; _wait({self.mark!r})"],
-            stdin=subprocess.PIPE,
+        self._process = helpers.start(
+            __name__,
+            _wait.__name__,
+            self.mark,
             stdout=subprocess.DEVNULL,
             bufsize=0,
-            env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
             start_new_session=True,  # A signal to the master's whole group must not end it.
         )
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Literal
+from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array
 
-from azopg_jax.jax_support.jaxprs import applied, scan_arity
+from azopg_jax.jax_support import jaxprs
 from azopg_jax.jax_support.scalars.primitives import by_entries
 from azopg_jax.jax_support.scalars.values import Value, flatten, is_small, joined, split, unflatten
 
@@ -19,19 +19,15 @@ _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 def evaluate(traced: ClosedJaxpr, inputs: Sequence[Value]) -> list[Value]:
     jaxpr = traced.jaxpr
+    # Its constants become arguments, so that they can be split too.
+    opened = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
     given = *map(split, traced.consts), *inputs
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
+    results = functools.partial(_results, jaxpr)
+    return jaxprs.evaluate(ClosedJaxpr(opened, []), results, *given, literal=_literal)
 
-    def read(atom: Any) -> Value:
-        kind = atom.aval
-        if isinstance(atom, Literal):
-            return split(np.asarray(atom.val, kind.dtype))
-        return values[atom]
 
-    for equation in jaxpr.eqns:
-        results = _results(jaxpr, equation, list(map(read, equation.invars)))
-        values.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+def _literal(atom: Any) -> Value:
+    return split(np.asarray(atom.val, atom.aval.dtype))
 
 
 def _results(jaxpr: Any, equation: Any, operands: list[Value]) -> list[Value]:
@@ -47,12 +43,12 @@ def _results(jaxpr: Any, equation: Any, operands: list[Value]) -> list[Value]:
         result = by_entries(equation, operands)
         if result is not None:
             return [result]
-    return list(map(split, applied(jaxpr, equation, list(map(joined, operands)))))
+    return list(map(split, jaxprs.applied(jaxpr, equation, list(map(joined, operands)))))
 
 
 def _scan(equation: Any, operands: list[Value]) -> list[Value]:
     body = equation.params["jaxpr"]
-    n_fixed, n_carried = scan_arity(equation)
+    n_fixed, n_carried = jaxprs.scan_arity(equation)
     kinds = body.out_avals[:n_carried]
 
     def step(carry: list[Any], slices: list[Array]) -> tuple[list[Any], list[Array]]:

@@ -77,8 +77,8 @@ def _indexed(equation: Any, operands: list[Value]) -> Value | None:
     with jax.ensure_compile_time_eval():
         positions = np.arange(updates.size, dtype=np.int32).reshape(updates.shape)
         untouched = np.full(x.shape, -1, np.int32)
-        sources = jax.lax.scatter(untouched, indices.astype(np.int32), positions, **options)
-    sources = np.asarray(sources)
+        places = indices.astype(np.int32)
+        sources = np.asarray(jax.lax.scatter(untouched, places, positions, **options))
     if (sources >= 0).sum() != updates.size:  # Some are out of bounds, or share an entry.
         return None
     return each(lambda old, at: old if at < 0 else combine(old, updates.flat[at]), x, sources)

@@ -148,7 +148,7 @@ class Descent:
         if oracle.samples.fixed and incumbent.n_samples < oracle.max_samples:
             return bool(reductions[-1] < tolerance / 2)  # A larger sample is sure to follow.
         # It waits for about as long as measuring the gap would take.
-        share = min(_hessian_samples(oracle) / incumbent.n_samples, 1)
+        share = min(oracle.hessian_samples / incumbent.n_samples, 1)
         span = int(share * len(self.basis)) // 2 + 2
         steady = (
             len(reductions) >= span and reductions[-span:].sum() < constants.AT_REST * tolerance
@@ -166,7 +166,7 @@ class Descent:
         """The gradient in the Hessian's own basis, and whether the old one was much like it."""
         part = estimate.incumbent
         gradient = estimate.gradient
-        few = _hessian_samples(oracle)
+        few = oracle.hessian_samples
         if len(gradient) > constants.MAX_HESSIAN_SIZE:
             return gradient, True
         if oracle.diagnosis.noise <= constants.HESSIAN_NOISE and part.n_samples > few:
@@ -277,7 +277,3 @@ class Descent:
         correction = step / (length * math.sqrt(curvature)) - change / curvature
         self.basis = self.basis + np.outer(self.basis @ step, correction)
         return gradient + correction * (step @ gradient)
-
-
-def _hessian_samples(oracle: Oracle) -> int:
-    return max(2 * oracle.info.initial_states.n, constants.HESSIAN_SAMPLES)

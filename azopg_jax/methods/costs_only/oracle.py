@@ -59,6 +59,11 @@ class Oracle:
     def max_samples(self) -> int:
         return self.samples.most(self.diagnosis.nondeterministic, self.diagnosis.stochastic)
 
+    @property
+    def hessian_samples(self) -> int:
+        """The initial states that show the curvature."""
+        return max(2 * self.info.initial_states.n, constants.HESSIAN_SAMPLES)
+
     def is_exact(self, n_samples: int) -> bool:
         """Whether the mean over that many initial states is that of all."""
         covered = self.samples.covers_all(self.diagnosis.nondeterministic, n_samples)

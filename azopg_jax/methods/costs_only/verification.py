@@ -56,7 +56,7 @@ def runs_away(oracle: Oracle, incumbent: Measurement) -> Steps[bool]:
 
 
 def _fidelity(oracle: Oracle, incumbent: Measurement) -> Fidelity:
-    few = max(2 * oracle.info.initial_states.n, constants.HESSIAN_SAMPLES)
+    few = oracle.hessian_samples
     if oracle.info.seeded:
         few = max(few, RARE_EVENT_SAMPLES)
     return incumbent.fidelity._replace(n_samples=min(incumbent.n_samples, few))

@@ -220,11 +220,10 @@ class NaturalGradientMethod(Method[GradientState]):
         info = self._info
         filling = info.call_size // 2 if info.is_wide else 0
         affordable = (info.budget or math.inf) / (2 * self._each * constants.FEWEST_UPDATES)
-        is_costly = info.scans and info.call_size <= constants.COSTLY_CALL_SIZE
-        is_network = isinstance(info.policy, Network)
-        usual = (
-            constants.PAIRS // 2 if is_costly and is_network and not info.timed else constants.PAIRS
-        )
+        usual = constants.PAIRS
+        has_long_episodes = info.episodic and info.call_size <= constants.COSTLY_CALL_SIZE
+        if info.scans and has_long_episodes and isinstance(info.policy, Network):
+            usual //= 2
         pairs = min(max(usual, filling), max(affordable, constants.MIN_PAIRS))
         return 2 ** int(math.log2(pairs))
 

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Bool, Float
 
+from azopg_jax.jax_support.rows import split_row
 from azopg_jax.methods.base import Vector
 from azopg_jax.methods.shared import constants
 
@@ -40,13 +41,12 @@ def are_weights(shapes: Sequence[tuple[int, ...]]) -> bool:
 
 def weight_sizes(guess: Vector, shapes: Sequence[tuple[int, ...]]) -> Vector:
     """The root mean square of each one's array. For zeros, that of a layer of that shape."""
-    counts = list(map(math.prod, shapes))
-    parts = np.split(guess, np.cumsum(counts)[:-1])
+    parts = split_row(guess, shapes)
     sizes = [
-        math.sqrt(part @ part / max(len(part), 1)) or max((*shape, 1)) ** -0.5
-        for part, shape in zip(parts, shapes, strict=True)
+        math.sqrt(np.vdot(part, part) / max(part.size, 1)) or max((*part.shape, 1)) ** -0.5
+        for part in parts
     ]
-    return np.repeat(sizes, counts)
+    return np.repeat(sizes, [part.size for part in parts])
 
 
 class Scales:

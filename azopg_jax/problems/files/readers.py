@@ -15,7 +15,7 @@ from azopg_jax.problems.files.tables import Table, read_table, read_together
 from azopg_jax.problems.files.text import check_first_row_of_A, read_text
 from azopg_jax.problems.files.variables import Variables, unreadable
 
-_READERS = {
+READERS = {
     ".mat": binary.read_mat,
     ".npz": binary.read_npz,
     ".yaml": documents.read_yaml,
@@ -27,7 +27,6 @@ _READERS = {
 _TABLES = (".csv", ".tsv", ".txt", ".dat")
 SINGLE = (*_TABLES, ".npy", ".mtx")
 """Formats that hold one matrix with no name."""
-SUFFIXES = (*_READERS, *SINGLE)
 
 
 def existing(path: str | os.PathLike[str]) -> Path:
@@ -72,11 +71,11 @@ def read_variables(path: Path) -> Variables:
             "It holds one matrix, and a plant needs A and B. Give the folder that has A.csv, "
             "B.csv and so on."
         )
-    if suffix not in _READERS:
+    if suffix not in READERS:
         raise InputError(
-            f"Its format is unknown. Use {', '.join(_READERS)}, or a folder of A.csv and B.csv."
+            f"Its format is unknown. Use {', '.join(READERS)}, or a folder of A.csv and B.csv."
         )
-    return _READERS[suffix](path)
+    return READERS[suffix](path)
 
 
 def read_lone(path: Path) -> Any:

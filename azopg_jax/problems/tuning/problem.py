@@ -204,10 +204,8 @@ class Tuning(Problem):
         from azopg_jax.rollouts.calls.compiled import TuningKernel, itself, squares
 
         cost = self.cost if callable(self.cost) else squares if self.cost else itself
-        evaluators = {"the cost": cost}
-        evaluators |= {
-            f"the constraint {name!r}": limit for name, limit in self.constraints.items()
-        }
+        functions = cost, *self.constraints.values()
+        evaluators = dict(zip(self.terms.output_names, functions, strict=True))
         cases = self.cases or (None,)
         return TuningKernel.of(self.simulate, self.form, cases, evaluators, self.worst, runtime)
 

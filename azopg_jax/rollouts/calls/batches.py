@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float, Integer
 
-from azopg_jax.rollouts.base import Actors, Sampled
+from azopg_jax.rollouts.base import Actors, Sampled, mean_and_slope
 from azopg_jax.rollouts.calls.caller import Arguments, Call
 from azopg_jax.rollouts.calls.results import SAMPLES, CallResult, Episode, Failure, Signals, cost_of
 from azopg_jax.status import Failures
@@ -68,7 +68,7 @@ class SimulatorRollouts:
         for i, seed in enumerate(seeds.tolist()):
             plus = self._cost(above[i], states[i], horizon, seed)
             minus = self._cost(below[i], states[i], horizon, seed)
-            pairs.append(((plus + minus) / 2, (plus - minus) / (2 * float(radius))))
+            pairs.append(mean_and_slope(plus, minus, float(radius)))
         table = np.array(pairs)
         return table[:, 0], table[:, 1]
 

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from azopg_jax.jax_support.rows import split_row
+
 Shape = tuple[int, ...]
 
 INDEX = "(index)"
@@ -116,8 +118,7 @@ class Form:
 
     def traced(self, row: Any) -> Any:
         """Parameters of this form, from a row of JAX's."""
-        parts = zip(self.names, self.shapes, self.slices, strict=True)
-        named = {name: row[part].reshape(shape) for name, shape, part in parts}
+        named = dict(zip(self.names, split_row(row, self.shapes), strict=True))
         return named if self.named else named[self.names[0]]
 
     def call(self, function: Callable[..., Any], given: Any, **others: Any) -> Any:

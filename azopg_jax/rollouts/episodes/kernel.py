@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, Integer
 
 from azopg_jax.jax_support.frozen import Frozen
 from azopg_jax.jax_support.runtime import Runtime, as_one_kernel, pytree, static
-from azopg_jax.rollouts.base import Actors, Kernel, Sampled, Scalar
+from azopg_jax.rollouts.base import Actors, Kernel, Sampled, Scalar, mean_and_slope
 from azopg_jax.rollouts.episodes import transitions
 from azopg_jax.rollouts.episodes.interfaces import Interface
 from azopg_jax.rollouts.episodes.observers import Moments, Observer, Reservoir
@@ -133,7 +133,7 @@ class EpisodeKernel(Kernel):
     ) -> tuple[Float[Array, " batch"], Float[Array, " batch"]]:
         both = jnp.concatenate([parameters + radius * directions, parameters - radius * directions])
         plus, minus = self.outcomes(both, jnp.tile(seeds, 2))[:, 0].reshape(2, -1)
-        return (plus + minus) / 2, (plus - minus) / (2 * radius)
+        return mean_and_slope(plus, minus, radius)
 
     @property
     def digest(self) -> str:

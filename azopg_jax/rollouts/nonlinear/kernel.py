@@ -23,6 +23,7 @@ from azopg_jax.rollouts.base import (
     Scalar,
     hashed_uniform,
     in_tiles,
+    mean_and_slope,
 )
 from azopg_jax.rollouts.choices import Diffrax
 from azopg_jax.rollouts.noise import Noise
@@ -149,7 +150,7 @@ class NonlinearKernel(Kernel):
             [parameters + radius * directions, parameters - radius * directions], axis=1
         )
         plus, minus = self._simulate(both, states, seeds, horizon, math.inf).T
-        return (plus + minus) / 2, (plus - minus) / (2 * radius)
+        return mean_and_slope(plus, minus, radius)
 
     def sampled(
         self,

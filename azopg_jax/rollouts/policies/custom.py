@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from azopg_jax.errors import InputError, describe
 from azopg_jax.jax_support.frozen import Frozen, afresh, real
 from azopg_jax.jax_support.fusing import spelled_out
+from azopg_jax.jax_support.rows import split_row
 from azopg_jax.jax_support.trees import Layout
 from azopg_jax.rollouts.policies.base import Parametrisation
 
@@ -122,12 +123,12 @@ class CustomPolicy(Parametrisation):
 
     def _unflatten_state(self, flat: Float[Array, " memory"]) -> Any:
         leaves, structure = jax.tree.flatten(self.state)
-        parts = jnp.split(flat, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
+        parts = split_row(flat, list(map(np.shape, leaves)))
         rebuilt = []
         for part, leaf in zip(parts, leaves, strict=True):
             is_count = hasattr(leaf, "dtype") and not jnp.issubdtype(leaf.dtype, jnp.floating)
             dtype = jax.dtypes.canonicalize_dtype(leaf.dtype) if is_count else part.dtype
-            rebuilt.append(part.reshape(np.shape(leaf)).astype(dtype))
+            rebuilt.append(part.astype(dtype))
         return jax.tree.unflatten(structure, rebuilt)
 
     def _as_action(self, returned: Any) -> Float[Array, " m"]:
