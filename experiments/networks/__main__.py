@@ -49,7 +49,7 @@ def _races(
     for name in names:
         rows.append({"task": name} | races.race(Task(TASKS[name](), hidden), seeds, seconds))
         say(str(rows[-1]))
-    means = {key: np.exp(np.log([row[key] for row in rows]).mean()) for key in _RATIOS}
+    means = {key: np.exp(np.nanmean(np.log([row[key] for row in rows]))) for key in _RATIOS}
     return [*rows, dict.fromkeys(rows[0]) | {"task": "geometric mean"} | means]
 
 

@@ -83,16 +83,16 @@ def race(task: Task, seeds: tuple[int, ...], seconds: float) -> dict[str, Any]:
     arrival = functools.partial(_arrival, target)
     quickest = min(finalists, key=lambda setting: arrival(theirs[setting])[0])
     fewest = min(arrival(curves)[1] for curves in theirs.values())
-    return {
-        "untrained": start,
-        "ours": _last(own),
-        "evosax": best,
+    measures = {
         "our seconds": arrival(own)[0],
         "time ÷ ours": arrival(theirs[quickest])[0] / arrival(own)[0],
         "episodes ÷ ours": fewest / arrival(own)[1],
         "our return ÷ its": (_last(own) - start) / (best - start),
-        "its setting": str(quickest),
     }
+    if target <= start:  # One of them has learned nothing, so there is no return to race to.
+        measures = dict.fromkeys(measures, math.nan)
+    returns = {"untrained": start, "ours": _last(own), "evosax": best}
+    return returns | measures | {"its setting": str(quickest)}
 
 
 def _last(curves: list[Curve]) -> float:
