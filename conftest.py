@@ -16,7 +16,7 @@ os.environ["JAX_NUM_CPU_DEVICES"] = "2"  # So that sweeps are really sharded.
 shapes.install()  # Before anything imports the package.
 
 
-_OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false"
+_QUICK_FLAGS = " --xla_cpu_use_fusion_emitters=false", " --xla_cpu_parallel_codegen_split_count=1"
 
 
 def _if_known(flag: str) -> str:
@@ -35,9 +35,12 @@ def pytest_configure(config: pytest.Config) -> None:
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     # Compiling is most of the work, and these make it several times as quick. See `optimised`.
     if "XLA_FLAGS" not in os.environ:
-        os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0" + _if_known(_OLD_EMITTERS)
+        known = "".join(map(_if_known, _QUICK_FLAGS))
+        os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0" + known
     os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # Lowering would record one for each line.
+    # The test processes fill the cores, so threads of BLAS or XLA would only compete with them.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
+    os.environ.setdefault("NPROC", "1")
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Many tests start a process.
     gc.set_threshold(100_000, 50, 50)  # As the command does. Tracing makes many objects.
 

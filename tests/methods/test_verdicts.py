@@ -293,8 +293,9 @@ def test_process_noise_and_an_exploding_episode_do_not_stop_a_run_short(A):
 
 
 @pytest.mark.usefixtures("optimised")
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(7_300_089, 7_300_113))
 def test_a_sample_of_drawn_problems_gets_no_false_claim(seed):
+    """These seeds draw every kind of problem, and none that is slow. `make truth` has the rest."""
     with np.errstate(all="ignore"):
         run = runs.run(seed, disguised=True)
     assert not run.false, run
