@@ -38,9 +38,7 @@ def pytest_configure(config: pytest.Config) -> None:
         known = "".join(map(_if_known, _QUICK_FLAGS))
         os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0" + known
     os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # Lowering would record one for each line.
-    # The test processes fill the cores, so threads of BLAS or XLA would only compete with them.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
-    os.environ.setdefault("NPROC", "1")
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Many tests start a process.
     gc.set_threshold(100_000, 50, 50)  # As the command does. Tracing makes many objects.
 
