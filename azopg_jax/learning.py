@@ -29,7 +29,7 @@ from azopg_jax.runs.journal import Journal
 from azopg_jax.runs.monitor import Callback
 from azopg_jax.runs.result import Result
 from azopg_jax.settings import Choice, Settings, build, choose, replaced
-from azopg_jax.status import EDITED
+from azopg_jax.status import RECOMPILED
 from azopg_jax.stop import Stop
 from azopg_jax.system.blas import serial_if_small
 from azopg_jax.system.interrupts import exit_if_terminated
@@ -308,7 +308,7 @@ def _drop_unverified_costs(stored: Checkpoint, assembly: Assembly, journal: Jour
     on_record = stored.digest is not None or bool(last.calls and last.calls.newest)
     journal.last = last._replace(calls=last.calls or assembly.new_call_log())
     if edited:
-        log.warning(EDITED)
+        log.warning(RECOMPILED)
     if edited or (method.compares_costs and not on_record):
         journal.restart(journal.last.restart(method))
 

@@ -68,6 +68,11 @@ EDITED = (
     "The plant is no longer the one that the checkpoint's costs came from, so they are dropped, "
     "and the run goes on from its gain."
 )
+RECOMPILED = (
+    "The plant's compiled code is no longer the one that the checkpoint's costs came from. The "
+    "plant has been edited, or this version of JAX compiles it otherwise. So those costs are "
+    "dropped, and the run goes on from its gain."
+)
 DISTURBED = (
     "The simulator's calls disturb each other: one that repeats its cost alone gives another "
     "beside a second call. So the run begins again, one call at a time. To use more "

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import azopg_jax as az
+from azopg_jax.status import RECOMPILED
 from tests.release import records
 from tests.release.stored import REPLACED, SENSITIVE, STORED
 from tests.release.surface import surface
@@ -69,7 +70,7 @@ def test_example_scripts_still_run(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("stored", sorted(FIXTURES.iterdir()), ids=lambda p: p.name)
-def test_stored_runs_open_replay_and_resume(stored, tmp_path):
+def test_stored_runs_open_replay_and_resume(stored, tmp_path, caplog):
     folder = shutil.copytree(stored, tmp_path / "run")
     problem, good = STORED[stored.name]
     old, written = az.load_result(folder), json.loads((folder / "result.json").read_text())
@@ -91,7 +92,9 @@ def test_stored_runs_open_replay_and_resume(stored, tmp_path):
     resized = (
         isinstance(problem, az.Tuning | az.Environment) and old.settings["stop"]["max_rollouts"]
     )
-    assert new.replayable == (stored.name not in REPLACED and not resized)
+    # JAX 0.12 lowers `erf_inv`, and so `random.normal`, to other code than 0.10 did.
+    recompiled = old.versions["jax"] != new.versions["jax"] and RECOMPILED in caplog.text
+    assert new.replayable == (stored.name not in REPLACED and not resized and not recompiled)
     np.testing.assert_equal(new.history.seconds[: old.updates], old.history.seconds[:-1])
     assert (np.diff(new.history.rollouts) >= 0).all()
 
