@@ -14,7 +14,7 @@ import threadpoolctl
 
 import azopg_jax as az
 from azopg_jax.rollouts.calls.caller import Arguments
-from azopg_jax.rollouts.calls.results import cost_of
+from azopg_jax.rollouts.calls.results import Failure, cost_of
 from experiments import black_boxes
 from experiments.black_boxes import PEERS, Race
 from experiments.common import PROBLEM, Limit, launch, say, stated_horizon, table
@@ -178,7 +178,10 @@ class _Task:
         self._episode = self._plant.rollouts(None, None)
 
     def _cost(self, point: np.ndarray, seed: int) -> Any:
-        return cost_of(self._episode(Arguments(point, seed=seed)))
+        episode = self._episode(Arguments(point.ravel(), seed=seed))
+        if isinstance(episode, Failure):  # Its NaN would pass for a return that reaches the goal.
+            raise SystemExit(episode.cause)
+        return cost_of(episode)
 
     def _reached(self, point: np.ndarray) -> bool:
         returns = []

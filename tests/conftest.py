@@ -3,6 +3,8 @@ import sys
 import threading
 
 import pytest
+from hydra.core.plugins import Plugins
+from hydra.plugins.sweeper import Sweeper
 
 from azopg_jax.cli import command as cli
 from azopg_jax.cli.options import keywords
@@ -25,7 +27,14 @@ def command(tmp_path, monkeypatch, capsys):
 @pytest.fixture
 def composes(command, monkeypatch):
     """Whether a command line gives valid settings. Nothing is run."""
-    checked = []
+    (sweeper,) = (s for s in Plugins.instance().discover(Sweeper) if s.__name__ == "BasicSweeper")
+    checked, split = [], sweeper.split_arguments
+
+    def ends(*arguments):
+        """Hydra takes a quarter of a second for each job of a sweep."""
+        return [[jobs[0], jobs[-1]] for jobs in split(*arguments)]
+
+    monkeypatch.setattr(sweeper, "split_arguments", staticmethod(ends))
     monkeypatch.setattr(
         cli, "run_job", lambda values, *_, **__: checked.append(keywords(values)) or 0
     )

@@ -11,6 +11,7 @@ from tests.release.surface import PAGES, blocks, commands
 from tests.support import ROOT
 
 
+@pytest.mark.usefixtures("optimised")
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

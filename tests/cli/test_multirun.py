@@ -108,6 +108,7 @@ def test_each_experiment_composes(composes, name):
     assert composes(f"+experiment={name}", "engine.workers=2", "seed=0")
 
 
+@pytest.mark.usefixtures("optimised")
 def test_the_speedup_is_linear_in_the_summary(command, tmp_path):
     sweep = "engine.workers=1,4", "engine.slow_share=0", "seed=0,1", "hydra.sweep.dir=all"
     assert command("-m", "+experiment=speedup", "plant.masses=2", *sweep)[0] == 0

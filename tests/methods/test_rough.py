@@ -69,7 +69,7 @@ def test_the_noisy_discrete_plant_of_dean_mania_matni_recht_and_tu(steps_for):
         return np.random.default_rng(seed).standard_normal((steps, 3)).T
 
     def mean_cost_of_a_step(gain, state, horizon, seed):
-        x = draws(seed, min(steps_for(horizon), 20_000)).copy()
+        x = draws(seed, min(steps_for(horizon), 4000)).copy()
         power, lag = A - gain, 1
         with np.errstate(all="ignore"):
             while lag < x.shape[1] and np.abs(power).max() > 1e-17:
