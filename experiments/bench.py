@@ -69,7 +69,8 @@ def main(
             speedup = runs["evosax", case]["whole (s)"] / runs["azopg", case]["whole (s)"]
             target(f"whole process against evosax, {case} run", "2", "10", speedup)
         target("peak MB of the default run", "≤ 1,000", "", runs["azopg", "first"]["peak MB"])
-    table("targets", rows)
+    if rows:  # The kernels have targets only at some sizes.
+        table("targets", rows)
 
 
 if __name__ == "__main__":
