@@ -26,11 +26,11 @@ def warm_up() -> None:
     _panels("Warm")[0].savefig(io.BytesIO(), format="png")
 
 
-def _panels(title: str) -> tuple[Figure, Any]:
+def _panels(title: str, count: int = 2) -> tuple[Figure, Any]:
     # Fixed margins: a layout engine would draw everything twice.
     figure = Figure(figsize=(8, 3.2))
     figure.suptitle(title, fontsize=10)
-    return figure, figure.subplots(1, 2, gridspec_kw=_MARGINS)
+    return figure, figure.subplots(1, count, squeeze=False, gridspec_kw=_MARGINS)[0]
 
 
 @matplotlib.rc_context(STYLE)
@@ -43,7 +43,6 @@ def convergence(folder: Path, result: Result, target: float | None) -> None:
     if engine["wait"] or engine["slow_share"]:
         title += f"\nwaits after each rollout: {engine['wait']:g} s, and "
         title += f"{engine['slow_wait']:g} s more for {engine['slow_share']:.0%} of the workers"
-    figure, panels = _panels(title)
 
     if result.optimal_cost is None:
         values = history.cost
@@ -56,7 +55,10 @@ def convergence(folder: Path, result: Result, target: float | None) -> None:
     known = np.isfinite(values)
     is_noisy = result.optimal_cost is None and known.sum() > _SMOOTHED_FROM
     clock = "time (s)" if result.clock == "real" else f"time (s), {result.clock} clock"
-    across = (history.seconds, clock), (history.rollouts, "rollouts")
+    across = [(history.rollouts, "rollouts")]
+    if history.seconds.any():  # A `Study` keeps no time.
+        across.insert(0, (history.seconds, clock))
+    figure, panels = _panels(title, len(across))
     for axes, (positions, name) in zip(panels, across, strict=True):
         if is_noisy:
             _learning_curve(axes, positions[known], values[known], result)

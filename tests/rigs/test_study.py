@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import azopg_jax as az
+from azopg_jax.runs import plots
 from tests.rigs.loop import GUESS, LIMITS, error, excess, files, go_on, noisy, respond, table
 from tests.support import ROOT
 
@@ -197,6 +198,15 @@ def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
             study.tell(1, respond(9, 9))
     study.tell(1, respond(**trial.parameters))
     assert study.result(plots=False).cost == error(respond(0.5, 0.1))
+
+
+def test_its_convergence_is_drawn_against_trials_and_not_time(tmp_path, monkeypatch):
+    drawn = []
+    monkeypatch.setattr(plots, "save", lambda figure, path: drawn.append(figure))
+    study = study_in(tmp_path)
+    go_on(study, 2)
+    plots.convergence(tmp_path, study.result(plots=False), None)
+    assert [axes.get_xlabel() for axes in drawn[0].axes] == ["rollouts"]
 
 
 def test_kills_lose_no_told_trial(tmp_path):
