@@ -1,4 +1,5 @@
 import functools
+import importlib
 import sys
 import threading
 
@@ -79,3 +80,6 @@ def optimised(monkeypatch, _optimised_programs):
     options = runtime._COMPILER_OPTIONS | {"xla_backend_optimization_level": 1}
     monkeypatch.setattr(runtime, "_COMPILER_OPTIONS", options)
     monkeypatch.setattr(runtime, "_program", programs)
+    # A sweep's code would outlive the test, and its round-off differs from that of the others.
+    scans = importlib.import_module("azopg_jax.engines.simulated.scan")
+    monkeypatch.setattr(scans, "_scan_many", functools.cache(scans._scan_many.__wrapped__))

@@ -110,7 +110,7 @@ def test_a_sweep_is_sharded_matches_single_runs_and_isolates_divergence(monkeypa
             method=az.Paper(step_size=steps[i], batch_size=8), seed=seeds[j], **options
         )
         assert (grid[i][j].updates, grid[i][j].seconds) == (alone.updates, alone.seconds)
-        np.testing.assert_allclose(grid[i][j].gain, alone.gain, rtol=1e-10)
+        np.testing.assert_allclose(grid[i][j].gain, alone.gain, rtol=1e-7)
 
 
 @pytest.mark.parametrize(
