@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -16,7 +17,11 @@ os.environ["JAX_NUM_CPU_DEVICES"] = "2"  # So that sweeps are really sharded.
 shapes.install()  # Before anything imports the package.
 
 
-_QUICK_FLAGS = " --xla_cpu_use_fusion_emitters=false", " --xla_cpu_parallel_codegen_split_count=1"
+_QUICK_FLAGS = (
+    " --xla_cpu_use_fusion_emitters=false",
+    " --xla_cpu_parallel_codegen_split_count=1",
+    " --xla_backend_extra_options=xla_cpu_disable_tiled_emitter=true",
+)
 
 
 def _if_known(flag: str) -> str:
@@ -26,16 +31,27 @@ def _if_known(flag: str) -> str:
     return "" if done.returncode else flag
 
 
+def _compilation_cache(config: pytest.Config) -> str:
+    """For every process of the tests, and not the user's own. `--cache-clear` empties it.
+
+    JAX looks up machine code by the whole traced program, so an edit never meets stale code.
+    """
+    if hasattr(config, "cache"):
+        return str(config.cache.mkdir("compiled"))
+    folder = tempfile.mkdtemp(prefix="azopg-tests-")
+    config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    return folder
+
+
 def pytest_configure(config: pytest.Config) -> None:
     if "AZOPG_TEST_CACHE" not in os.environ:
-        # One compilation cache for every process of this session, and not the user's own.
-        cache = os.environ["AZOPG_TEST_CACHE"] = tempfile.mkdtemp(prefix="azopg-tests-")
-        config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
+        os.environ["AZOPG_TEST_CACHE"] = _compilation_cache(config)
     os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["AZOPG_TEST_CACHE"]
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     # Compiling is most of the work, and these make it several times as quick. See `optimised`.
     if "XLA_FLAGS" not in os.environ:
-        known = "".join(map(_if_known, _QUICK_FLAGS))
+        with ThreadPoolExecutor() as pool:
+            known = "".join(pool.map(_if_known, _QUICK_FLAGS))
         os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0" + known
     os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # Lowering would record one for each line.
     os.environ.setdefault("OMP_NUM_THREADS", "1")

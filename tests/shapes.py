@@ -23,7 +23,10 @@ def install():
 
 def _sampled(function):
     # JAX builds pytrees from placeholders, and some names are imported for mypy alone.
-    if isinstance(function, type) or function.__name__ == "__init__" or _postponed(function):
+    if isinstance(function, type) or function.__name__ == "__init__":
+        return function
+    # A function that is defined within another is new at each call, and slow to prepare.
+    if "<locals>" in function.__qualname__ or not function.__annotations__ or _postponed(function):
         return function
     checked = functools.cache(lambda: _jaxtyped(function, typechecker=_typechecker))
 
@@ -34,9 +37,7 @@ def _sampled(function):
         calls[call] += 1
         return checked()(*arguments, **keywords)
 
-    # A function that is defined within another is new at each call, and slow to prepare.
-    nested = "<locals>" in function.__qualname__
-    return function if nested or not function.__annotations__ else call
+    return call
 
 
 def _postponed(function):

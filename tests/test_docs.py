@@ -11,9 +11,10 @@ from tests.release.surface import PAGES, blocks, commands
 from tests.support import ROOT
 
 
-@pytest.mark.usefixtures("optimised")
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_python_examples_run(page, tmp_path, monkeypatch):
+def test_python_examples_run(page, tmp_path, monkeypatch, request):
+    if page.name in ("README.md", "research.md"):  # The others compile for longer than they run.
+        request.getfixturevalue("optimised")
     monkeypatch.chdir(tmp_path)
     names = {}
     for block in blocks(page, "python"):

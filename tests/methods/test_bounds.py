@@ -37,7 +37,6 @@ def test_a_minimum_on_a_bound_is_converged_and_named(method):
     assert isinstance(method, az.Paper) or result.gain[0, 1] == -0.7
 
 
-@pytest.mark.usefixtures("optimised")
 @pytest.mark.parametrize("method", [az.Auto(), az.Paper(step_size=0.2, horizon=10)], ids=str)
 def test_dynamics_never_see_a_gain_outside_them(method, tmp_path):
     def field(t, x, u):  # The best gain would be 2.41. Beyond the bound, the rollout fails.

@@ -12,8 +12,6 @@ import azopg_jax as az
 from experiments.machines import MACHINES
 from tests.support import TARGET, UNSTABLE, bowl, budget, learn_bowl, running_cost, suboptimality
 
-pytestmark = pytest.mark.usefixtures("optimised")
-
 ALONE = az.Threads(workers=1)
 
 
@@ -109,6 +107,7 @@ def test_a_pendulum_is_stood_up_from_zero():
 
 
 @pytest.mark.parametrize("from_zero", [True, False])
+@pytest.mark.usefixtures("optimised")
 def test_a_cart_pole_is_stood_up_from_zero_and_a_good_gain_is_not_lost(from_zero):
     cart_pole = MACHINES["cart-pole"].dynamics().function
     states = np.random.default_rng(0).uniform(-1, 1, (200, 4)) * [0.5, 0.3, 0.5, 0.5]
@@ -132,6 +131,7 @@ def second_order(acceleration, Q=(1, 1), R=1, **options):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.usefixtures("optimised")
 def test_a_stiff_plant_reaches_the_floor_of_its_flat_valley(seed):
     """Along the valley the cost changes by a millionth, so only this ratio of gains is fixed."""
     plant = second_order(lambda t, x, u: 1e6 * (u - x[1]))
@@ -166,6 +166,7 @@ def test_a_lasting_state_gets_a_good_gain_and_the_cause(acceleration, status, ca
 
 
 @pytest.mark.parametrize("seed", [1, 6, 10], ids=["the solver's jumps", "a steep wall", "a creep"])
+@pytest.mark.usefixtures("optimised")
 def test_a_gimbal_is_not_converged_on_early_or_taken_for_stuck(seed):
     def acceleration(t, x, u):
         return 20 * jnp.clip(u, -3, 3) - 2 * jnp.tanh(x[1] / 1e-3) - x[1] / 2
@@ -190,6 +191,7 @@ def test_a_dead_zone_does_not_hold_the_gain_at_zero():
     assert learned.mean() < usual.mean()
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_pendulum_is_stood_up_though_friction_holds_its_small_states():
     def acceleration(t, x, u):
         return 19.6 * jnp.sin(x[0]) + 20 * u - 0.4 * jnp.sign(x[1])

@@ -136,7 +136,6 @@ def test_a_loop_that_can_only_oscillate_is_not_called_stable():
     [("auto", "diffrax"), (az.Paper(step_size=0.05, batch_size=32), "exact")],
     ids=["auto", "paper"],
 )
-@pytest.mark.usefixtures("optimised")
 def test_both_methods_and_kernels_learn_resume_and_replay(method, rollout, tmp_path):
     problem = plant(initial_gain=STABLE, covariance=W + np.eye(3))
     options = {"method": method, "rollout": rollout, "engine": az.Threads(workers=1)}

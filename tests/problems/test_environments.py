@@ -48,7 +48,7 @@ def test_what_is_privileged_is_kept_from_the_policy():
 def test_the_result_names_the_columns_of_a_dict():
     problem = az.Environment(Steady({"x": jnp.ones(1), "v": {"b": jnp.ones(2), "a": 3.0}}))
     assert episode_cost(problem, [1, 0, 0, 0]) == 54
-    message = az.learn(problem, stop=az.Stop(max_updates=1)).message
+    message = az.learn(problem, method=az.Paper(radius=0.01), stop=az.Stop(max_updates=1)).message
     assert "The gain's columns are v.a, v.b (2), x." in message
 
 

@@ -73,6 +73,7 @@ def test_a_worker_is_given_only_its_own_plant(method, monkeypatch):
 
 
 @pytest.mark.parametrize("weight", [None, lambda d: 1 / (1 + d)])
+@pytest.mark.usefixtures("optimised")
 def test_fast_workers_do_not_pull_the_gain(weight):
     problem = az.Ensemble(PLANTS, by_worker=True)
     engine = az.Simulated(workers=8, duration=slow_and_fast, staleness_weight=weight)

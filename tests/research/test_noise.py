@@ -76,6 +76,7 @@ def test_a_stiff_plant_has_the_right_mean():
     ],
     ids=["cubic", "friction"],
 )
+@pytest.mark.usefixtures("optimised")
 def test_a_nonlinear_plant_has_its_stationary_density(field, potential):
     def moment(power):
         return scipy.integrate.quad(lambda x: x**power * np.exp(-potential(x) / 2), 0, 20)[0]

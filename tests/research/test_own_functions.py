@@ -38,8 +38,8 @@ def exact(cost, gain, key):
     return az.gradient(SMALL, gain)
 
 
-def learn(estimator, problem=SMALL, engine=None, stop=THREE, **options):
-    method = az.Paper(estimator=estimator, step_size=0.05, batch_size=4)
+def learn(estimator, problem=SMALL, engine=None, stop=THREE, batch_size=4, **options):
+    method = az.Paper(estimator=estimator, step_size=0.05, batch_size=batch_size)
     rollout = "exact" if isinstance(problem, az.LQR) else None
     engine = engine or az.Threads(workers=1)
     return az.learn(problem, method=method, rollout=rollout, engine=engine, stop=stop, **options)
@@ -109,8 +109,12 @@ def in_numpy(cost, gain, key):
     return (float(cost(gain + 1e-3 * U, key)) - float(cost(gain - 1e-3 * U, key))) / 2e-3 * U
 
 
-@pytest.mark.parametrize("estimator", [in_numpy, by_entries])
-def test_on_a_python_simulator_every_call_is_counted_and_within_bounds(estimator):
+@pytest.mark.parametrize(
+    ("estimator", "updates", "batch_size"), [(in_numpy, 40, 4), (by_entries, 6, 1)]
+)
+def test_on_a_python_simulator_every_call_is_counted_and_within_bounds(
+    estimator, updates, batch_size
+):
     calls = []
 
     def simulator(gain, state, horizon):
@@ -118,8 +122,7 @@ def test_on_a_python_simulator_every_call_is_counted_and_within_bounds(estimator
         return bowl(gain, state, horizon)
 
     problem = az.Simulator(simulator, [[0, 0]], bounds=(-1, 5))
-    updates = 40 if estimator is in_numpy else 6
-    result = learn(estimator, problem, stop=az.Stop(max_updates=updates))
+    result = learn(estimator, problem, stop=az.Stop(max_updates=updates), batch_size=batch_size)
     assert result.rollouts == len(calls)
     assert np.min(calls) == -1
     np.testing.assert_allclose(result.gain, TARGET.clip(-1), atol=0.4)

@@ -108,7 +108,7 @@ def test_an_environment_that_always_raises_fails_with_its_cause():
         environment.step = lambda action: 1 / 0
         return environment
 
-    result = az.learn(az.Environment(broken, policy=az.MLP(4)), engine=ONE)
+    result = az.learn(az.Environment(broken, policy=az.MLP(8)), engine=ONE)
     assert result.status == "failed"
     assert "ZeroDivisionError" in result.message
     assert result.rollouts < 20

@@ -120,7 +120,6 @@ def cubic(t, x, u):
     return (x - 3) ** 3 + u - 2
 
 
-@pytest.mark.usefixtures("optimised")
 def test_a_network_inside_the_ode_nears_the_hamilton_jacobi_optimum():
     """For ẋ = x³ + u under x² + u², the value's slope is 2(x³ + x√(1 + x⁴))."""
     states = np.linspace(-1, 1, 8)

@@ -51,6 +51,7 @@ def test_a_named_tuple_stays_an_array_for_a_function_that_takes_one():
     assert az.learn(problem, engine=ONE, stop=budget(1)).parameters.shape == (2,)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_many_parameters_keep_their_bounds_signs_and_constraint():
     def simulate(x):
         return {"cost": distance(x), "sum": x["free"].sum()}
