@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Integer
 from azopg_jax.jax_support import snapshots
 from azopg_jax.jax_support.frozen import Frozen
 from azopg_jax.jax_support.fusing import JUMPS, MOST_STATES_FUSED, PLAIN, WAVES
-from azopg_jax.jax_support.runtime import Runtime, pytree, static
+from azopg_jax.jax_support.runtime import Function, Runtime, pytree, static
 from azopg_jax.rollouts.base import (
     OUT_OF_STEPS,
     Actors,
@@ -43,6 +43,24 @@ _SLOWEST_STEP = 0.01
 _kept: dict[bytes, tuple[snapshots.Snapshot, "NonlinearKernel"]] = {}
 
 
+def _kept_while_unchanged(build: Function) -> Function:
+    """Tracing takes far longer than a rollout, so it is skipped if nothing has changed."""
+
+    @functools.wraps(build)
+    def recalled(cls: type, function: object, policy: Parametrisation, *others: object) -> Any:
+        described = function, repr(policy), *others
+        if (seen := snapshots.take((described, repr(jax.config.values)))) is None:
+            return build(cls, function, policy, *others)
+        if not (kept := _kept.pop(seen.digest, None)):
+            kept = seen, build(cls, function, policy, *others)
+        _kept[seen.digest] = kept
+        for digest in list(_kept)[:-_MOST_KEPT]:
+            _kept.pop(digest, None)
+        return kept[1]
+
+    return cast(Function, recalled)
+
+
 @pytree
 class NonlinearKernel(Kernel):
     Q: Float[Array, "n n"]
@@ -59,32 +77,8 @@ class NonlinearKernel(Kernel):
     skips_nan = True
 
     @classmethod
+    @_kept_while_unchanged
     def of(
-        cls,
-        function: Callable[..., object],
-        policy: Parametrisation,
-        weights: tuple[np.ndarray, np.ndarray, np.ndarray],
-        C: Float[np.ndarray, "p n"] | None,
-        states: Float[np.ndarray, "count n"],
-        choice: Diffrax,
-        runtime: Runtime,
-        dt: float | None = None,
-        W: Float[np.ndarray, "n n"] | None = None,
-    ) -> "NonlinearKernel":
-        """Tracing takes far longer than a rollout, so it is skipped if nothing has changed."""
-        given = function, policy, weights, C, states, choice, runtime, dt, W
-        described = function, repr(policy), *given[2:]
-        if (seen := snapshots.take((described, repr(jax.config.values)))) is None:
-            return cls._traced(*given)
-        if not (kept := _kept.pop(seen.digest, None)):
-            kept = seen, cls._traced(*given)
-        _kept[seen.digest] = kept
-        for digest in list(_kept)[:-_MOST_KEPT]:
-            _kept.pop(digest, None)
-        return kept[1]
-
-    @classmethod
-    def _traced(
         cls,
         function: Callable[..., object],
         policy: Parametrisation,
@@ -95,6 +89,7 @@ class NonlinearKernel(Kernel):
         runtime: Runtime,
         dt: float | None,
         W: Float[np.ndarray, "n n"] | None,
+        /,
     ) -> "NonlinearKernel":
         Q, R, N = weights
         put = runtime.put
